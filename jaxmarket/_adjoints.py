@@ -1,0 +1,136 @@
+"""How a solve is differentiated."""
+
+import abc
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ._conditions import Closure, Conditions, Point, Vertex
+from ._markets import Market
+from ._numerics.arrays import add, constant, is_double, scale, tangent_of
+from ._solvers.auto import Auto
+from ._solvers.base import Anchor, Solver, Start
+from ._solvers.driver import Answer, Result, drive, reported_prices
+from ._types import Flag
+
+
+class Adjoint(eqx.Module):
+    """The base class of `Implicit` and `Unrolled`."""
+
+    @abc.abstractmethod
+    def _solve(self, market: Market, solver: Solver, start: Start | None, trace_rows: int) -> Result: ...
+
+
+class Implicit(Adjoint):
+    """The default: derivatives of the exact equilibrium, by the implicit function theorem, whichever solver ran.
+
+    They work in forward and reverse mode and to second order, take one factorisation, and keep nothing from the
+    solver's steps. After an inexact solver, such as `Tatonnement`, differentiating first finds the exact equilibrium.
+    A market that did not converge has NaN derivatives.
+    """
+
+    def _solve(self, market: Market, solver: Solver, start: Start | None, trace_rows: int) -> Result:
+        result = drive(constant(market), constant(solver), constant(start), trace_rows)
+        answer = _attach(market, result.answer, result.anchor if solver._anchors else None, result.converged)
+        return result._replace(answer=answer)
+
+
+class Unrolled(Adjoint):
+    """Derivatives of the steps themselves, for studying the dynamics. Needs `Tatonnement(steps=...)`.
+
+    They reach `init` and `epsilon` too. Checkpoints keep reverse mode's memory near the square root of the steps.
+    """
+
+    def _solve(self, market: Market, solver: Solver, start: Start | None, trace_rows: int) -> Result:
+        if solver._fixed_advances is None:
+            raise ValueError(
+                "Unrolled needs a run of fixed length. Pass a solver such as Tatonnement(epsilon, steps=1000)."
+            )
+        result = drive(market, solver, start, trace_rows)
+        prices, plan, outcome = result.answer
+        outcome = add(outcome, jax.tree.map(tangent_of, market.utility._outcome(plan, prices)))
+        return result._replace(answer=Answer(prices, plan, outcome))
+
+
+@eqx.filter_custom_jvp
+def _attach(market: Market, answer: Answer, anchor: Anchor | None, converged: Flag) -> Answer:
+    """The answer, with the exact equilibrium's dependence on the market."""
+    return answer
+
+
+@_attach.def_jvp
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
+    market, answer, anchor, converged = primals
+    answer, anchor = constant((answer, anchor))
+    if anchor is None:
+        fixed = constant(market)
+        exact = drive(fixed, Auto()._choose(fixed), Start(answer.prices), 0)
+        anchor, converged = exact.anchor, converged & exact.converged
+    tangent = eqx.filter_jvp(functools.partial(_answer_at, anchor), (market,), (tangents[0],))[1]
+    validity = jnp.where(converged, 1, jnp.nan).astype(answer.prices.dtype)
+    tangent = jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t * validity, answer, tangent)
+    return _attach(market, answer, anchor, converged), tangent
+
+
+def _answer_at(anchor: Any, market: Market) -> Answer:
+    conditions, utility = Conditions.of(market, anchor.columns), market.utility
+    prices, plan = conditions.answer(_root(conditions, anchor.point, anchor.closure))
+    prices = reported_prices(market, prices)
+    incomes = market.incomes(prices)
+    if not isinstance(anchor.closure, Vertex):
+        return Answer(prices, plan, utility._outcome(plan, prices))
+    if (entering := utility._entering(prices, incomes, conditions.units.funded)) is not None:
+        plan = add(plan, entering)
+    return Answer(prices, plan, utility._optimal_outcome(plan, prices, incomes))
+
+
+def _residual(conditions: Conditions, point: Point, closure: Closure) -> Point:
+    """The conditions, with the demand of traders who have no money yet: zero, but with a derivative in their budgets."""
+    residual, market = conditions.residual(point, closure), conditions.market
+    prices = reported_prices(constant(market), constant(conditions.answer(point)[0]))
+    entering = market.utility._entering(prices, market.incomes(prices), conditions.units.funded)
+    if entering is None:
+        return residual
+    demand = jnp.where(conditions.units.stocked, market.utility._total(entering) / conditions.units.goods, 0)
+    return residual._replace(prices=residual.prices + demand)
+
+
+@eqx.filter_custom_jvp
+def _root(conditions: Conditions, point: Point, closure: Closure) -> Point:
+    """The point, as the root of the conditions."""
+    return point
+
+
+@_root.def_jvp
+def _root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+    conditions, point, closure = primals
+    point = _root(conditions, constant(point), closure)
+    push = eqx.filter_jvp(lambda c: _residual(c, point, closure), (conditions,), (tangents[0],))[1]
+    push = jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else -t, point, push)
+    # custom_linear_solve can be transposed only if every leaf of its right side depends on the tangents.
+    link = sum(0 * leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(push))
+    push = jax.tree.map(lambda leaf: leaf + link, push)
+    fixed, anchor = constant((conditions, point))
+    approximate = fixed.linearize(anchor, closure)
+    jacobian = jax.linearize(lambda p: fixed.residual(p, closure), anchor)[1]
+    rounds = 2 if is_double(point.prices) else 3
+
+    def solve(right: Point) -> Point:
+        """Iterative refinement. What no step can satisfy, as when a change breaks a tie, is projected out first."""
+        repeat = lambda body, start, times: jax.lax.scan(lambda x, _: (body(x), None), start, length=times)[0]  # noqa: E731
+        if len(point.quantities) > 1:
+            right = add(right, repeat(lambda r: add(r, jacobian(approximate(r)), -1), right, rounds), -1)
+        return repeat(
+            lambda x: add(x, approximate(add(right, jacobian(x), -1))),
+            scale(right, 0),
+            rounds + (len(point.quantities) > 1),
+        )
+
+    def multiply(step: Point) -> Point:
+        return jax.jvp(lambda p: conditions.residual(p, closure), (point,), (step,))[1]
+
+    transposed = lambda _, right: jax.vjp(solve, right)[1](right)[0]  # noqa: E731
+    return point, jax.lax.custom_linear_solve(multiply, push, lambda _, right: solve(right), transposed)

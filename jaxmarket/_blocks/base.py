@@ -1,0 +1,159 @@
+"""The interface through which the Newton-type solvers and the implicit derivative see a family of traders.
+
+A block states its traders' optimality conditions, given prices and incomes, in three parts:
+
+- *pairs* of non-negative arrays, a quantity and its slack, whose product is zero at equilibrium. A budget pair is the
+  exception: its product, utility times the price of utility, is the trader's income;
+- equations that define each slack from the other variables;
+- *balance* equations, one for each *free* variable.
+
+All of it is in scaled units, in which each good's supply and the total of the money are 1.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.systems import PriceMatrix
+from .._types import GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
+
+Arrays: TypeAlias = tuple[Float[Array, "..."], ...]
+"""One array for each of a block's kinds of pair."""
+
+
+class Units(NamedTuple):
+    """The scaled units, and who takes part. All are constants to autodiff.
+
+    Attributes:
+        shares: Each trader's part of the money, when all goods are worth the same.
+    """
+
+    goods: PerGood
+    money: Scalar
+    stocked: GoodMask
+    shares: PerTrader
+
+    @property
+    def funded(self) -> TraderMask:
+        return self.shares > 0
+
+
+class Local(NamedTuple):
+    """A block's variables."""
+
+    quantities: Arrays
+    slacks: Arrays
+    free: Any
+
+
+class Pair(NamedTuple):
+    """What is fixed about one kind of pair.
+
+    Attributes:
+        present: False where the pair does not exist. There the quantity stays 0 and the slack 1.
+        weight: The product on the central path is `barrier * weight`.
+        income: For a budget pair, its product at equilibrium.
+    """
+
+    present: Bool[Array, "..."]
+    weight: Float[Array, "..."]
+    income: PerTrader | None = None
+
+    def target(self, barrier: Scalar) -> Float[Array, "..."]:
+        product = barrier * self.weight
+        return jnp.where(self.present, product if self.income is None else jnp.maximum(product, self.income), 0)
+
+
+class Equations(NamedTuple):
+    """What the slacks ought to be, the balance equations' residuals, and the total demand."""
+
+    slacks: Arrays
+    balance: Any
+    demand: PerGood
+
+
+class Scales(NamedTuple):
+    """Natural sizes, against which a quantity, a slack or a price counts as zero. `prices` is inf for an unused good."""
+
+    quantities: Arrays
+    slacks: Arrays
+    prices: PerGood
+
+
+class Change(NamedTuple):
+    """A Newton step of the block's variables, and the changes in `Equations.slacks` and demand that it causes."""
+
+    quantities: Arrays
+    slacks: Arrays
+    free: Any
+    demand: PerGood
+
+
+class Response(NamedTuple):
+    """The block's linearisation with its own variables eliminated.
+
+    `change(shifts, imbalance, price_step)` solves `quantity step = shift - gain * slack step` and
+    `balance step = imbalance`. Its demand is a constant minus `matrix @ price_step`.
+    """
+
+    matrix: PriceMatrix
+    change: Callable[[Arrays, Any, PerGood], Change]
+
+
+class Block(eqx.Module):
+    """See the module's docstring."""
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether `equations` is linear."""
+        return True
+
+    @property
+    def definite(self) -> bool:
+        """Whether the price matrix is symmetric and positive semidefinite."""
+        return True
+
+    @property
+    def unique_prices(self) -> bool:
+        """Whether equilibrium pins down every price and free variable."""
+        return False
+
+    @property
+    def stiffness(self) -> Scalar | float:
+        """The sharpness from which `softened` changes nothing."""
+        return 1.0
+
+    def softened(self, sharpness: Scalar) -> "Block":
+        """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
+        return self
+
+    @abc.abstractmethod
+    def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
+        """Describe the pairs, spreading each trader's weight over that trader's own."""
+
+    @abc.abstractmethod
+    def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
+        """Strictly positive variables whose products are the targets."""
+
+    @abc.abstractmethod
+    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations: ...
+
+    @abc.abstractmethod
+    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales: ...
+
+    @abc.abstractmethod
+    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response: ...
+
+    @abc.abstractmethod
+    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Plan:
+        """What the traders buy, in the market's own units."""
+
+
+def centred(slacks: Arrays, targets: Arrays, free: Any) -> Local:
+    """The variables with these slacks whose products are the targets."""
+    slacks = tuple(jnp.where(target > 0, slack, 1) for slack, target in zip(slacks, targets, strict=True))
+    return Local(tuple(target / slack for slack, target in zip(slacks, targets, strict=True)), slacks, free)

@@ -1,0 +1,63 @@
+"""Cobb-Douglas and CES traders."""
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.arrays import tangent_of
+from .._numerics.systems import PriceMatrix, Product
+from .._numerics.tables import Table, row_softmax
+from .._types import Entries, PerGood, PerTrader, Scalar
+from .smooth import SmoothBlock, limit
+
+
+class CobbDouglasBlock(SmoothBlock):
+    """The table holds the budget shares."""
+
+    def shares(self, prices: PerGood) -> Entries:
+        return self.table.data
+
+    def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
+        return PriceMatrix(self.table.sum_columns(self._spending(prices, incomes)) / prices / prices)
+
+
+def ces_shares(
+    table: Table, log_weights: Entries, absent: Entries, elasticity: PerTrader, log_prices: Entries
+) -> Entries:
+    """Budget shares proportional to `w_j p_j^(1 - elasticity)`.
+
+    `absent` is w itself where it is zero, and 0 elsewhere: it carries the derivative that a logarithm loses there.
+    """
+    price_term = table.by_row(1 - elasticity) * log_prices
+    shares, log_total = row_softmax(table, log_weights + price_term)
+    ratio = jax.lax.stop_gradient(price_term - table.by_row(log_total))
+    entering = absent * jnp.exp(jnp.minimum(ratio, 0.5 * jnp.log(jnp.finfo(ratio.dtype).max)))
+    return shares + tangent_of(entering - shares * table.by_row(table.sum_rows(entering)))
+
+
+class CESBlock(SmoothBlock):
+    """The table holds the logarithms of the weights in Scarf's form, for goods in the market's own units."""
+
+    elasticity: PerTrader
+    absent: Entries
+
+    @property
+    def stiffness(self) -> Scalar:
+        return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
+
+    def shares(self, prices: PerGood) -> Entries:
+        table, elasticity = self.table, limit(self.elasticity, self.sharpness)
+        # Softening keeps substitutes' values and complements' proportions, both in scaled units.
+        power = table.by_row(jnp.where(elasticity < self.elasticity, elasticity / self.elasticity, 1))
+        wanted = table.data > -jnp.inf
+        scaled = jnp.where(wanted, table.data, 0) + table.by_row(self.elasticity - 1) * table.by_column(
+            jnp.log(self.units.goods)
+        )
+        log_weights = jnp.where(wanted, power * scaled, -jnp.inf)
+        absent = self.absent * jnp.exp(jnp.where(wanted, 0, jnp.clip(jax.lax.stop_gradient(scaled), -40, 40)))
+        return ces_shares(table, log_weights, absent, elasticity, table.by_column(jnp.log(prices)))
+
+    def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
+        table, elasticity = self.table, limit(self.elasticity, self.sharpness)
+        bought = self.shares(prices) / table.by_column(prices)
+        own = table.sum_columns(bought * table.by_row(elasticity * incomes)) / prices
+        return PriceMatrix(own, (Product(table, bought * table.by_row((elasticity - 1) * incomes), bought),))

@@ -1,0 +1,145 @@
+"""Traders who send flow through a network, grouped by source.
+
+The free variables are node potentials, one set for each source. Pairs: an arc's flow with its price less the potential
+gained along it; and a trader's rate with the potential at their sink, the budget pair. The balance is conservation of
+flow. Eliminating a source's potentials takes one graph Laplacian.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._graphs.network import Arcs, Network
+from .._graphs.paths import NodeMask, PerArc, PerNode, marks, open_arcs, reachable, shortest_paths
+from .._numerics.arrays import divide, dot, einsum, epsilon, unit
+from .._numerics.systems import PriceMatrix
+from .._types import PerGood, PerTrader, Scalar
+from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+
+
+class Traffic(NamedTuple):
+    """The plan of traders who send flow. Each owns a part of their source's flow, in proportion at every node."""
+
+    flows: PerArc
+    rates: PerTrader
+
+
+class Trips(NamedTuple):
+    """The distinct sources, and each trader's source among them and sink."""
+
+    origins: Int[Array, " sources"]
+    groups: Int[Array, " traders"]
+    sinks: Int[Array, " traders"]
+
+    def at_sinks(self, per_node: PerNode) -> PerTrader:
+        return per_node[self.sinks, self.groups]
+
+    def deliveries(self, rates: PerTrader, num_nodes: int) -> PerNode:
+        return jnp.zeros((num_nodes, self.origins.size), rates.dtype).at[self.sinks, self.groups].add(rates)
+
+
+class FlowBlock(Block):
+    network: Network
+    trips: Trips
+    usable: Bool[Array, "arcs sources"]  # On some walk from the source to one of its sinks.
+    visited: NodeMask
+    flow_unit: Scalar
+    units: Units
+
+    def __init__(self, network: Network, trips: Trips, units: Units):
+        arcs, nodes = network.arcs, network.num_nodes
+        usable = open_arcs(network, trips.origins) & units.stocked[arcs.edges, None]
+        ahead = reachable(arcs, usable, marks(trips.origins, nodes))
+        behind = reachable(Arcs(arcs.heads, arcs.tails, arcs.edges), usable, trips.deliveries(units.shares, nodes) > 0)
+        self.usable = usable & ahead[arcs.tails] & behind[arcs.heads]
+        self.visited = ahead & behind & ~marks(trips.origins, nodes)
+        self.network, self.trips, self.units = network, trips, units
+        self.flow_unit = unit(jnp.where(units.stocked, units.goods, 0).mean())
+
+    @property
+    def _crowding(self) -> PerGood:
+        """The part of each edge that a unit of flow takes up."""
+        return self.flow_unit / self.units.goods
+
+    def _costs(self, prices: PerGood) -> PerArc:
+        return (prices * self._crowding)[self.network.arcs.edges, None]
+
+    def _slacks(self, potentials: PerNode, prices: PerGood) -> Arrays:
+        tails, heads, _ = self.network.arcs
+        return self._costs(prices) + potentials[tails] - potentials[heads], self.trips.at_sinks(potentials)
+
+    def _surplus(self, quantities: Arrays) -> PerNode:
+        (flows, rates), (tails, heads, _) = quantities, self.network.arcs
+        return (-self.trips.deliveries(rates, self.network.num_nodes)).at[heads].add(flows).at[tails].add(-flows)
+
+    def _loads(self, flows: PerArc) -> PerGood:
+        return self.network._fold(flows.sum(axis=1)) * self._crowding
+
+    def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
+        total = jax.ops.segment_sum(weights, self.trips.groups, self.trips.origins.size)
+        each = total / (self.usable.sum(axis=0, dtype=weights.dtype) + 1)
+        return Pair(self.usable, each[None]), Pair(self.units.funded, weights / self.network.num_nodes, incomes)
+
+    def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
+        origins = marks(self.trips.origins, self.network.num_nodes)
+        distances = shortest_paths(
+            self.network.arcs, jnp.where(self.usable, self._costs(prices), jnp.inf), origins
+        ).distances
+        potentials = jnp.where(self.visited, distances / 2, 0)
+        return centred(self._slacks(potentials, prices), targets, potentials)
+
+    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
+        balance = jnp.where(self.visited, self._surplus(local.quantities), local.free)
+        return Equations(self._slacks(local.free, prices), balance, self._loads(local.quantities[0]))
+
+    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
+        groups, count, funded = self.trips.groups, self.trips.origins.size, self.units.funded
+        rates, costs, edges = local.quantities[1], local.slacks[1], self.network.arcs.edges
+        rate = unit(
+            jax.ops.segment_sum(rates, groups, count) / jax.ops.segment_sum(funded.astype(rates.dtype), groups, count)
+        )
+        cheapest = unit(jax.ops.segment_min(jnp.where(funded, costs, jnp.inf), groups, count))
+        cost = jnp.maximum(cheapest, local.free[self.network.arcs.heads])
+        burden = self.network._fold(jnp.where(self.usable, 1 / cost, 0).max(axis=1)) * self._crowding
+        flow = jnp.minimum(rate, 1 / self._crowding[edges, None])
+        return Scales((flow, unit(rates)), (cost, unit(costs)), divide(1, burden, jnp.inf))
+
+    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
+        network, (tails, heads, _), nodes = self.network, self.network.arcs, self.network.num_nodes
+        conductance, visited, eye = gains[0], self.visited.T, jnp.eye(nodes, dtype=prices.dtype)
+        degree = self.trips.deliveries(gains[1], nodes).at[heads].add(conductance).at[tails].add(conductance).T
+        links = (
+            jnp.zeros((nodes, nodes, len(visited)), prices.dtype)
+            .at[jnp.maximum(tails, heads), jnp.minimum(tails, heads)]
+            .add(conductance)
+        )
+        diagonal = jnp.where(visited, degree * (1 + 16 * epsilon(degree)), 1)
+        laplacian = diagonal[..., None] * eye - jnp.where(
+            visited[:, None] & visited[..., None], links.transpose(2, 0, 1), 0
+        )
+        lower = jax.lax.linalg.cholesky(laplacian, symmetrize_input=False)
+        # With L L' the Laplacian, halves[s, v] is the column of L's inverse for node v, or zero if v is grounded.
+        halves = jax.lax.linalg.triangular_solve(
+            lower, visited[..., None] * eye, left_side=False, lower=True, transpose_a=True
+        )
+        pull = network._fold(conductance, backward=-1) * self._crowding[:, None]
+        by_node = halves.transpose(1, 0, 2)
+        coupling = ((by_node[network.heads] - by_node[network.tails]) * pull[..., None]).reshape(network.num_edges, -1)
+
+        def change(shifts: Arrays, imbalance: PerNode, step: PerGood) -> Change:
+            missing = imbalance - self._surplus((shifts[0] - conductance * self._costs(step), shifts[1]))
+            potentials = einsum("svk,sk->vs", halves, einsum("svk,vs->sk", halves, missing))
+            slacks = self._slacks(potentials, step)
+            quantities = tuple(shift - gain * slack for shift, gain, slack in zip(shifts, gains, slacks, strict=True))
+            return Change(
+                quantities, slacks, jnp.where(self.visited, potentials, imbalance), self._loads(quantities[0])
+            )
+
+        return Response(
+            PriceMatrix(self._loads(conductance) * self._crowding, dense=-dot(coupling, coupling.T)), change
+        )
+
+    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Traffic:
+        return Traffic(*(quantity * self.flow_unit for quantity in local.quantities))

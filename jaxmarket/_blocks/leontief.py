@@ -1,0 +1,54 @@
+"""Traders with one fixed recipe. The only pair is the budget pair: utility with the recipe's cost."""
+
+import jax.numpy as jnp
+
+from .._numerics.arrays import divide, unit
+from .._numerics.systems import PriceMatrix, Product
+from .._numerics.tables import Table, column_maxima, refill, row_maxima
+from .._types import PerGood, PerTrader
+from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+
+
+class LeontiefBlock(Block):
+    recipes: Table
+    size: PerTrader
+    units: Units
+
+    def __init__(self, requirements: Table, units: Units):
+        needs = jnp.where(requirements.by_row(units.funded), requirements.data / requirements.by_column(units.goods), 0)
+        self.size = unit(row_maxima(requirements, needs))
+        self.recipes = refill(requirements, needs / requirements.by_row(self.size))
+        self.units = units
+
+    def _cost(self, prices: PerGood) -> PerTrader:
+        return self.recipes.sum_rows(self.recipes.data * self.recipes.by_column(prices))
+
+    def _use(self, levels: PerTrader) -> PerGood:
+        return self.recipes.sum_columns(self.recipes.data * self.recipes.by_row(levels))
+
+    def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
+        return (Pair(self.units.funded, weights, incomes),)
+
+    def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
+        return centred((self._cost(prices),), targets, ())
+
+    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
+        return Equations((self._cost(prices),), (), self._use(local.quantities[0]))
+
+    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
+        table, one = self.recipes, jnp.ones_like(incomes)
+        burden = column_maxima(table, table.data / table.by_row(unit(local.slacks[0])))
+        return Scales((one,), (one,), divide(1, burden, jnp.inf))
+
+    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
+        root = self.recipes.data * self.recipes.by_row(jnp.sqrt(gains[0]))
+
+        def change(shifts: Arrays, imbalance: tuple[()], step: PerGood) -> Change:
+            cost = self._cost(step)
+            levels = shifts[0] - gains[0] * cost
+            return Change((levels,), (cost,), (), self._use(levels))
+
+        return Response(PriceMatrix(jnp.zeros_like(prices), (Product(self.recipes, root, root, 1),)), change)
+
+    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> PerTrader:
+        return local.quantities[0] / self.size

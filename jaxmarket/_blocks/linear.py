@@ -1,0 +1,93 @@
+"""Linear and quasi-linear traders.
+
+The free variable is each trader's price of utility, beta. Pairs: the amount bought with p_j - beta_i v_ij; utility with
+beta_i, the budget pair; and for quasi-linear traders the money kept with 1 - beta_i c_i, c being money's own value.
+The balance says that utility is the value of what is bought and kept.
+"""
+
+import jax.numpy as jnp
+
+from .._numerics.arrays import divide, unit
+from .._numerics.systems import PriceMatrix, Product
+from .._numerics.tables import Table, column_maxima, refill, row_maxima
+from .._types import Entries, PerGood, PerTrader
+from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+
+
+class LinearBlock(Block):
+    values: Table
+    cash: tuple[PerTrader, ...]  # The value of money: one array for quasi-linear traders, none otherwise.
+    units: Units
+
+    def __init__(self, values: Table, units: Units, keeps_money: bool):
+        offered = values.by_column(units.stocked) & values.by_row(units.funded)
+        worth = jnp.where(offered, values.data * values.by_column(units.goods), 0)
+        size = unit(row_maxima(values, worth))
+        self.values = refill(values, worth / values.by_row(size))
+        self.cash = (units.money / size,) if keeps_money else ()
+        self.units = units
+
+    @property
+    def unique_prices(self) -> bool:
+        return True
+
+    def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
+        table, funded = self.values, self.units.funded
+        each = weights / (table.sum_rows((table.data > 0).astype(weights.dtype)) + 1)
+        return (
+            Pair(table.data > 0, table.by_row(each)),
+            Pair(funded, each, incomes),
+            *(Pair(funded, each) for _ in self.cash),
+        )
+
+    def _slacks(self, beta: PerTrader, prices: PerGood, money: int) -> Arrays:
+        table = self.values
+        return table.by_column(prices) - table.by_row(beta) * table.data, beta, *(money - beta * c for c in self.cash)
+
+    def _utility_gap(self, quantities: Arrays) -> PerTrader:
+        bought, utility, *kept = quantities
+        return (
+            self.values.sum_rows(self.values.data * bought)
+            + sum(k * c for k, c in zip(kept, self.cash, strict=True))
+            - utility
+        )
+
+    def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
+        best = row_maxima(self.values, self.values.data / self.values.by_column(prices))
+        beta = 0.5 / unit(jnp.max(jnp.stack([best, *self.cash]), axis=0))
+        return centred(self._slacks(beta, prices, 1), targets, beta)
+
+    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
+        demand = self.values.sum_columns(local.quantities[0])
+        return Equations(self._slacks(local.free, prices, 1), self._utility_gap(local.quantities), demand)
+
+    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
+        table, price, one = self.values, self.values.by_column(unit(prices)), jnp.ones_like(incomes)
+        affordable = jnp.minimum(1, table.by_row(unit(incomes)) / price)
+        return Scales(
+            (affordable, one, *(jnp.minimum(unit(incomes), unit(prices.sum())) for _ in self.cash)),
+            (price, one, *(one for _ in self.cash)),
+            jnp.where(column_maxima(table, table.data) > 0, unit(prices), jnp.inf),
+        )
+
+    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
+        table, (buying, utility, *keeping) = self.values, gains
+        pull = buying * table.data
+        stiffness = (
+            table.sum_rows(pull * table.data)
+            + utility
+            + sum(k * c * c for k, c in zip(keeping, self.cash, strict=True))
+        )
+        softness = divide(1, stiffness)
+        root = pull * table.by_row(jnp.sqrt(softness))
+
+        def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Change:
+            beta = softness * (imbalance - self._utility_gap((shifts[0] - buying * table.by_column(step), *shifts[1:])))
+            slacks = self._slacks(beta, step, 0)
+            quantities = tuple(shift - gain * slack for shift, gain, slack in zip(shifts, gains, slacks, strict=True))
+            return Change(quantities, slacks, beta, table.sum_columns(quantities[0]))
+
+        return Response(PriceMatrix(table.sum_columns(buying), (Product(table, root, root),)), change)
+
+    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
+        return local.quantities[0] * self.values.by_column(self.units.goods)

@@ -1,0 +1,99 @@
+"""Traders with a tree of CES nests."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import divide, log
+from .._numerics.means import log_power_mean
+from .._numerics.systems import PriceMatrix, Product
+from .._numerics.tables import Dense
+from .._types import Allocation, PerGood, PerTrader, Scalar
+from .ces import ces_shares
+from .smooth import SmoothBlock, limit
+
+
+class Nest(eqx.Module):
+    """A nest in share form. Each row of `weights` sums to 1, or to 0 where the trader has no use for the nest."""
+
+    goods: tuple[int, ...] = eqx.field(static=True)
+    nests: tuple["Nest", ...]
+    weights: Float[Array, "traders children"]  # The goods' columns come first.
+    elasticity: PerTrader
+
+    def walk(self) -> Iterator["Nest"]:
+        yield self
+        for nest in self.nests:
+            yield from nest.walk()
+
+    def columns(self, per_good: Allocation, per_nest: list[PerTrader]) -> Float[Array, "traders children"]:
+        return jnp.column_stack([per_good[:, jnp.array(self.goods, int)], *per_nest])
+
+    def softened(self, sharpness: Scalar) -> "Nest":
+        nests = tuple(nest.softened(sharpness) for nest in self.nests)
+        return Nest(self.goods, nests, self.weights, limit(self.elasticity, sharpness))
+
+
+class Spending(NamedTuple):
+    """How a unit of money given to a nest is spent."""
+
+    log_cost: PerTrader
+    shares: Allocation
+    children: Float[Array, "traders nests"]
+    below: list["Spending"]
+
+
+def spend(nest: Nest, log_prices: Allocation) -> Spending:
+    below = [spend(child, log_prices) for child in nest.nests]
+    logs = nest.columns(log_prices, [child.log_cost for child in below])
+    table, log_weights, count = Dense(nest.weights), log(nest.weights), len(nest.goods)
+    log_cost = log_power_mean(table, log_weights, logs, 1 - nest.elasticity)
+    own = ces_shares(table, log_weights, jnp.where(nest.weights == 0, nest.weights, 0), nest.elasticity, logs)
+    shares = jnp.zeros_like(log_prices).at[:, jnp.array(nest.goods, int)].set(own[:, :count])
+    shares += sum(own[:, count + k, None] * child.shares for k, child in enumerate(below))
+    return Spending(jnp.where(nest.weights.max(axis=1) > 0, log_cost, 0), shares, own[:, count:], below)
+
+
+class NestedBlock(SmoothBlock):
+    root: Nest
+
+    @property
+    def unique_prices(self) -> bool:
+        return False
+
+    @property
+    def stiffness(self) -> Scalar:
+        elasticities = jnp.stack([nest.elasticity for nest in self.root.walk()])
+        return jnp.maximum(elasticities, jnp.minimum(divide(1, elasticities, jnp.inf), 1e3)).max()
+
+    def _softened_root(self) -> Nest:
+        return self.root.softened(
+            jnp.where(self.sharpness < jax.lax.stop_gradient(self.stiffness), self.sharpness, jnp.inf)
+        )
+
+    def _spend(self, prices: PerGood) -> Spending:
+        log_prices = jnp.log(prices) - jnp.log(self.units.goods)
+        return spend(self._softened_root(), jnp.broadcast_to(log_prices, self.table.shape))
+
+    def shares(self, prices: PerGood) -> Allocation:
+        return self._spend(prices).shares
+
+    def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
+        diagonal, products = jnp.zeros_like(prices), []
+        pending = [(self._softened_root(), self._spend(prices), incomes, jnp.ones_like(incomes))]
+        while pending:
+            nest, spending, money, outer_elasticity = pending.pop()
+            bought, goods = spending.shares / prices, jnp.array(nest.goods, int)
+            diagonal = diagonal.at[goods].set(
+                ((money * nest.elasticity)[:, None] * bought / prices)[:, goods].sum(axis=0)
+            )
+            products.append(
+                Product(self.table, (money * (nest.elasticity - outer_elasticity))[:, None] * bought, bought)
+            )
+            for k, (child, below) in enumerate(zip(nest.nests, spending.below, strict=True)):
+                pending.append((child, below, money * spending.children[:, k], nest.elasticity))
+        return PriceMatrix(diagonal, tuple(products))

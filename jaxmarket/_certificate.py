@@ -1,0 +1,143 @@
+"""How far prices and bundles are from an equilibrium, computed from those numbers alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ._inputs import unlabelled
+from ._markets import Market
+from ._numerics.arrays import concrete, constant, divide, dot, is_double, worst
+from ._types import Allocation, Data, Flag, PerGood, PerTrader, Plan, Scalar
+from ._utilities.base import Outcome
+
+
+class Certificate(eqx.Module):
+    """The worst violation of each equilibrium condition. All are relative, and 0 at an exact equilibrium.
+
+    Attributes:
+        excess_demand: The largest `demand / supply - 1`.
+        overspending: The largest `spending / income - 1`.
+        regret: The largest `1 - utility / indirect utility`.
+        unsold: The value of unsold goods as a part of the value of all goods. In an exchange economy, the largest part
+            of a trader's income that comes from unsold goods.
+        infeasibility: The largest negative amount or price, or breach of a trader's bounds.
+        oracle_factor: 1, unless demand comes from an approximate oracle. Then `regret` is measured against that
+            oracle, and a trader might reach up to this many times the utility that it finds.
+    """
+
+    excess_demand: Scalar
+    overspending: Scalar
+    regret: Scalar
+    unsold: Scalar
+    infeasibility: Scalar
+    oracle_factor: Scalar
+
+    @property
+    def residual(self) -> Scalar:
+        """The worst of the five violations; inf if any is not a number."""
+        parts = jnp.stack([self.excess_demand, self.overspending, self.regret, self.unsold, self.infeasibility])
+        return jnp.where(jnp.isnan(parts), jnp.inf, parts).max(axis=0)
+
+    def holds(self, tol: float | None = None) -> Flag:
+        """Whether the residual is within `tol`: by default 1e-8 in float64 and 1e-3 in float32."""
+        return self.residual <= (default_tolerance(self.regret) if tol is None else tol)
+
+    def __repr__(self) -> str:
+        parts = {name: concrete(value) for name, value in vars(self).items()}
+        if any(value is None or value.ndim or value.dtype.kind != "f" for value in parts.values()):
+            return super().__repr__()
+        return f"Certificate({', '.join(f'{name}={value:.3g}' for name, value in parts.items())})"
+
+
+def default_tolerance(like: Any) -> float:
+    return 1e-8 if is_double(like) else 1e-3
+
+
+def _measure(
+    market: Market,
+    prices: PerGood,
+    outcome: Outcome,
+    regret: PerTrader,
+    lowest: Scalar,
+    allocation: Callable[[], Allocation],
+) -> Certificate:
+    units, incomes = market._units(), market.incomes(prices)
+    typical_supply = jnp.where(units.stocked, units.goods, units.goods.max())
+    outside = market.utility._violation(allocation) / typical_supply
+    negative_price = divide(-prices * typical_supply, dot(jnp.abs(prices), typical_supply))
+    return Certificate(
+        excess_demand=worst((outcome.demand - market.supply) / typical_supply),
+        overspending=worst(divide(outcome.spending - incomes, jnp.where(incomes > 0, incomes, incomes.sum()), jnp.inf)),
+        regret=worst(jnp.where(units.funded, regret, 0)),
+        unsold=worst(market._unsold_share(prices, jnp.maximum(market.supply - outcome.demand, 0))),
+        infeasibility=worst(outside, negative_price, -lowest),
+        oracle_factor=jnp.asarray(market.utility._oracle_factor, prices.dtype),
+    )
+
+
+def certify_plan(market: Market, prices: PerGood, plan: Plan) -> tuple[Outcome, Certificate]:
+    utility = market.utility
+    outcome = utility._outcome(plan, prices)
+    regret = utility._regret(plan, outcome, prices, market.incomes(prices))
+    negative = worst(*(-leaf for leaf in jax.tree.leaves(plan))) > 0
+    return outcome, _measure(
+        market,
+        prices,
+        outcome,
+        regret,
+        jnp.where(negative, -jnp.inf, 0).astype(prices.dtype),
+        lambda: utility._expand(plan),
+    )
+
+
+def certify_allocation(market: Market, prices: PerGood, allocation: Allocation) -> tuple[Outcome, Certificate]:
+    held = jnp.maximum(allocation, 0)
+    outcome = market.utility._dense_outcome(held, prices)
+    regret = market.utility._dense_regret(held, outcome, prices, market.incomes(prices))
+    return outcome, _measure(
+        market, prices, outcome, regret, (allocation / market._units().goods).min(), lambda: allocation
+    )
+
+
+def is_invalid(market: Market) -> Flag:
+    return worst(*(fault.where.astype(market.supply.dtype) for fault in constant(market)._faults())) > 0
+
+
+def raise_fault(market: Market) -> None:
+    """Raise `ValueError` for the first thing that is wrong with a market, if anything is."""
+    market = constant(market)
+    for fault in market._faults():
+        if message := fault.describe(market.utility._labels):
+            raise ValueError(message)
+
+
+@eqx.filter_jit
+def _certify(market: Market, prices: PerGood, allocation: Allocation) -> tuple[Certificate, Flag]:
+    invalid = is_invalid(market)
+    certificate = certify_allocation(*constant((market, prices, allocation)))[1]
+    return jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), certificate), invalid
+
+
+def certify(market: Market, prices: Data, allocation: Data) -> Certificate:
+    """Check anybody's answer.
+
+    Args:
+        market: The market.
+        prices: One for each good.
+        allocation: (m, n): each trader's bundle.
+
+    Example:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> bool(jm.certify(market, [1, 1], [[1, 0], [0, 1]]).holds())
+        True
+        >>> float(jm.certify(market, [1, 1], [[0, 1], [1, 0]]).regret)
+        0.75
+    """
+    allocation = market.utility._as_allocation(allocation).astype(market.supply.dtype)
+    certificate, invalid = _certify(unlabelled(market), market._as_prices(prices), allocation)
+    if concrete(invalid):
+        raise_fault(market)
+    return certificate

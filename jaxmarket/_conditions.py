@@ -1,0 +1,216 @@
+"""A market's equilibrium conditions as one square system, and its linearisation.
+
+The system is the traders' block (see `_blocks.base`) plus one more kind of pair, each good's unsold amount with its
+price, and market clearing. A *closure* decides what is asked of the pairs: `Central` puts them on the central path, and
+`Vertex` sets one side of each to zero. The Newton solvers and the implicit derivative all solve this same system.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ._blocks.base import Arrays, Block, Local, Pair, Units
+from ._markets import Market
+from ._numerics.arrays import add, constant, divide, dot, is_double, unit, worst
+from ._numerics.systems import PriceMatrix, combine, factor
+from ._types import PerGood, PerTrader, Plan, Scalar
+
+
+class Point(NamedTuple):
+    """All the unknowns; also a step in them, or the residual of the equation that goes with each.
+
+    The last pair is the unsold amounts with the prices.
+    """
+
+    quantities: Arrays
+    slacks: Arrays
+    free: Any
+    prices: PerGood
+
+    @property
+    def local(self) -> Local:
+        return Local(self.quantities[:-1], self.slacks[:-1], self.free)
+
+
+class Central(eqx.Module):
+    """Each pair's product is `barrier` times its weight.
+
+    A trader's weights add up to the square root of their money, which takes fewest steps when budgets are spread.
+    """
+
+    barrier: Scalar
+
+
+class Smooth(Central):
+    """The same with weights that add up to each trader's income, so that smoothing costs everyone the same part."""
+
+
+class Vertex(NamedTuple):
+    """Where `active`, the slack is zero; elsewhere the quantity is."""
+
+    active: tuple[Bool[Array, "..."], ...]
+
+
+Closure: TypeAlias = Central | Vertex
+Sizes: TypeAlias = tuple[Arrays, Arrays]
+"""The natural sizes of the quantities and of the slacks."""
+
+
+class Conditions(eqx.Module):
+    """See the module's docstring."""
+
+    market: Market
+    units: Units
+    block: Block
+    known_pairs: tuple[Pair, ...] | None = None  # Worked out once, where incomes are fixed.
+
+    @staticmethod
+    def of(market: Market, columns: Any = None) -> "Conditions":
+        units = market._units()
+        conditions = Conditions(market, units, market.utility._block(units, columns))
+        if not market._fixed_incomes:
+            return conditions
+        return dataclasses.replace(conditions, known_pairs=conditions.pairs(conditions.incomes(units.goods)))
+
+    def softened(self, sharpness: Scalar) -> "Conditions":
+        return dataclasses.replace(self, block=self.block.softened(sharpness))
+
+    def incomes(self, prices: PerGood) -> PerTrader:
+        return self.market._shares(prices, self.units.money, self.units.goods)
+
+    def scaled(self, prices: PerGood) -> PerGood:
+        """Prices in scaled units, on the level that an equilibrium has unless money is kept."""
+        values = jnp.where(self.units.stocked, prices * self.units.goods, 0)
+        return values / (self.units.money if self.market.utility._keeps_money else values.sum())
+
+    def answer(self, point: Point) -> tuple[PerGood, Plan]:
+        """The prices and plan at a point, in the market's own units."""
+        plan = self.block.plan(point.local, point.prices, self.incomes(point.prices))
+        return point.prices * self.units.money / self.units.goods, plan
+
+    def pairs(self, incomes: PerTrader, proportional: bool = False) -> tuple[Pair, ...]:
+        if self.known_pairs is not None and not proportional:
+            return self.known_pairs
+        weights = incomes if proportional else jnp.sqrt(self.units.shares) / jnp.sqrt(self.units.shares).sum()
+        disposal = Pair(self.units.stocked, weights.sum() / self.units.stocked.size)
+        return *self.block.pairs(incomes, weights), disposal
+
+    def start(self, prices: PerGood, barrier: Scalar) -> Point:
+        """A point with these prices whose pairs are on the central path."""
+        incomes = self.incomes(prices)
+        *targets, last = (pair.target(barrier) for pair in self.pairs(incomes))
+        local = self.block.start(prices, incomes, tuple(targets))
+        return Point(
+            (*local.quantities, last / prices), (*local.slacks, jnp.where(last > 0, prices, 1)), local.free, prices
+        )
+
+    def sizes(self, point: Point) -> Sizes:
+        scales = self.block.scales(point.local, point.prices, self.incomes(point.prices))
+        price = jnp.where(jnp.isfinite(scales.prices), unit(scales.prices), 1)
+        return constant(((*scales.quantities, jnp.ones_like(price)), (*scales.slacks, price)))
+
+    def residual(self, point: Point, closure: Closure, incomes: PerTrader | None = None) -> Point:
+        incomes = self.incomes(point.prices) if incomes is None else incomes
+        equations = self.block.equations(point.local, point.prices, incomes)
+        pairs = self.pairs(incomes, isinstance(closure, Smooth))
+        products = []
+        for k, (pair, quantity, slack) in enumerate(zip(pairs, point.quantities, point.slacks, strict=True)):
+            if isinstance(closure, Central):
+                products.append(quantity * slack - pair.target(closure.barrier))
+            elif pair.income is None:
+                products.append(jnp.where(closure.active[k], slack, quantity))
+            else:
+                products.append(quantity * slack - jnp.where(pair.present, pair.income, 0))
+        each = zip(pairs, point.slacks, (*equations.slacks, point.prices), strict=True)
+        slacks = tuple(slack - jnp.where(pair.present, ought, 1) for pair, slack, ought in each)
+        excess = equations.demand + point.quantities[-1] - self.market.supply / self.units.goods
+        return Point(
+            tuple(products),
+            slacks,
+            equations.balance,
+            jnp.where(self.units.stocked, excess, constant(point.prices) - point.prices),
+        )
+
+    def _slopes(self, point: Point, closure: Closure, sizes: Sizes | None) -> tuple[Arrays, Arrays]:
+        """The derivatives of the pairs' equations in their quantities and in their slacks.
+
+        A vertex has zeros among these, which the elimination cannot divide by. They are replaced by small proximal
+        terms, so the result approximates the inverse, and stays finite where the solution is not unique.
+        """
+        if isinstance(closure, Central):
+            return point.slacks, point.quantities
+        double, unique = is_double(point.prices), self.block.unique_prices
+        rigid, loose = (
+            ((1e-9, 0.0) if unique else (1e-6, 1e-7)) if double else ((1e-4, 0.0) if unique else (2e-3, 2e-3))
+        )
+        pairs, (quantity_sizes, slack_sizes) = self.pairs(self.incomes(point.prices)), sizes or self.sizes(point)
+        slopes = [
+            (slack, quantity)
+            if pair.income is not None
+            else (jnp.where(active, rigid * b / a, 1), jnp.where(active, 1, jnp.where(pair.present, loose * a / b, 0)))
+            for pair, active, quantity, slack, a, b in zip(
+                pairs, closure.active, point.quantities, point.slacks, quantity_sizes, slack_sizes, strict=True
+            )
+        ]
+        return tuple(a for a, _ in slopes), tuple(b for _, b in slopes)
+
+    def linearize(self, point: Point, closure: Closure, sizes: Sizes | None = None) -> Callable[[Point], Point]:
+        """Factor the Jacobian of `residual`, and return the linear function that applies its inverse."""
+        incomes, stocked = self.incomes(point.prices), self.units.stocked
+        own, cross = self._slopes(point, closure, sizes)
+        gains = tuple(b / a for a, b in zip(own, cross, strict=True))
+        response = self.block.linearize(point.local, point.prices, incomes, gains[:-1])
+
+        def shifts_of(right: Point) -> Arrays:
+            return tuple((r - b * s) / a for r, s, a, b in zip(right.quantities, right.slacks, own, cross, strict=True))
+
+        def reduced(right: Point) -> PerGood:
+            shifts = shifts_of(right)
+            return (
+                response.change(shifts[:-1], right.free, jnp.zeros_like(point.prices)).demand
+                + shifts[-1]
+                - right.prices
+            )
+
+        matrices = [response.matrix, PriceMatrix(jnp.where(stocked, gains[-1], 1))]
+        through_incomes = None
+        if not self.market._fixed_incomes:
+            by_income = jax.linearize(lambda incomes: self.residual(point, closure, incomes), incomes)[1]
+            sensitivity = jax.jacfwd(self.incomes)(point.prices)
+            columns = jax.lax.map(
+                lambda column: reduced(by_income(column)), sensitivity.T, batch_size=min(32, stocked.size)
+            )
+            matrices.append(PriceMatrix(jnp.zeros_like(point.prices), dense=columns.T))
+            through_incomes = lambda step: by_income(dot(sensitivity, step))  # noqa: E731
+        solve_prices = factor(combine(matrices), self.block.definite and self.market._fixed_incomes)
+
+        def solve(right: Point) -> Point:
+            step = solve_prices(reduced(right))
+            if through_incomes is not None:
+                right = add(right, through_incomes(step), -1)
+            shifts = shifts_of(right)
+            change = response.change(shifts[:-1], right.free, step)
+            each = zip(self.pairs(incomes), (*change.slacks, step), right.slacks, strict=True)
+            slacks = tuple(jnp.where(pair.present, moved, 0) + offset for pair, moved, offset in each)
+            return Point((*change.quantities, shifts[-1] - gains[-1] * step), slacks, change.free, step)
+
+        return solve
+
+    def vertex(self, point: Point, sizes: Sizes) -> Vertex:
+        """The vertex that a point is nearest to: of each pair, the side that is relatively smaller is zero."""
+        each = zip(self.pairs(self.incomes(point.prices)), point.quantities, point.slacks, *sizes, strict=True)
+        return Vertex(tuple(pair.present & ((q * b > s * a) | (pair.income is not None)) for pair, q, s, a, b in each))
+
+    def ambiguity(self, point: Point, sizes: Sizes) -> Scalar:
+        """How far the pairs are from holding: the largest relative size of a smaller side, or error in a budget."""
+        each = zip(self.pairs(self.incomes(point.prices)), point.quantities, point.slacks, *sizes, strict=True)
+        errors = (
+            jnp.minimum(q / a, s / b) if pair.income is None else divide(q * s - pair.income, pair.income)
+            for pair, q, s, a, b in each
+        )
+        return worst(*map(jnp.abs, errors))

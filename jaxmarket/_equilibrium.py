@@ -1,0 +1,185 @@
+"""The result of a solve."""
+
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import _summary
+from ._certificate import Certificate, default_tolerance
+from ._inputs import unlabelled
+from ._markets import Market
+from ._numerics.arrays import concrete
+from ._numerics.tables import SparseMatrix
+from ._solvers.base import Anchor
+from ._solvers.trace import Trace
+from ._types import Allocation, Count, Flag, PerGood, PerTrader, Plan, TraderMask
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Equilibrium(eqx.Module):
+    """Prices and bundles, with the evidence for them. A pytree: after `vmap` every field has a leading batch axis.
+
+    Attributes:
+        prices: One for each good.
+        utilities: Each trader's utility for their bundle.
+        demand: The total of each good that is bought.
+        spending: What each trader pays.
+        converged: Whether the certificate meets the solver's criterion.
+        status: A `Status`, as an integer.
+        steps: The steps taken.
+        certificate: The worst violation of each equilibrium condition by the numbers above.
+        trace: The `Trace`, if one was asked for.
+        market: The market that was solved.
+    """
+
+    prices: PerGood
+    utilities: PerTrader
+    demand: PerGood
+    spending: PerTrader
+    converged: Flag
+    status: Count
+    steps: Count
+    certificate: Certificate
+    trace: Trace | None
+    market: Market
+    _plan: Plan
+    _anchor: Anchor | None
+
+    def _each(self, function: Callable[["Equilibrium"], Any]) -> Any:
+        """Apply a function of one equilibrium across any batch axes."""
+        return _mapped(function, unlabelled(self))
+
+    @property
+    def allocation(self) -> Allocation:
+        """(m, n): each trader's bundle. For sparse and network markets it is formed only when asked for."""
+        return self._each(_allocation)
+
+    @property
+    def sparse_allocation(self) -> SparseMatrix:
+        """The allocation of a sparse market, with the pattern of its values."""
+        if (allocation := self._each(_sparse_allocation)) is None:
+            raise ValueError("This market is not sparse, or mixes families. Use `allocation`.")
+        return allocation
+
+    @property
+    def incomes(self) -> PerTrader:
+        """What each trader can spend."""
+        return self._each(_incomes)
+
+    @property
+    def unspent(self) -> PerTrader:
+        """The money that each trader has left."""
+        return self.incomes - self.spending
+
+    @property
+    def satiated(self) -> TraderMask:
+        """The traders who leave money unspent, for whom the paper's Assumption 1 fails."""
+        return self.unspent > 10 * default_tolerance(self.prices) * self.incomes
+
+    @property
+    def revenue(self) -> jax.Array:
+        """The total that is paid."""
+        return self.spending.sum(axis=-1)
+
+    @property
+    def pacing_multipliers(self) -> PerTrader:
+        """The factor, at most 1, by which each `QuasiLinear` trader scales their bids. NaN for other families."""
+        return self._each(_pacing)
+
+    @property
+    def rates(self) -> PerTrader:
+        """`utilities`, under its name in a network market."""
+        return self.utilities
+
+    @property
+    def loads(self) -> PerGood:
+        """`demand`, under its name in a network market."""
+        return self.demand
+
+    def paths(self, trader: Hashable) -> list[tuple[list[int], float]]:
+        """The paths of a `Flow` trader, given by number or name: each as (edges from source to sink, rate)."""
+        self._require_single()
+        names = self.market.utility._labels.traders or ()
+        numbers = range(self.market.shape[0])
+        if trader not in numbers and trader not in names:
+            raise ValueError(f"There is no trader {trader!r}. Give a name, or a number from 0 to {len(numbers) - 1}.")
+        anchor = self._anchor
+        pool = None if anchor is None or anchor.columns is None else (anchor.columns, anchor.point.local)
+        return self.market.utility._pieces(self._plan, pool, (numbers if trader in numbers else names).index(trader))
+
+    def trees(self, trader: Hashable) -> list[tuple[list[int], float]]:
+        """The trees of a `SteinerTree` trader, given by number or name: each as (edges, rate)."""
+        return self.paths(trader)
+
+    def _require_single(self) -> None:
+        if self.prices.ndim != 1:
+            raise ValueError(
+                "This is a batch of equilibria. Pick one first, with `jax.tree.map(lambda x: x[k], batch)`."
+            )
+
+    def _frame(self, columns: dict[str, Any], names: Any, axis: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        self._require_single()
+        return pd.DataFrame(
+            {name: np.asarray(x) for name, x in columns.items()}, pd.Index(names, name=axis, tupleize_cols=False)
+        )
+
+    def goods_table(self) -> "pd.DataFrame":
+        """Each good's price, demand and supply, by name."""
+        return self._frame(
+            {"price": self.prices, "demand": self.demand, "supply": self.market.supply}, self.market.good_names, "good"
+        )
+
+    def traders_table(self) -> "pd.DataFrame":
+        """Each trader's income, spending and utility, by name; and pacing multiplier, where there is one."""
+        columns = {"income": self.incomes, "spending": self.spending, "utility": self.utilities}
+        if self.market.utility._keeps_money:
+            columns["pacing_multiplier"] = self.pacing_multipliers
+        return self._frame(columns, self.market.trader_names, "trader")
+
+    def allocation_table(self) -> "pd.DataFrame":
+        """The allocation, with a row for each trader and a column for each good."""
+        self._require_single()
+        columns: dict[Any, Any] = dict(zip(self.market.good_names, np.asarray(self.allocation).T, strict=True))
+        return self._frame(columns, self.market.trader_names, "trader")
+
+    def _is_concrete(self) -> bool:
+        return all(
+            isinstance(x, jax.Array | np.ndarray) and concrete(x) is not None for x in (self.prices, self.status)
+        )
+
+    def __repr__(self) -> str:
+        return _summary.as_text(self) if self._is_concrete() else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return _summary.as_html(self) if self._is_concrete() else None
+
+
+@eqx.filter_jit
+def _mapped(function: Callable[[Equilibrium], Any], equilibrium: Equilibrium) -> Any:
+    for _ in range(jnp.ndim(equilibrium.prices) - 1):
+        function = jax.vmap(function)
+    return function(equilibrium)
+
+
+def _allocation(eq: Equilibrium) -> Allocation:
+    return eq.market.utility._expand(eq._plan)
+
+
+def _sparse_allocation(eq: Equilibrium) -> SparseMatrix | None:
+    return eq.market.utility._sparse(eq._plan)
+
+
+def _incomes(eq: Equilibrium) -> PerTrader:
+    return eq.market.incomes(eq.prices)
+
+
+def _pacing(eq: Equilibrium) -> PerTrader:
+    return eq.market.utility._pacing(eq.prices)

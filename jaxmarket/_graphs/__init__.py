@@ -1,0 +1,1 @@
+"""Networks and the oracles that find cheapest paths and trees in them."""

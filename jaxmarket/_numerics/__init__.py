@@ -1,0 +1,1 @@
+"""Array helpers and small numerical methods that know nothing of markets."""

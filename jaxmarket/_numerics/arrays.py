@@ -1,0 +1,103 @@
+"""Arithmetic that stays finite, with finite derivatives, where an input is zero; and a few pytree helpers."""
+
+import functools
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+T = TypeVar("T")
+_SMALL = 4096
+
+
+def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` at full precision: recent GPUs otherwise round float32 products to ten bits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`jnp.einsum` at full precision."""
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def divide(top: ArrayLike, bottom: Float[Array, "..."], otherwise: ArrayLike = 0.0) -> Float[Array, "..."]:
+    """`top / bottom`, and `otherwise` where the bottom is zero."""
+    zero = bottom == 0
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+
+
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The logarithm, with value -inf and derivative 0 at zero."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def unit(size: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A unit of measurement taken from the data: positive, and a constant to autodiff."""
+    return jax.lax.stop_gradient(jnp.where((size > 0) & jnp.isfinite(size), size, 1))
+
+
+def is_double(x: Any) -> bool:
+    return jnp.finfo(x.dtype).bits == 64
+
+
+def epsilon(x: Any) -> float:
+    """The spacing of `x`'s floating-point type at 1."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def negligible(x: Any) -> float:
+    """The smallest size in `x`'s type whose square, and the inverse of that, can still be held."""
+    return 1e-150 if is_double(x) else 1e-18
+
+
+def worst(*errors: Float[Array, "..."]) -> Float[Array, ""]:
+    """The largest entry of any array, at least 0; inf if one is NaN, which XLA's maxima on CPU may skip."""
+    return functools.reduce(jnp.maximum, (_worst(jax.lax.stop_gradient(error)) for error in errors))
+
+
+def _worst(x: Float[Array, "..."]) -> Float[Array, ""]:
+    if x.size > _SMALL:
+        return jnp.maximum(jnp.where(jnp.isnan(x), jnp.inf, x).max(), 0)
+    # XLA compiles a small plain reduction as up to four kernels, but one with two operands as one.
+    start, combine = (jnp.zeros((), x.dtype), False), lambda a, b: (jnp.maximum(a[0], b[0]), a[1] | b[1])
+    largest, undefined = jax.lax.reduce((x, jnp.isnan(x)), start, combine, tuple(range(x.ndim)))
+    return jnp.where(undefined, jnp.inf, largest)
+
+
+def select(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def add(tree: T, other: T, weight: ArrayLike = 1) -> T:
+    """`tree + weight * other`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: a + weight * b, tree, other)
+
+
+def scale(tree: T, weight: ArrayLike) -> T:
+    return jax.tree.map(lambda a: weight * a, tree)
+
+
+def constant(tree: T) -> T:
+    """`stop_gradient` for a pytree that may hold leaves other than floating-point arrays."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_inexact_array(a) else a, tree)
+
+
+@jax.custom_jvp
+def tangent_of(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Zero, with the derivatives of `x`. Under `jit`, `x` is not even computed unless it is differentiated."""
+    return jnp.zeros_like(x)
+
+
+tangent_of.defjvp(lambda primals, tangents: (tangent_of(*primals), tangents[0]))
+
+
+def concrete(x: Any) -> np.ndarray | None:
+    """The value of `x` on the host, or None under `jit` or `vmap`."""
+    try:
+        return np.asarray(constant(x))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        return None

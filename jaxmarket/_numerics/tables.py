@@ -1,0 +1,245 @@
+"""A traders x goods table offered as operations, so that dense and sparse data share every formula."""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._types import Allocation, Entries, PerGood, PerTrader
+from .arrays import dot
+from .memory import require_memory
+
+_GRAM_CHUNK_ENTRIES = 2**22
+_UNROLLED_GOODS = 128
+
+Best: TypeAlias = tuple[Any, Int[Array, " traders"], PerTrader]
+"""For each row: an index into the entries, the column, and the score."""
+
+
+class Dense(eqx.Module):
+    """A full matrix with the operations of `SparseMatrix`."""
+
+    data: Allocation
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape[-2], self.data.shape[-1]
+
+    def by_row(self, x: PerTrader) -> Entries:
+        return x[:, None]
+
+    def by_column(self, x: PerGood) -> Entries:
+        return x[None, :]
+
+    def sum_rows(self, x: Entries) -> PerTrader:
+        return x.sum(axis=1)
+
+    def sum_columns(self, x: Entries) -> PerGood:
+        return x.sum(axis=0)
+
+    def max_rows(self, x: Entries) -> PerTrader:
+        return x.max(axis=1)
+
+    def max_columns(self, x: Entries) -> PerGood:
+        return x.max(axis=0)
+
+    def gram(self, left: Entries, right: Entries) -> Float[Array, "goods goods"]:
+        return dot(left.T, right)
+
+    def by_good(self) -> Float[Array, "goods traders"]:
+        """The layout in which `best_in_rows` is fastest, for callers who search many times."""
+        return self.data.T
+
+    def best_in_rows(self, weights: PerGood, by_good: Float[Array, "goods traders"] | None) -> Best:
+        """Each row's first largest entry once the columns are weighted. A zero entry stays zero."""
+        traders, goods = self.shape
+        if by_good is None or goods > _UNROLLED_GOODS:
+            scores = jnp.where(self.data > 0, self.data * weights, 0)
+            column, score = scores.argmax(axis=1), scores.max(axis=1)
+        else:
+            # XLA does not vectorise argmax. Unrolled over the goods, this is one vector loop over the traders.
+            score = column = jnp.zeros(traders, weights.dtype)
+            for good in range(goods):
+                offer = by_good[good] * weights[good]
+                column, score = jnp.where(offer > score, good, column), jnp.where(offer > score, offer, score)
+            column = column.astype(jnp.int32)
+            score = self.data[jnp.arange(traders), column] * weights[column]
+        return (jnp.arange(traders), column), column, score
+
+    def spread(self, x: Entries) -> Allocation:
+        return x
+
+    def gather(self, x: Allocation) -> Entries:
+        return x
+
+
+class SparseMatrix(eqx.Module):
+    """A sparse traders x goods matrix as a pytree, with its entries in row-major order.
+
+    Families that take SciPy matrices convert them to this. Use it directly to build a market from
+    (buyer, good, value) rows, or to differentiate with respect to the stored values through `with_data`.
+
+    Args:
+        rows: The trader of each entry. The pattern must be known outside `jit`; the values need not be.
+        columns: The good of each entry.
+        data: The value of each entry.
+        shape: (traders, goods). By default the smallest that holds every entry.
+
+    Example:
+        >>> values = jm.SparseMatrix([0, 1, 1], [0, 0, 1], [2.0, 1.0, 3.0])
+        >>> values.to_scipy().toarray().tolist()
+        [[2.0, 0.0], [1.0, 3.0]]
+    """
+
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    data: Float[Array, " entries"]
+    shape: tuple[int, int] = eqx.field(static=True)
+    _width: int = eqx.field(static=True)
+
+    def __init__(self, rows: Any, columns: Any, data: Any, shape: tuple[int, int] | None = None):
+        rows, columns, data = np.asarray(rows), np.asarray(columns), jnp.asarray(data)
+        if not (rows.ndim == 1 and rows.size and rows.shape == columns.shape == data.shape):
+            raise ValueError(
+                f"rows, columns and data have shapes {rows.shape}, {columns.shape} and {data.shape}. "
+                "Give three lists of the same length, with at least one entry."
+            )
+        if rows.dtype.kind not in "iu" or columns.dtype.kind not in "iu":
+            raise ValueError("rows and columns hold numbers that are not integers. Number traders and goods from 0.")
+        self.shape = (int(rows.max()) + 1, int(columns.max()) + 1) if shape is None else (int(shape[0]), int(shape[1]))
+        for name, index, size in (("trader", rows, self.shape[0]), ("good", columns, self.shape[1])):
+            if (outside := index[(index < 0) | (index >= size)]).size:
+                raise ValueError(f"An entry names {name} {outside[0]}. Number them from 0 to {size - 1}.")
+        place = rows.astype(np.int64) * self.shape[1] + columns
+        if not (np.diff(place) > 0).all():
+            order = np.argsort(place, kind="stable")
+            rows, columns, data = rows[order], columns[order], data[order]
+            if (twice := np.flatnonzero(np.diff(place[order]) == 0)).size:
+                raise ValueError(f"Trader {rows[twice[0]]} has two entries for good {columns[twice[0]]}. Keep one.")
+        self.rows, self.columns = jnp.asarray(rows, jnp.int32), jnp.asarray(columns, jnp.int32)
+        self.data = data if jnp.issubdtype(data.dtype, jnp.floating) else data.astype(float)
+        self._width = int(np.bincount(rows).max())
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> "SparseMatrix":
+        """Convert any SciPy sparse matrix or array. Repeated entries are summed, as SciPy defines them."""
+        canonical = matrix.tocsr(copy=True)
+        canonical.sum_duplicates()
+        entries = canonical.tocoo(copy=False)
+        return cls(entries.row, entries.col, entries.data, matrix.shape)
+
+    def to_scipy(self) -> Any:
+        """The same matrix as a `scipy.sparse.csr_array`."""
+        from scipy.sparse import csr_array
+
+        return csr_array((np.asarray(self.data), (np.asarray(self.rows), np.asarray(self.columns))), self.shape)
+
+    def with_data(self, data: Float[Array, " entries"]) -> "SparseMatrix":
+        """The same pattern with other values, in the order of `rows` and `columns`."""
+        return eqx.tree_at(lambda matrix: matrix.data, self, data)
+
+
+class Sparse(eqx.Module):
+    """The operations of `Dense` on a `SparseMatrix`, in time and memory proportional to its entries."""
+
+    matrix: SparseMatrix
+
+    @property
+    def data(self) -> Entries:
+        return self.matrix.data
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    def by_row(self, x: PerTrader) -> Entries:
+        return x.at[self.matrix.rows].get(indices_are_sorted=True, mode="promise_in_bounds")
+
+    def by_column(self, x: PerGood) -> Entries:
+        return x.at[self.matrix.columns].get(mode="promise_in_bounds")
+
+    def sum_rows(self, x: Entries) -> PerTrader:
+        return jax.ops.segment_sum(x, self.matrix.rows, self.shape[0], indices_are_sorted=True)
+
+    def sum_columns(self, x: Entries) -> PerGood:
+        return jax.ops.segment_sum(x, self.matrix.columns, self.shape[1])
+
+    def max_rows(self, x: Entries) -> PerTrader:
+        return jax.ops.segment_max(x, self.matrix.rows, self.shape[0], indices_are_sorted=True)
+
+    def max_columns(self, x: Entries) -> PerGood:
+        return jax.ops.segment_max(x, self.matrix.columns, self.shape[1])
+
+    def gram(self, left: Entries, right: Entries) -> Float[Array, "goods goods"]:
+        """`left.T @ right`, spreading a bounded number of rows at a time to use the fast dense product."""
+        (traders, goods), width = self.shape, self.matrix._width
+        chunks = -(-traders * goods // _GRAM_CHUNK_ENTRIES)
+        height = -(-traders // chunks)
+        starts = jnp.searchsorted(self.matrix.rows, jnp.arange(chunks, dtype=jnp.int32) * height)
+        span = min(height * width, left.size)
+
+        def accumulate(chunk: Int[Array, ""], total: Float[Array, "goods goods"]) -> Float[Array, "goods goods"]:
+            rows, columns, a, b = (
+                jax.lax.dynamic_slice_in_dim(x, starts[chunk], span)
+                for x in (self.matrix.rows, self.matrix.columns, left, right)
+            )
+            rows = rows - chunk * height
+            place = jnp.zeros((height, goods), left.dtype).at[jnp.where(rows < 0, height, rows), columns]
+            spread = place.set(a, mode="drop")
+            return total + dot(spread.T, spread if right is left else place.set(b, mode="drop"))
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(chunks), accumulate, jnp.zeros((goods, goods), left.dtype))
+
+    def by_good(self) -> None:
+        return None
+
+    def best_in_rows(self, weights: PerGood, by_good: None) -> Best:
+        scores = jnp.where(self.data > 0, self.data * self.by_column(weights), 0)
+        score, count = self.max_rows(scores), self.data.size
+        place = -self.max_rows(jnp.where(scores == self.by_row(score), -jnp.arange(count), -count))
+        place = jnp.where(score > 0, place, count)
+        return place, self.matrix.columns.at[place].get(mode="clip"), score
+
+    def spread(self, x: Entries) -> Allocation:
+        require_memory(
+            self.shape[0] * self.shape[1] * x.dtype.itemsize,
+            f"A dense {self.shape[0]:,} x {self.shape[1]:,} allocation",
+            "Use `sparse_allocation` instead.",
+        )
+        return jnp.zeros(self.shape, x.dtype).at[self.matrix.rows, self.matrix.columns].set(x)
+
+    def gather(self, x: Allocation) -> Entries:
+        return x[self.matrix.rows, self.matrix.columns]
+
+
+Table: TypeAlias = Dense | Sparse
+Matrix: TypeAlias = Allocation | SparseMatrix
+
+
+def as_table(matrix: Matrix) -> Table:
+    return Sparse(matrix) if isinstance(matrix, SparseMatrix) else Dense(matrix)
+
+
+def refill(table: Table, data: Entries) -> Table:
+    """The same layout with other numbers."""
+    return Sparse(table.matrix.with_data(data)) if isinstance(table, Sparse) else Dense(data)
+
+
+def row_maxima(table: Table, x: Entries) -> PerTrader:
+    """Row maxima of non-negative entries: 0 for a row with none."""
+    return jnp.maximum(table.max_rows(x), 0)
+
+
+def column_maxima(table: Table, x: Entries) -> PerGood:
+    return jnp.maximum(table.max_columns(x), 0)
+
+
+def row_softmax(table: Table, logits: Entries) -> tuple[Entries, PerTrader]:
+    """Each row's softmax and log-sum-exp. A row with no finite logit gives zeros and -inf."""
+    top = jax.lax.stop_gradient(table.max_rows(logits))
+    terms = jnp.exp(logits - table.by_row(jnp.where(jnp.isfinite(top), top, 0)))
+    total = jnp.where(top == -jnp.inf, 1, table.sum_rows(terms))
+    return terms * table.by_row(1 / total), top + jnp.log(total)

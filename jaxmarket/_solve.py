@@ -1,0 +1,128 @@
+"""The entry point."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._adjoints import Adjoint, Implicit
+from ._certificate import raise_fault
+from ._equilibrium import Equilibrium
+from ._inputs import unlabelled
+from ._markets import Market
+from ._numerics.arrays import concrete, constant
+from ._solvers.auto import Auto
+from ._solvers.base import Chooser, Solver, Start, Status
+from ._solvers.driver import Result
+from ._types import Data
+
+_TRACE_ROWS = 512
+
+
+class ConvergenceError(RuntimeError):
+    """A solve, called eagerly, did not converge.
+
+    Attributes:
+        equilibrium: The best answer found, with its certificate.
+    """
+
+    def __init__(self, message: str, equilibrium: Equilibrium | None = None):
+        super().__init__(message)
+        self.equilibrium = equilibrium
+
+
+def solve(
+    market: Market,
+    solver: Chooser | None = None,
+    *,
+    init: Equilibrium | Data = None,
+    adjoint: Adjoint | None = None,
+    trace: bool | int = False,
+    throw: bool = True,
+) -> Equilibrium:
+    """Find a market's competitive equilibrium, with a certificate. Works under `jit`, `vmap` and `grad`.
+
+    Under `jit` or `vmap` nothing raises: check `converged`.
+
+    Args:
+        market: A `FisherMarket` or an `ExchangeMarket`.
+        solver: By default `Auto()`.
+        init: A warm start: the `Equilibrium` of a similar market, or prices.
+        adjoint: By default `Implicit()`.
+        trace: Whether to record a `Trace`; or its number of rows, which is otherwise 512.
+        throw: Whether an eager solve that fails raises.
+
+    Raises:
+        ValueError: The market is ill-formed. The message names the trader or good.
+        ConvergenceError: The solve failed, and `throw` is true.
+        MemoryError: The solve cannot fit on the device.
+
+    Example:
+        >>> def prices(budgets):
+        ...     return jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]), budgets)).prices
+        >>> (jax.jacobian(prices)(jnp.ones(2)).round(3) + 0).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+    """
+    if not isinstance(market, Market):
+        raise ValueError(
+            f"solve was given a {type(market).__name__}. Wrap a utility in a market, as in `FisherMarket(Linear(values))`."
+        )
+    if market.supply.ndim != 1:
+        raise ValueError("solve was given a batch of markets. Use `solve_batch`, or `jax.vmap(solve)`.")
+    if not isinstance(solver, Chooser | None):
+        raise ValueError(f"The solver is {solver!r}. Pass a solver object, such as `Tatonnement(epsilon=0.05)`.")
+    chosen = (solver or Auto())._choose(market)
+    rows = _TRACE_ROWS if trace is True else max(int(trace), 0)
+    result = _solve(unlabelled(market), chosen, _warm_start(market, init), adjoint or Implicit(), rows)
+    (prices, plan, outcome), certificate, anchor, converged, status, steps, record = result
+    equilibrium = Equilibrium(
+        prices,
+        outcome.utilities,
+        outcome.demand,
+        outcome.spending,
+        converged,
+        status,
+        steps,
+        certificate,
+        record,
+        market,
+        plan,
+        anchor,
+    )
+    if (known := concrete(status)) == Status.INVALID_INPUT:
+        raise_fault(market)
+    if throw and known in (Status.MAX_STEPS, Status.STALLED):
+        raise ConvergenceError(failure_message(constant(equilibrium)), equilibrium)
+    return equilibrium
+
+
+@eqx.filter_jit
+def _solve(market: Market, solver: Solver, start: Start | None, adjoint: Adjoint, trace_rows: int) -> Result:
+    return adjoint._solve(market, solver, start, trace_rows)
+
+
+def _warm_start(market: Market, init: Any) -> Start | None:
+    if isinstance(init, Equilibrium):
+        return Start(market._as_prices(init.prices, "init"), init._anchor)
+    return None if init is None else Start(market._as_prices(init, "init"))
+
+
+def failure_message(eq: Equilibrium) -> str:
+    market = eq.market
+    remedies = [
+        "Raise `max_steps`." if eq.status == Status.MAX_STEPS else "Loosen `tol`, or check the data for extreme ranges."
+    ]
+    if eq.prices.dtype == np.float32:
+        remedies.insert(0, 'Use float64, with `jax.config.update("jax_enable_x64", True)`.')
+    if not market._fixed_incomes:
+        remedies = [
+            "An exchange economy need not have one, if some trader owns only goods that the others do not value."
+        ]
+        if not np.isfinite(jax.device_get(eq.prices)).all():
+            remedies.append("The numeraire may be a free good: choose another.")
+        remedies.append("Give everyone a little of every good, or search more widely with `find_equilibria`.")
+    return (
+        f"No equilibrium was found in {int(eq.steps):,} steps. The best answer has {eq.certificate!r}. "
+        f"{' '.join(remedies)} Pass `throw=False` to get that answer."
+    )

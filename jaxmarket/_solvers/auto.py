@@ -1,0 +1,27 @@
+"""The default solver."""
+
+from typing import Any
+
+from .._markets import Market
+from .base import Chooser, Solver, setting, step_limit
+from .interior import InteriorPoint
+from .newton import Newton
+
+
+class Auto(Chooser):
+    """The default: `Newton` where demand is smooth, and otherwise `InteriorPoint`.
+
+    Args:
+        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit. By default, the chosen solver's.
+    """
+
+    tol: Any
+    max_steps: Any
+
+    def __init__(self, tol: float | None = None, max_steps: int | None = None):
+        self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
+
+    def _choose(self, market: Market) -> Solver:
+        kind = Newton if market.utility._smooth_demand else InteriorPoint
+        return kind(self.tol) if self.max_steps is None else kind(self.tol, self.max_steps)

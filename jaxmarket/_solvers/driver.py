@@ -1,0 +1,129 @@
+"""The one loop that drives every solver. It owns the step count, the status, the best answer and the trace."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._certificate import Certificate, certify_plan, is_invalid
+from .._markets import Market
+from .._numerics.arrays import constant, select
+from .._types import Count, Flag, PerGood, Plan
+from .._utilities.base import Outcome
+from .base import Anchor, Solver, Start, Status
+from .trace import Trace, empty_trace, record
+
+
+class Answer(NamedTuple):
+    """The differentiable part of a result."""
+
+    prices: PerGood
+    plan: Plan
+    outcome: Outcome
+
+
+class Result(NamedTuple):
+    answer: Answer
+    certificate: Certificate
+    anchor: Anchor | None
+    converged: Flag
+    status: Count
+    steps: Count
+    trace: Trace | None
+
+
+class _Run(NamedTuple):
+    state: Any
+    steps: Count
+    trace: Trace | None
+
+
+class _Best(NamedTuple):
+    answer: Answer
+    certificate: Certificate
+    anchor: Anchor | None
+    accepted: Flag
+
+
+def reported_prices(market: Market, prices: PerGood) -> PerGood:
+    """Prices as the user sees them: normalised, and with goods that have no supply priced out of everyone's reach."""
+    stocked = market.supply > 0
+    deterrent = lambda: jnp.where(stocked, prices, constant(market).utility._deterrent(constant(prices), stocked))  # noqa: E731
+    return market._normalized(jax.lax.cond(stocked.all(), lambda: prices, deterrent))
+
+
+def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int) -> Result:
+    """Run `solver` until it has an answer that it accepts, or can do no more."""
+    invalid, problem, limit = is_invalid(market), solver._prepare(market), solver._limit(market)
+
+    def advance(run: _Run) -> _Run:
+        state, progress = solver._advance(problem, run.state, limit - run.steps)
+        trace = None if run.trace is None else record(run.trace, run.steps, constant(progress))
+        return _Run(state, run.steps + progress.count, trace)
+
+    @jax.jit  # So that asking for its shapes and running it share one trace.
+    def assess(run: _Run) -> tuple[_Run, _Best, Flag, Flag]:
+        state, candidate = solver._candidate(problem, run.state)
+        prices = reported_prices(market, candidate.prices)
+        fixed = constant((market, prices, candidate.plan))
+        outcome, certificate = certify_plan(*fixed)
+        accepted = solver._accepts(fixed[0], fixed[1], outcome, certificate)
+        best = _Best(Answer(prices, candidate.plan, outcome), certificate, candidate.anchor, accepted)
+        run = _Run(state, jnp.minimum(run.steps + candidate.steps, limit), run.trace)
+        return run, best, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
+
+    def attempt(carry: tuple[_Run, _Best, Flag, Flag]) -> tuple[_Run, _Best, Flag, Flag]:
+        run, best, first, _ = carry
+        run = run._replace(state=solver._resume(problem, run.state))
+        run = jax.lax.while_loop(lambda run: ~run.state.paused & (run.steps < limit) & ~invalid, advance, run)
+        run, new, settled, exhausted = assess(run)
+        closer = new.certificate.residual <= best.certificate.residual
+        better = first | (new.accepted & (settled | closer | ~best.accepted)) | (closer & ~best.accepted)
+        return (
+            run,
+            select(better, new, best),
+            jnp.bool_(False),
+            (new.accepted & settled) | exhausted | (run.steps >= limit) | invalid,
+        )
+
+    run = _Run(
+        solver._begin(problem, start), jnp.int32(0), empty_trace(trace_rows, market.supply) if trace_rows else None
+    )
+    if solver._fixed_advances is None:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(assess, run)[1])
+        run, best, _, _ = jax.lax.while_loop(
+            lambda carry: ~carry[3], attempt, (run, blank, jnp.bool_(True), jnp.bool_(False))
+        )
+    else:
+        run, best, _, _ = assess(_repeat(advance, run, solver._fixed_advances))
+
+    converged = best.accepted & ~invalid
+    success = Status.CONVERGED if market.utility._oracle_factor == 1 else Status.APPROXIMATE
+    status = jnp.select(
+        [invalid, converged, run.steps >= limit],
+        [Status.INVALID_INPUT.value, success.value, Status.MAX_STEPS.value],
+        Status.STALLED.value,
+    )
+    answer, certificate = jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), (best.answer, best.certificate))
+    return Result(
+        answer,
+        certificate,
+        best.anchor,
+        converged,
+        status.astype(jnp.int32),
+        jnp.where(invalid, 0, run.steps),
+        run.trace,
+    )
+
+
+def _repeat(advance: Any, run: _Run, times: int) -> _Run:
+    """Two checkpointed scans, so that reverse mode keeps about `2 sqrt(times)` states. Spare calls take no step."""
+    inner = math.isqrt(times)
+
+    def scan(body: Any, length: int) -> Any:
+        return lambda run: jax.lax.scan(
+            jax.checkpoint(lambda run, _: (body(run), None), prevent_cse=False), run, length=length
+        )[0]
+
+    return scan(scan(advance, inner), -(-times // inner))(run)

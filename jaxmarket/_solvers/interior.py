@@ -1,0 +1,189 @@
+"""A primal-dual interior point with an exact finish."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._conditions import Central, Conditions, Point
+from .._markets import Market
+from .._numerics.arrays import add, is_double, select, worst
+from .._types import Count, Flag, PerGood, Scalar
+from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_limit
+from .finish import finish
+from .newton import random_prices
+from .steps import Move, damped, predictor_corrector, total_weight
+
+_RESTARTS = 8
+_FIRST_BARRIER = 1.0
+
+
+class _Problem(NamedTuple):
+    market: Market
+    first_columns: Any
+    fixed: Conditions | None  # None where the conditions change with the columns.
+
+    def conditions(self, columns: Any) -> Conditions:
+        return Conditions.of(self.market, columns) if self.fixed is None else self.fixed
+
+
+class _State(NamedTuple):
+    point: Point
+    barrier: Scalar
+    weight: Scalar
+    goal: Scalar  # Pause once the pairs are this close to holding.
+    columns: Any
+    anew: Flag  # Set out again from `point.prices`.
+    borrowed: Flag  # The point is a warm start's vertex, not an interior point.
+    restarts: Count
+    stalled: Flag
+    paused: Flag
+
+
+def moved(point: Point, move: Move) -> tuple[Point, Flag]:
+    """The point after a move, unless the move is useless, which one step past the precision floor can be."""
+    useful = (move.length > 1e-8) & jnp.isfinite(move.barrier)
+    return select(useful, add(point, move.correction, -move.length), point), useful
+
+
+def interior_prices(conditions: Conditions, prices: PerGood | None) -> PerGood:
+    """Scaled prices from which to set out: even ones, or the given ones kept away from zero."""
+    even = jnp.full_like(conditions.units.goods, 1 / conditions.units.goods.size)
+    if prices is None:
+        return even
+    scaled = conditions.scaled(prices)
+    return jnp.where(jnp.all((scaled >= 0) & (scaled < jnp.inf)), 0.99 * scaled + 0.01 * even, even)
+
+
+class InteriorPoint(Certifying):
+    """A primal-dual interior point with an exact finish. It solves every family and both kinds of market.
+
+    Each step eliminates the traders' own variables and solves one system in the prices. Near the end it decides who
+    buys what and solves that structure exactly, so zero prices and amounts come out as zeros. Given an earlier
+    `Equilibrium` as `init`, it first tries that equilibrium's structure.
+
+    Args:
+        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32. With a looser one the
+            solver stops as soon as it can, without the exact finish.
+        max_steps: The step limit.
+    """
+
+    tol: Any
+    max_steps: Any
+
+    def __init__(self, tol: float | None = None, max_steps: int | None = None):
+        self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
+
+    @property
+    def _anchors(self) -> bool:
+        return self.tol is None
+
+    def _limit(self, market: Market) -> Count:
+        generates = jax.eval_shape(lambda: market.utility._first_columns(market._units())) is not None
+        return jnp.int32(50_000 if generates else 1000) if self.max_steps is None else super()._limit(market)
+
+    def _prepare(self, market: Market) -> _Problem:
+        columns = market.utility._first_columns(market._units())
+        return _Problem(market, columns, Conditions.of(market) if columns is None else None)
+
+    def _begin(self, problem: _Problem, start: Start | None) -> _State:
+        columns, one, no = problem.first_columns, jnp.ones((), problem.market.supply.dtype), jnp.bool_(False)
+        conditions = problem.conditions(columns)
+        prices = interior_prices(conditions, start and start.prices)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditions.start, prices, one))._replace(prices=prices)
+        state = _State(
+            blank,
+            one,
+            one,
+            one * (_first_goal(one) if columns is None else 0.3),
+            columns,
+            ~no,
+            no,
+            jnp.int32(0),
+            no,
+            no,
+        )
+        if start is None or start.anchor is None or columns is not None or not _alike(start.anchor.point, blank):
+            return state
+        return state._replace(point=start.anchor.point, anew=no, borrowed=~no, paused=~no)
+
+    def _resume(self, problem: _Problem, state: _State) -> _State:
+        conditions, barrier = problem.conditions(state.columns), jnp.where(state.anew, _FIRST_BARRIER, state.barrier)
+        point = select(state.anew, conditions.start(state.point.prices, barrier), state.point)
+        return state._replace(point=point, barrier=barrier, weight=total_weight(conditions))
+
+    def _advance(self, problem: _Problem, state: _State, allowed: Count) -> tuple[_State, Progress]:
+        conditions = problem.conditions(state.columns)
+        if conditions.block.polyhedral and conditions.market._fixed_incomes:
+            move = predictor_corrector(conditions, state.point, state.weight)
+        else:
+            move = damped(conditions.softened(jnp.maximum(1 / state.barrier, 1)), state.point, Central(state.barrier))
+        point, useful = moved(state.point, move)
+        barrier = jnp.where(useful, move.barrier, state.barrier)
+        error = conditions.ambiguity(point, conditions.sizes(point))
+        floor = barrier < (1e-26 if is_double(barrier) else 1e-12)
+        ready = (error < state.goal) & (barrier * conditions.block.stiffness < 1)
+        if self.tol is not None:
+            ready |= self._gap(conditions, point) < state.goal / _first_goal(barrier) * self._tolerance(barrier)
+        stalled = ~useful | floor
+        state = state._replace(point=point, barrier=barrier, stalled=stalled, paused=ready | stalled)
+        return state, Progress.single(error, conditions.market._normalized(conditions.answer(point)[0]))
+
+    def _gap(self, conditions: Conditions, point: Point) -> Scalar:
+        """An estimate of the certificate's residual at an interior point."""
+        prices, plan = conditions.answer(point)
+        incomes, utility = conditions.market.incomes(prices), conditions.market.utility
+        outcome = utility._outcome(plan, prices)
+        excess = jnp.abs(outcome.demand / conditions.units.goods + point.quantities[-1] - 1)
+        overspending = jnp.where(conditions.units.funded, outcome.spending / incomes - 1, 0)
+        unsold = jnp.vdot(point.quantities[-1], point.prices, precision="highest")
+        return worst(jnp.where(conditions.units.stocked, excess, 0), overspending, unsold)
+
+    def _candidate(self, problem: _Problem, state: _State) -> tuple[_State, Candidate]:
+        conditions = problem.conditions(state.columns)
+        market, sizes, first_goal = conditions.market, conditions.sizes(state.point), _first_goal(state.goal)
+        clear = state.goal <= first_goal
+        if self.tol is not None:
+            clear &= state.borrowed | state.stalled | (conditions.ambiguity(state.point, sizes) < state.goal)
+        finished = finish(conditions, state.point, sizes, clear)
+        point = select(finished.exact, finished.point, state.point)
+        prices, plan = conditions.answer(point)
+        anchor = Anchor(point, conditions.vertex(point, sizes), state.columns)
+
+        columns, goal, renew = state.columns, state.goal / 100, state.borrowed
+        if columns is not None:
+            columns, saving = market.utility._more_columns(columns, conditions.block, point.local, prices)
+            renew |= saving > 0
+            goal = jnp.where(saving > 0, jnp.clip(saving, first_goal, jnp.maximum(state.goal, first_goal)), goal)
+        retry = state.stalled & ~renew & (state.restarts < (0 if market._fixed_incomes else _RESTARTS))
+        guess = interior_prices(
+            conditions,
+            None if market._fixed_incomes else jnp.where(retry, random_prices(conditions, state.restarts), prices),
+        )
+        anew, no = renew | retry, jnp.bool_(False)
+        onward = state._replace(
+            point=state.point._replace(prices=jnp.where(anew, guess, state.point.prices)),
+            goal=jnp.where(state.borrowed | retry, first_goal, goal),
+            columns=columns,
+            anew=anew,
+            borrowed=no,
+            restarts=state.restarts + retry.astype(jnp.int32),
+            stalled=no,
+            paused=no,
+        )
+        settled = (finished.exact & (state.borrowed | ~renew)) | (
+            ~state.borrowed & (state.stalled | (self.tol is not None))
+        )
+        candidate = Candidate(
+            prices, market.utility._tidy(plan), anchor, settled, state.stalled & ~renew & ~retry, finished.steps
+        )
+        return onward, candidate
+
+
+def _first_goal(like: Scalar) -> float:
+    return 1e-4 if is_double(like) else 1e-2
+
+
+def _alike(first: Point, second: Point) -> bool:
+    shapes = [jax.tree.map(lambda x: (x.shape, x.dtype), point) for point in (first, second)]
+    return shapes[0] == shapes[1]

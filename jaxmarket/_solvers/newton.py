@@ -1,0 +1,156 @@
+"""Newton's method on log prices, for smooth demand."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._conditions import Conditions, Point, Vertex
+from .._markets import Market
+from .._numerics.arrays import is_double, log, negligible, worst
+from .._types import Count, Flag, PerGood, Scalar
+from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_limit
+
+_FIRST_SHARPNESS = 2.0
+_SHARPENING = 4.0
+_RESTARTS = 30
+_PATIENCE = 60
+
+
+class _State(NamedTuple):
+    log_prices: PerGood
+    direction: PerGood
+    length: Scalar
+    merit: Scalar  # inf until the point has been evaluated at this sharpness.
+    floored: Any
+    sharpness: Scalar
+    waited: Count
+    restarts: Count
+    solved: Flag
+    paused: Flag
+
+
+def random_prices(conditions: Conditions, draw: Count) -> PerGood:
+    """Prices for a restart. The same draw always gives the same prices."""
+    goods = conditions.units.goods
+    return jnp.exp(2 * jax.random.normal(jax.random.fold_in(jax.random.key(0), draw), goods.shape, goods.dtype)) / goods
+
+
+def _point(conditions: Conditions, prices: PerGood, unsold: PerGood) -> Point:
+    free = conditions.block.start(prices, conditions.units.shares, ()).free
+    return Point((unsold,), (jnp.where(conditions.units.stocked, prices, 1),), free, prices)
+
+
+class Newton(Certifying):
+    """Newton steps in log prices on `log(demand / supply)`, for `CobbDouglas` and `CES` traders.
+
+    A line search keeps it safe, and extreme elasticities are approached in stages. In an exchange economy it finds
+    unstable equilibria as readily as stable ones, and starts again from other prices when it is stuck.
+
+    Args:
+        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit.
+    """
+
+    tol: Any
+    max_steps: Any
+
+    def __init__(self, tol: float | None = None, max_steps: int = 1000):
+        self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
+
+    @property
+    def _anchors(self) -> bool:
+        return self.tol is None
+
+    def _choose(self, market: Market) -> "Newton":
+        if not market.utility._smooth_demand:
+            raise ValueError(
+                "Newton is for CobbDouglas and CES traders, whose demand is smooth. Use the default solver or InteriorPoint."
+            )
+        return self
+
+    def _prepare(self, market: Market) -> Conditions:
+        return Conditions.of(market)
+
+    def _fresh(self, log_prices: PerGood, sharpness: Any, restarts: Any) -> _State:
+        one, no = jnp.ones((), log_prices.dtype), jnp.bool_(False)
+        zero = jnp.zeros_like(log_prices)
+        return _State(
+            log_prices, zero, one, one * jnp.inf, zero > 0, one * sharpness, jnp.int32(0), jnp.int32(restarts), no, no
+        )
+
+    def _begin(self, problem: Conditions, start: Start | None) -> _State:
+        even = jnp.full_like(problem.units.goods, -jnp.log(problem.units.goods.size))
+        if start is None:
+            return self._fresh(even, _FIRST_SHARPNESS, 1)
+        logs = log(problem.scaled(start.prices))
+        return self._fresh(jnp.where(logs < jnp.inf, logs, even), jnp.inf, 0)
+
+    def _advance(self, problem: Conditions, state: _State, allowed: Count) -> tuple[_State, Progress]:
+        """Evaluate the pending trial. If it is better, take the next direction from there; if not, shorten it."""
+        conditions, stocked = problem.softened(state.sharpness), problem.units.stocked
+        floor = jnp.log(negligible(state.log_prices))
+        logs = jnp.maximum(jnp.where(state.floored, floor, state.log_prices + state.length * state.direction), floor)
+        prices, zero = jnp.exp(logs), jnp.zeros_like(logs)
+        point = _point(conditions, prices, zero)
+        demand = conditions.block.equations(point.local, prices, conditions.incomes(prices)).demand
+        # A price that would be too small to hold rests on a floor, and the good is left over as if it were free.
+        floored = ~stocked | (demand == 0) | ((logs <= floor) & (demand < 1))
+        error = jnp.where(floored, 0, jnp.log(jnp.where(floored, 1, demand)))
+        merit, largest = jnp.sqrt((error**2).sum()), worst(jnp.abs(error))
+        right = Point((zero,), (zero,), point.free, -demand * error)
+        solve = conditions.linearize(point, Vertex((floored & stocked,)), ((zero + 1,), (prices * 1e-3,)))
+        direction = jnp.where(floored, 0, solve(right).prices / prices)
+
+        fresh = state.merit == jnp.inf
+        lost = jnp.any((demand == 0) & (logs > floor)) & ~fresh
+        better = (
+            jnp.isfinite(merit)
+            & jnp.isfinite(direction).all()
+            & ~lost
+            & (merit <= (1 - 1e-4 * state.length) * state.merit)
+        )
+        radius = jnp.where(fresh, 4, 4 * state.length * jnp.abs(state.direction).max())
+        length = jnp.where(
+            better, jnp.minimum(1, jnp.maximum(radius, 1e-3) / jnp.abs(direction).max()), state.length / 3
+        )
+
+        final = state.sharpness >= conditions.block.stiffness
+        sharpen = better & ~final & (largest < 0.3)
+        tolerance = self._tolerance(logs)
+        goal = tolerance * (1e-3 if is_double(logs) else 1e-2)
+        solved = final & jnp.where(better, largest < goal, state.merit < tolerance / 2)
+        waited = jnp.where(sharpen, 0, state.waited + 1)
+        stuck = (length < 1e-7) | (fresh & ~better) | ((waited > _PATIENCE) & (not problem.market._fixed_incomes))
+        state = _State(
+            jnp.where(better, logs, state.log_prices),
+            jnp.where(sharpen, 0, jnp.where(better, direction, state.direction)),
+            length,
+            jnp.where(sharpen, jnp.inf, jnp.where(better, merit, state.merit)),
+            jnp.where(better, floored, state.floored),
+            jnp.where(sharpen, _SHARPENING * state.sharpness, state.sharpness),
+            waited,
+            state.restarts,
+            solved,
+            solved | stuck,
+        )
+        return state, Progress.single(
+            largest, problem.market._normalized(prices * problem.units.money / problem.units.goods)
+        )
+
+    def _candidate(self, problem: Conditions, state: _State) -> tuple[_State, Candidate]:
+        floored, fisher = state.floored & problem.units.stocked, problem.market._fixed_incomes
+        point = _point(
+            problem,
+            jnp.where(floored, negligible(state.log_prices), jnp.exp(state.log_prices)),
+            floored.astype(state.merit.dtype),
+        )
+        prices, plan = problem.answer(point)
+        prices = jnp.where(problem.market.utility._total(plan) > 0, prices, 0)
+        if fisher:
+            again = self._begin(problem, None)
+        else:
+            logs = log(problem.scaled(random_prices(problem, state.restarts)))
+            again = self._fresh(logs, jnp.where(state.restarts % 3 == 0, _FIRST_SHARPNESS, jnp.inf), state.restarts + 1)
+        exhausted = state.restarts >= (1 if fisher else _RESTARTS)
+        return again, Candidate(prices, plan, Anchor(point, Vertex((floored,))), exhausted=exhausted)

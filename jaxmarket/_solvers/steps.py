@@ -1,0 +1,97 @@
+"""Two ways to move along the central path."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._blocks.base import Pair
+from .._conditions import Central, Conditions, Point
+from .._numerics.arrays import add, divide, is_double, worst
+from .._types import Flag, Scalar
+
+
+class Move(NamedTuple):
+    """Subtract `length` times `correction` from the point, and aim next at `barrier`."""
+
+    correction: Point
+    length: Scalar
+    barrier: Scalar
+
+
+def _shrinkage(point: Point, correction: Point) -> Scalar:
+    """The largest part of any quantity or slack that the full correction would take away."""
+    each = zip(point.quantities, point.slacks, correction.quantities, correction.slacks, strict=True)
+    return worst(*(jnp.maximum(divide(dq, q), ds / s) for q, s, dq, ds in each))
+
+
+def _gap(pairs: tuple[Pair, ...], point: Point) -> Scalar:
+    """The sum of the products that are heading for zero."""
+    return jnp.asarray(
+        sum(
+            (q * s).sum()
+            for pair, q, s in zip(pairs, point.quantities, point.slacks, strict=True)
+            if pair.income is None
+        )
+    )
+
+
+def total_weight(conditions: Conditions) -> Scalar:
+    """The gap on the central path at barrier 1."""
+    pairs = conditions.pairs(conditions.units.shares)
+    return jnp.asarray(
+        sum(pair.target(jnp.ones_like(conditions.units.money)).sum() for pair in pairs if pair.income is None)
+    )
+
+
+def predictor_corrector(conditions: Conditions, point: Point, weight: Scalar) -> Move:
+    """Mehrotra's step, for conditions that are linear apart from the pairs. `weight` is their `total_weight`."""
+    limit, pairs = Central(jnp.zeros_like(weight)), conditions.pairs(conditions.incomes(point.prices))
+    solve, gap = conditions.linearize(point, limit), _gap(pairs, point)
+    # The slacks' equations are linear and hold from the start.
+    residual = conditions.residual(point, limit)._replace(slacks=tuple(limit.barrier for _ in pairs))
+    predictor = solve(residual)
+    reach = 1 / jnp.maximum(_shrinkage(point, predictor), 1)
+    target = gap / weight * jnp.clip(_gap(pairs, add(point, predictor, -reach)) / gap, 1e-2, 1) ** 3
+    each = zip(pairs, point.quantities, point.slacks, predictor.quantities, predictor.slacks, strict=True)
+    correction = solve(
+        residual._replace(
+            quantities=tuple(q * s - pair.target(target) + reach * dq * ds for pair, q, s, dq, ds in each)
+        )
+    )
+    length = jnp.minimum(1, 0.99 / _shrinkage(point, correction))
+    return Move(correction, length, (1 - length) * gap / weight + length * target)
+
+
+def relative_size(point: Point, correction: Point) -> Scalar:
+    """The largest relative change that a correction makes to a quantity or slack."""
+    each = zip(point.quantities, point.slacks, correction.quantities, correction.slacks, strict=True)
+    return worst(*(jnp.maximum(jnp.abs(divide(dq, q)), jnp.abs(ds / s)) for q, s, dq, ds in each))
+
+
+def _norm(point: Point, correction: Point) -> Scalar:
+    each = zip(point.quantities, point.slacks, correction.quantities, correction.slacks, strict=True)
+    return jnp.sqrt(sum((divide(dq, q) ** 2 + (ds / s) ** 2).sum() for q, s, dq, ds in each))
+
+
+def damped(conditions: Conditions, point: Point, central: Central) -> Move:
+    """A Newton step towards one point of the central path, whose barrier falls once that point is near.
+
+    The step is halved until the next Newton correction, by the same factors, is smaller. Unlike a norm of the
+    residuals, that test does not depend on how the equations are scaled.
+    """
+    solve = conditions.linearize(point, central)
+    correction = solve(conditions.residual(point, central))
+    size, noise = _norm(point, correction), 1e-7 if is_double(point.prices) else 1e-2
+
+    def attempt(state: tuple[Scalar, Scalar, Flag]) -> tuple[Scalar, Scalar, Flag]:
+        length = state[0] / 2
+        trial = add(point, correction, -length)
+        remainder = solve(conditions.residual(trial, central))
+        return length, relative_size(trial, remainder), _norm(point, remainder) <= (1 - length / 8) * size + noise
+
+    longest = jnp.minimum(1, 0.95 / _shrinkage(point, correction))
+    length, left, _ = jax.lax.while_loop(
+        lambda s: ~s[2] & (s[0] > 1e-9), attempt, (2 * longest, size, jnp.bool_(False))
+    )
+    return Move(correction, length, central.barrier * jnp.where(left < 1, jnp.clip(left, 0.1, 0.3), 1))

@@ -1,0 +1,51 @@
+"""A record of a solve whose size does not depend on the number of steps."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._types import Count, PerGood
+from .base import Progress
+
+
+class Trace(eqx.Module):
+    """Evenly spaced steps of a solve. When the record fills, every other row is dropped and the spacing doubles.
+
+    Attributes:
+        steps: The step of each row, counted from 1, and 0 in unused rows.
+        residuals: The solver's own measure of error, NaN in unused rows. For `Tatonnement` it is the excess demand of
+            the averaged bundles.
+        prices: The prices announced at that step, NaN in unused rows.
+    """
+
+    steps: Int[Array, " rows"]
+    residuals: Float[Array, " rows"]
+    prices: Float[Array, "rows goods"]
+    _spacing: Count
+
+
+def empty_trace(rows: int, like: PerGood) -> Trace:
+    blank = jnp.full((rows, like.size), jnp.nan, like.dtype)
+    return Trace(jnp.zeros(rows, jnp.int32), blank[:, 0], blank, jnp.int32(1))
+
+
+def record(trace: Trace, taken: Count, progress: Progress) -> Trace:
+    """Add the steps that follow the first `taken`."""
+    rows, offsets = trace.steps.size, jnp.arange(progress.residuals.size, dtype=jnp.int32)
+
+    def thin(trace: Trace) -> Trace:
+        kept = 2 * jnp.arange(rows) + 1
+        columns = ((trace.steps, 0), (trace.residuals, jnp.nan), (trace.prices, jnp.nan))
+        steps, residuals, prices = (x.at[kept].get(mode="fill", fill_value=blank) for x, blank in columns)
+        return Trace(steps, residuals, prices, 2 * trace._spacing)
+
+    trace = jax.lax.while_loop(lambda t: (taken + progress.count) // t._spacing > rows, thin, trace)
+    steps = taken + offsets + 1
+    row = jnp.where((offsets < progress.count) & (steps % trace._spacing == 0), steps // trace._spacing - 1, rows)
+    return Trace(
+        trace.steps.at[row].set(steps, mode="drop"),
+        trace.residuals.at[row].set(progress.residuals, mode="drop"),
+        trace.prices.at[row].set(progress.prices, mode="drop"),
+        trace._spacing,
+    )

@@ -1,0 +1,1 @@
+"""The utility families, one a file."""

@@ -1,0 +1,178 @@
+"""A user's own concave function as a utility."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._blocks.base import Block, Units
+from .._blocks.concave import ConcaveBlock
+from .._inputs import Fault, Labels, as_floats, entry_fault, improper_entries, trader_fault
+from .._numerics.arrays import constant, divide
+from .._numerics.projected import Choice, Function, ascend, ceiling, maximize
+from .._numerics.tables import Dense
+from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
+from .base import Outcome, Purchase, Utility, _call, wanted_without_supply
+
+
+class Optimized(Utility):
+    """A smooth concave utility with no closed form for demand, which is found by projected gradient."""
+
+    @abc.abstractmethod
+    def _per_trader(self) -> tuple[Function, Any]:
+        """A function of one trader's parameters and bundle, and the parameters, with the trader as leading axis."""
+
+    @abc.abstractmethod
+    def _wanted(self) -> Bool[Array, "traders goods"]: ...
+
+    @property
+    def _addable(self) -> bool:
+        return True
+
+    def demand(self, prices: Data, incomes: Data, init: Data = None) -> Allocation:
+        """A best affordable bundle for each trader, by projected gradient from the allocation `init` if given."""
+        guess = None if init is None else self._as_allocation(init, "init")
+        return _call(self, "_best_plan", *self._as_terms(prices, incomes), guess)
+
+    def _choices(self, prices: PerGood, incomes: PerTrader) -> tuple[Function, Choice]:
+        fn, params = self._per_trader()
+        lower, upper = (bound.astype(prices.dtype) for bound in self._bounds())
+        return fn, Choice(
+            params, jnp.broadcast_to(prices, self.shape), incomes, lower, jnp.where(self._wanted(), upper, lower)
+        )
+
+    def _best_plan(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None = None) -> Allocation:
+        fn, choices = self._choices(prices, incomes)
+        return jax.vmap(lambda choice, start: maximize(fn, choice, start))(choices, guess)
+
+    def _prepared(self, prices: PerGood, incomes: PerTrader) -> Allocation:
+        return constant(incomes[:, None] / prices / prices.size)
+
+    def _purchase(self, prices: PerGood, incomes: PerTrader, guess: Allocation) -> Purchase:
+        plan = self._best_plan(prices, incomes, guess)
+        return Purchase(plan.sum(axis=0), lambda total, weight: total + weight * plan, constant(plan))
+
+    def _regret(self, plan: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
+        """Measured against a proven upper bound on indirect utility, so a poor search can only overstate it."""
+        fn, choices = self._choices(prices, incomes)
+
+        def regret(choice: Choice, bundle: PerGood, utility: Scalar) -> Scalar:
+            best = ascend(fn, choice, bundle)[0]
+            bound, size = ceiling(fn, choice, best)
+            bound = jnp.fmin(bound, ceiling(fn, choice, bundle)[0])
+            return divide(bound - utility, jnp.maximum(jnp.abs(fn(choice.params, best)), size), bound - utility)
+
+        return jax.vmap(regret)(choices, plan, outcome.utilities)
+
+    def _violation(self, allocation: Callable[[], Allocation]) -> PerGood:
+        lower, upper = self._bounds()
+        return jnp.maximum(lower - allocation(), allocation() - upper).max(axis=0)
+
+    def _block(self, units: Units, columns: None) -> Block:
+        return ConcaveBlock(self, units)
+
+
+class Concave(Optimized):
+    """`u_i(x) = fn(params_i, x)` for any concave JAX function that is twice differentiable for positive x.
+
+    Concavity is the caller's promise; the certificate's bound on regret rests on it.
+
+    Args:
+        fn: Takes one trader's slice of `params` and a bundle of shape (n,), and returns a scalar.
+        params: A pytree of arrays whose leading axis is the trader.
+        num_goods: n. By default it is read from the bounds, or else from the last axis of the parameters.
+        lower: The least that a trader may hold: one number, one for each good, or (m, n). At least 0.
+        upper: Likewise the most.
+        convex_indirect: Declare that indirect utility is convex in prices, as `check_quah` may suggest.
+
+    Example:
+        >>> utility = jm.Concave(lambda a, x: jnp.sum(a * jnp.sqrt(x)), jnp.ones((1, 2)), upper=[100, 70])
+        >>> [round(x, 2) for x in utility.demand(prices=[3, 1], incomes=[100])[0].tolist()]
+        [10.0, 70.0]
+    """
+
+    fn: Callable[[Any, PerGood], Scalar] = eqx.field(static=True)
+    params: Any
+    lower: Allocation
+    upper: Allocation
+    _declared_convex: bool = eqx.field(static=True)
+    _labels: Labels
+
+    def __init__(
+        self,
+        fn: Callable[[Any, PerGood], Scalar],
+        params: Any,
+        *,
+        num_goods: int | None = None,
+        lower: Data = 0.0,
+        upper: Data = float("inf"),
+        convex_indirect: bool = False,
+    ):
+        self.fn, self._declared_convex, self._labels = fn, convex_indirect, Labels()
+        self.params = jax.tree.map(_as_parameter, params, is_leaf=_is_list_of_numbers)
+        leaves = jax.tree.leaves(self.params)
+        if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
+            raise ValueError(
+                f"params holds shapes {[leaf.shape for leaf in leaves]}. Give each array a leading axis of traders."
+            )
+        like = next((leaf for leaf in leaves if eqx.is_inexact_array(leaf)), None)
+        lower, upper = as_floats(lower, "lower", like), as_floats(upper, "upper", like)
+        widths = {x.shape[-1] for x in (lower, upper) if x.ndim} - {1} or {x.shape[-1] for x in leaves if x.ndim > 1}
+        if num_goods is None and len(widths) != 1:
+            raise ValueError("The number of goods is not clear from the shapes of params. Pass `num_goods`.")
+        shape = (len(leaves[0]), num_goods or widths.pop())
+        try:
+            self.lower, self.upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+        except ValueError:
+            raise ValueError(
+                f"The bounds have shapes {lower.shape} and {upper.shape}. Make them broadcast to {shape}."
+            ) from None
+        if (result := jax.eval_shape(self._value, self.lower).shape[1:]) != ():
+            raise ValueError(f"fn returns shape {result} for one trader. Make it return a scalar.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.lower.shape[-2], self.lower.shape[-1]
+
+    @property
+    def convex_indirect(self) -> bool:
+        return self._declared_convex
+
+    def _per_trader(self) -> tuple[Function, Any]:
+        return self.fn, self.params
+
+    def _bounds(self) -> tuple[Allocation, Allocation]:
+        return self.lower, self.upper
+
+    def _wanted(self) -> Bool[Array, "traders goods"]:
+        return jnp.ones(self.shape, bool)
+
+    def _value(self, allocation: Allocation) -> PerTrader:
+        return jax.vmap(self.fn)(self.params, allocation)
+
+    def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
+        crossed = "Trader {trader} has upper bound {value} for good {good}, below the lower bound. Raise it."
+        inside = self.lower + jnp.minimum((self.upper - self.lower) / 2, 1)
+        return [
+            improper_entries(Dense(self.lower), "lower bound"),
+            entry_fault(Dense(self.upper), ~(self.upper >= self.lower), crossed),
+            trader_fault(
+                jnp.isnan(self._value(inside)), "fn gives NaN for trader {trader}. Check that trader's params."
+            ),
+            wanted_without_supply(jnp.ones_like(stocked), stocked),
+        ]
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+
+
+def _as_parameter(leaf: Any) -> Array:
+    """Integer arrays stay so, since a function may index with them."""
+    return (
+        jnp.asarray(leaf) if getattr(getattr(leaf, "dtype", None), "kind", "f") in "iub" else as_floats(leaf, "params")
+    )

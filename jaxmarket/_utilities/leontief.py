@@ -1,0 +1,89 @@
+"""Leontief utilities: goods are perfect complements."""
+
+import jax.numpy as jnp
+
+from .._blocks.base import Block, Units
+from .._blocks.leontief import LeontiefBlock
+from .._inputs import Fault, Labels, as_matrix, entry_fault, improper_entries, labels_of
+from .._numerics.arrays import divide
+from .._numerics.tables import Matrix, Table, as_table
+from .._types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
+from .base import Outcome, afford, wants_nothing
+from .tabular import Tabular
+
+
+class Leontief(Tabular):
+    """`u(x) = min of x_j / r_j over r_j > 0`. The paper's a_j is 1 / r_j.
+
+    Args:
+        requirements: (m, n): how much of each good a unit of utility takes. An array, a DataFrame, a SciPy sparse
+            matrix or a `SparseMatrix`.
+
+    Example:
+        >>> jm.Leontief([[1, 2]]).demand(prices=[3, 1], incomes=[10]).tolist()
+        [[2.0, 4.0]]
+    """
+
+    requirements: Matrix
+    _labels: Labels
+
+    def __init__(self, requirements: Data):
+        self.requirements, self._labels = as_matrix(requirements, "requirements"), labels_of(requirements)
+
+    @property
+    def _table(self) -> Table:
+        return as_table(self.requirements)
+
+    @property
+    def _addable(self) -> bool:
+        return False
+
+    def _worth(self, amounts: Entries) -> PerTrader:
+        least = -self._table.max_rows(-divide(amounts, self._table.data, jnp.inf))
+        return jnp.where(self._any_in_row(self._table.data > 0), least, 0)
+
+    def _unit_cost(self, prices: PerGood) -> PerTrader:
+        table = self._table
+        cost = table.sum_rows(table.data * table.by_column(prices))
+        return jnp.where(self._any_in_row(table.data > 0), cost, jnp.inf)
+
+    # A plan is each trader's utility.
+
+    def _best_plan(self, prices: PerGood, incomes: PerTrader) -> PerTrader:
+        return afford(incomes, self._unit_cost(prices))
+
+    def _amounts(self, plan: PerTrader) -> Entries:
+        return self._table.data * self._table.by_row(plan)
+
+    def _compress(self, allocation: Allocation) -> PerTrader:
+        return self._value(allocation)
+
+    def _optimal_outcome(self, plan: PerTrader, prices: PerGood, incomes: PerTrader) -> Outcome:
+        return self._outcome(plan, prices)._replace(utilities=plan)
+
+    def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
+        table, needs = self._table, self._table.data > 0
+        message = (
+            "Trader {trader} needs good {good}, which has no supply. Give it some, or set the trader's budget to 0."
+        )
+        return [
+            improper_entries(table, "requirement"),
+            wants_nothing(self._any_in_row(needs), funded),
+            entry_fault(table, needs & table.by_row(funded) & ~table.by_column(stocked), message),
+        ]
+
+    def _block(self, units: Units, columns: None) -> Block:
+        return LeontiefBlock(self._table, units)
+
+
+class Routes(Leontief):
+    """Kelly's rate control: each trader sends along one fixed route, and utility is the rate.
+
+    Goods are links and the market's supply is their capacity. This is `Leontief` under its networking name.
+
+    Args:
+        routes: (m, n), usually sparse: 1 where a trader's route uses a link.
+    """
+
+    def __init__(self, routes: Data):
+        self.requirements, self._labels = as_matrix(routes, "routes"), labels_of(routes)

@@ -1,0 +1,70 @@
+"""Quasi-linear utilities: first-price pacing."""
+
+import jax.numpy as jnp
+
+from .._inputs import Fault, improper_entries
+from .._numerics.arrays import divide, dot
+from .._types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
+from .base import Outcome
+from .linear import Linear
+
+
+class QuasiLinear(Linear):
+    """`u(x) = sum_j (v_j - p_j) x_j` within the budget: values are in money, and unspent money is kept.
+
+    The equilibrium is the first-price pacing equilibrium. See `Equilibrium.pacing_multipliers`, `unspent` and
+    `revenue`. Regret counts the budget in: `1 - (utility + budget) / (indirect utility + budget)`.
+
+    Args:
+        values: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
+
+    Example:
+        >>> eq = jm.solve(jm.FisherMarket(jm.QuasiLinear([[10, 5], [0, 5]]), budgets=[10, 5]))
+        >>> round(float(eq.revenue), 2)
+        15.0
+    """
+
+    @property
+    def convex_indirect(self) -> bool:
+        """False: traders who keep money break Assumption 1, on which Theorem 7 rests."""
+        return False
+
+    @property
+    def _keeps_money(self) -> bool:
+        return True
+
+    @property
+    def _addable(self) -> bool:
+        return False
+
+    def value(self, allocation: Data, prices: Data = 0.0) -> PerTrader:
+        """The value of each trader's bundle, less its cost at `prices`."""
+        return super().value(allocation) - dot(self._as_allocation(allocation), self._as_terms(prices, 0.0)[0])
+
+    def _spendable(self, incomes: PerTrader, best: PerTrader) -> PerTrader:
+        return jnp.where(best >= 1, incomes, 0)
+
+    def _bid(self, unit_cost: PerTrader) -> PerTrader:
+        return jnp.minimum(unit_cost, 1)
+
+    def _pacing(self, prices: PerGood) -> PerTrader:
+        return self._bid(self._unit_cost(prices))
+
+    def _indirect(self, prices: PerGood, incomes: PerTrader) -> PerTrader:
+        return divide(incomes, self._pacing(prices), jnp.inf) - incomes
+
+    def _outcome(self, plan: Entries, prices: PerGood) -> Outcome:
+        return _net(super()._outcome(plan, prices))
+
+    def _dense_outcome(self, allocation: Allocation, prices: PerGood) -> Outcome:
+        return _net(super()._dense_outcome(allocation, prices))
+
+    def _regret(self, plan: Entries, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
+        return 1 - divide((outcome.utilities + incomes) * self._pacing(prices), incomes, 1.0)
+
+    def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
+        return [improper_entries(self._table, "value")]
+
+
+def _net(gross: Outcome) -> Outcome:
+    return gross._replace(utilities=gross.utilities - gross.spending)

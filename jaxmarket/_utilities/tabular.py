@@ -1,0 +1,59 @@
+"""What the families described by one dense or sparse table have in common."""
+
+import abc
+
+import jax.numpy as jnp
+
+from .._numerics.tables import Sparse, SparseMatrix, Table
+from .._types import Allocation, Entries, PerGood, PerTrader, Plan
+from .base import Homogeneous, Outcome
+
+
+class Tabular(Homogeneous):
+    """Traders buy only goods for which the table has an entry. By default a plan is one amount for each entry."""
+
+    @property
+    @abc.abstractmethod
+    def _table(self) -> Table: ...
+
+    @abc.abstractmethod
+    def _worth(self, amounts: Entries) -> PerTrader: ...
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._table.shape
+
+    @property
+    def _addable(self) -> bool:
+        return not isinstance(self._table, Sparse)
+
+    def _amounts(self, plan: Plan) -> Entries:
+        return plan
+
+    def _wanted(self) -> Allocation:
+        return self._table.spread(self._table.data) > 0
+
+    def _any_in_row(self, where: Entries) -> PerTrader:
+        return self._table.max_rows(jnp.broadcast_to(where, self._table.data.shape))
+
+    def _value(self, allocation: Allocation) -> PerTrader:
+        return self._worth(self._table.gather(allocation))
+
+    def _expand(self, plan: Plan) -> Allocation:
+        return self._table.spread(self._amounts(plan))
+
+    def _compress(self, allocation: Allocation) -> Plan:
+        return self._table.gather(allocation)
+
+    def _sparse(self, plan: Plan) -> SparseMatrix | None:
+        table = self._table
+        return table.matrix.with_data(self._amounts(plan)) if isinstance(table, Sparse) else None
+
+    def _total(self, plan: Plan) -> PerGood:
+        return self._table.sum_columns(self._amounts(plan))
+
+    def _outcome(self, plan: Plan, prices: PerGood) -> Outcome:
+        table, amounts = self._table, self._amounts(plan)
+        return Outcome(
+            table.sum_columns(amounts), table.sum_rows(amounts * table.by_column(prices)), self._worth(amounts)
+        )
