@@ -1,6 +1,19 @@
-"""Competitive market equilibria in JAX: certified, batched and differentiable."""
+"""Competitive market equilibria in JAX: certified, batched and differentiable.
 
+The submodules `io`, `plot` and `runs` load pandas or Matplotlib, and are imported on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import measures
 from ._adjoints import Implicit, Unrolled
+from ._analysis.constraints import Bounds, Constraint, FixedTotal, Positive
+from ._analysis.design import Design, History, design
+from ._analysis.dynamics import Found, Search, Trajectory, find_equilibria, price_dynamics
+from ._analysis.sensitivity import Sensitivities, sensitivities
+from ._analysis.theory import ProgramCheck, QuahCheck, check_program, check_quah
+from ._batch import shard_traders, solve_batch
 from ._certificate import Certificate, certify
 from ._equilibrium import Equilibrium
 from ._graphs.network import Network
@@ -9,8 +22,11 @@ from ._numerics.tables import SparseMatrix
 from ._solve import ConvergenceError, solve
 from ._solvers.auto import Auto
 from ._solvers.base import Status
+from ._solvers.ellipsoid import Ellipsoid
+from ._solvers.first_order import PriceUpdates, ProportionalResponse
 from ._solvers.interior import InteriorPoint
 from ._solvers.newton import Newton
+from ._solvers.smoothed import Smoothed
 from ._solvers.tatonnement import GuaranteeWarning, Tatonnement
 from ._solvers.trace import Trace
 from ._utilities.base import Utility
@@ -24,5 +40,77 @@ from ._utilities.quasilinear import QuasiLinear
 from ._utilities.resources import ResourceAllocation
 from ._utilities.separable import SeparableLog, SeparablePower
 from ._utilities.steiner import SteinerTree
+from ._version import __version__
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from . import io as io
+    from . import plot as plot
+    from . import runs as runs
+
+__all__ = [
+    "measures",
+    "Implicit",
+    "Unrolled",
+    "Bounds",
+    "Constraint",
+    "FixedTotal",
+    "Positive",
+    "Design",
+    "History",
+    "design",
+    "Found",
+    "Search",
+    "Trajectory",
+    "find_equilibria",
+    "price_dynamics",
+    "Sensitivities",
+    "sensitivities",
+    "ProgramCheck",
+    "QuahCheck",
+    "check_program",
+    "check_quah",
+    "shard_traders",
+    "solve_batch",
+    "Certificate",
+    "certify",
+    "Equilibrium",
+    "Network",
+    "ExchangeMarket",
+    "FisherMarket",
+    "Market",
+    "SparseMatrix",
+    "ConvergenceError",
+    "solve",
+    "Auto",
+    "Status",
+    "Ellipsoid",
+    "PriceUpdates",
+    "ProportionalResponse",
+    "InteriorPoint",
+    "Newton",
+    "Smoothed",
+    "GuaranteeWarning",
+    "Tatonnement",
+    "Trace",
+    "Utility",
+    "CES",
+    "CobbDouglas",
+    "Concave",
+    "Flow",
+    "Leontief",
+    "Routes",
+    "Linear",
+    "NestedCES",
+    "QuasiLinear",
+    "ResourceAllocation",
+    "SeparableLog",
+    "SeparablePower",
+    "SteinerTree",
+    "__version__",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("io", "plot", "runs"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,7 +18,7 @@ from ._blocks.base import Arrays, Block, Local, Pair, Units
 from ._markets import Market
 from ._numerics.arrays import add, constant, divide, dot, is_double, unit, worst
 from ._numerics.systems import PriceMatrix, combine, factor
-from ._types import PerGood, PerTrader, Plan, Scalar
+from ._types import Flag, PerGood, PerTrader, Plan, Scalar
 
 
 class Point(NamedTuple):
@@ -68,6 +68,7 @@ class Conditions(eqx.Module):
     units: Units
     block: Block
     known_pairs: tuple[Pair, ...] | None = None  # Worked out once, where incomes are fixed.
+    holding: Flag | None = None
 
     @staticmethod
     def of(market: Market, columns: Any = None) -> "Conditions":
@@ -79,6 +80,13 @@ class Conditions(eqx.Module):
 
     def softened(self, sharpness: Scalar) -> "Conditions":
         return dataclasses.replace(self, block=self.block.softened(sharpness))
+
+    def held(self, holding: Flag) -> "Conditions":
+        """While `holding`, prices stay as they are and the markets need not clear."""
+        return dataclasses.replace(self, holding=holding)
+
+    def _unless_held(self, x: PerGood) -> PerGood:
+        return x if self.holding is None else jnp.where(self.holding, 0, x)
 
     def incomes(self, prices: PerGood) -> PerTrader:
         return self.market._shares(prices, self.units.money, self.units.goods)
@@ -128,7 +136,7 @@ class Conditions(eqx.Module):
                 products.append(quantity * slack - jnp.where(pair.present, pair.income, 0))
         each = zip(pairs, point.slacks, (*equations.slacks, point.prices), strict=True)
         slacks = tuple(slack - jnp.where(pair.present, ought, 1) for pair, slack, ought in each)
-        excess = equations.demand + point.quantities[-1] - self.market.supply / self.units.goods
+        excess = self._unless_held(equations.demand + point.quantities[-1] - self.market.supply / self.units.goods)
         return Point(
             tuple(products),
             slacks,
@@ -190,7 +198,7 @@ class Conditions(eqx.Module):
         solve_prices = factor(combine(matrices), self.block.definite and self.market._fixed_incomes)
 
         def solve(right: Point) -> Point:
-            step = solve_prices(reduced(right))
+            step = self._unless_held(solve_prices(reduced(right)))
             if through_incomes is not None:
                 right = add(right, through_incomes(step), -1)
             shifts = shifts_of(right)

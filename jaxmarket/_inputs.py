@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ._numerics.memory import require_memory
 from ._numerics.tables import Matrix, SparseMatrix, Table
 from ._types import Data
 
@@ -108,6 +109,9 @@ def as_floats(data: Data, what: str, like: Any = None) -> Float[Array, "..."]:
     )
     dtype = np.promote_types(array.dtype, np.float32) if typed else float if like is None else like.dtype
     dtype = jax.dtypes.canonicalize_dtype(dtype)
+    require_memory(
+        array.size * dtype.itemsize, f"{what}, of shape {array.shape},", "Pass a sparse matrix if most entries are 0."
+    )
     if isinstance(array, jax.Array):
         return jax.lax.convert_element_type(array, dtype)
     with np.errstate(over="ignore"):
@@ -123,6 +127,8 @@ def _from_lists(data: Data) -> Any:
 
 def as_matrix(data: Data, what: str, sparse: bool = True) -> Matrix:
     """A traders x goods matrix, kept sparse if it is and the family allows."""
+    if _is_pandas(data) and hasattr(data, "sparse"):
+        data = data.sparse.to_coo()
     if hasattr(data, "tocsr"):
         data = SparseMatrix.from_scipy(data) if sparse else data.toarray()
     if isinstance(data, SparseMatrix):

@@ -75,6 +75,22 @@ class Market(eqx.Module):
     def _shares(self, scaled_prices: PerGood, money: Scalar, goods: PerGood) -> PerTrader:
         """Incomes in scaled units."""
 
+    @property
+    @abc.abstractmethod
+    def _wealth(self) -> jax.Array:
+        """The budgets or the endowments."""
+
+    @property
+    def _generates_columns(self) -> bool:
+        return jax.eval_shape(lambda: self.utility._first_columns(self._units())) is not None
+
+    @property
+    def _footprint(self) -> int:
+        """Roughly how many bytes the default solver needs."""
+        traders, goods = self.shape
+        nonsymmetric = 0 if self._fixed_incomes else 6 * goods**2 + 40 * traders * goods
+        return (self.utility._workspace + nonsymmetric) * self.supply.dtype.itemsize
+
     def _units(self) -> Units:
         goods, money, stocked = unit(self.supply), unit(self._money), self.supply > 0
         return Units(goods, money, stocked, constant(self._shares(stocked.astype(goods.dtype), money, goods)))
@@ -120,6 +136,10 @@ class FisherMarket(Market):
     @property
     def _money(self) -> Scalar:
         return self.budgets.sum()
+
+    @property
+    def _wealth(self) -> PerTrader:
+        return self.budgets
 
     def _normalized(self, prices: PerGood) -> PerGood:
         return prices
@@ -171,7 +191,7 @@ class ExchangeMarket(Market):
                 "QuasiLinear traders keep money, and an exchange economy has none. Add money as a good, with Linear."
             )
         if utility._labels == Labels():
-            utility = eqx.tree_at(lambda u: u._labels, utility, labels_of(endowments))
+            utility = utility.named(labels_of(endowments).traders, labels_of(endowments).goods)
         self.utility, self.endowments = promoted((utility, utility._as_allocation(endowments, "endowments")))
         names = utility._labels.goods or ()
         if not (numeraire is None or numeraire in names or numeraire in range(utility.shape[1])):
@@ -197,6 +217,10 @@ class ExchangeMarket(Market):
     @property
     def _money(self) -> Scalar:
         return jnp.ones((), self.endowments.dtype)
+
+    @property
+    def _wealth(self) -> Allocation:
+        return self.endowments
 
     def _normalized(self, prices: PerGood) -> PerGood:
         return prices / (prices.sum() if self.numeraire is None else prices[self.numeraire])

@@ -12,6 +12,7 @@ from ._equilibrium import Equilibrium
 from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.arrays import concrete, constant
+from ._numerics.memory import require_memory
 from ._solvers.auto import Auto
 from ._solvers.base import Chooser, Solver, Start, Status
 from ._solvers.driver import Result
@@ -72,6 +73,9 @@ def solve(
         raise ValueError("solve was given a batch of markets. Use `solve_batch`, or `jax.vmap(solve)`.")
     if not isinstance(solver, Chooser | None):
         raise ValueError(f"The solver is {solver!r}. Pass a solver object, such as `Tatonnement(epsilon=0.05)`.")
+    size = f"Solving this market of {market.shape[0]:,} traders and {market.shape[1]:,} goods"
+    remedy = "Pass a sparse matrix if most values are 0, use float32, or spread the traders with `shard_traders`."
+    require_memory(market._footprint / _device_count(market), size, remedy)
     chosen = (solver or Auto())._choose(market)
     rows = _TRACE_ROWS if trace is True else max(int(trace), 0)
     result = _solve(unlabelled(market), chosen, _warm_start(market, init), adjoint or Implicit(), rows)
@@ -90,16 +94,30 @@ def solve(
         plan,
         anchor,
     )
-    if (known := concrete(status)) == Status.INVALID_INPUT:
-        raise_fault(market)
-    if throw and known in (Status.MAX_STEPS, Status.STALLED):
-        raise ConvergenceError(failure_message(constant(equilibrium)), equilibrium)
+    raise_for_status(equilibrium, throw)
     return equilibrium
+
+
+def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
+    """Outside `jit` and `vmap`, raise for bad input; and for a failed solve, if `throw`."""
+    if (status := concrete(equilibrium.status)) == Status.INVALID_INPUT:
+        raise_fault(equilibrium.market)
+    if throw and status in (Status.MAX_STEPS, Status.STALLED):
+        raise ConvergenceError(failure_message(constant(equilibrium)), equilibrium)
 
 
 @eqx.filter_jit
 def _solve(market: Market, solver: Solver, start: Start | None, adjoint: Adjoint, trace_rows: int) -> Result:
     return adjoint._solve(market, solver, start, trace_rows)
+
+
+def _device_count(market: Market) -> int:
+    wealth = market._wealth
+    return (
+        jax.device_count()
+        if concrete(market.supply) is None
+        else len(getattr(getattr(wealth, "sharding", None), "device_set", [0]))
+    )
 
 
 def _warm_start(market: Market, init: Any) -> Start | None:

@@ -66,6 +66,7 @@ class Candidate(NamedTuple):
         settled: False if the solver would rather go on even though the certificate holds.
         exhausted: True if more steps cannot help.
         steps: Steps spent in making the candidate.
+        eligible: False if it must not be accepted, whatever its certificate.
     """
 
     prices: PerGood
@@ -74,6 +75,7 @@ class Candidate(NamedTuple):
     settled: Flag | bool = True
     exhausted: Flag | bool = False
     steps: Count | int = 0
+    eligible: Flag | bool = True
 
 
 class Chooser(eqx.Module):

@@ -68,7 +68,7 @@ def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int) 
         prices = reported_prices(market, candidate.prices)
         fixed = constant((market, prices, candidate.plan))
         outcome, certificate = certify_plan(*fixed)
-        accepted = solver._accepts(fixed[0], fixed[1], outcome, certificate)
+        accepted = solver._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
         best = _Best(Answer(prices, candidate.plan, outcome), certificate, candidate.anchor, accepted)
         run = _Run(state, jnp.minimum(run.steps + candidate.steps, limit), run.trace)
         return run, best, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)

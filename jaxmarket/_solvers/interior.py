@@ -7,15 +7,16 @@ import jax.numpy as jnp
 
 from .._conditions import Central, Conditions, Point
 from .._markets import Market
-from .._numerics.arrays import add, is_double, select, worst
+from .._numerics.arrays import is_double, select, worst
 from .._types import Count, Flag, PerGood, Scalar
 from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_limit
 from .finish import finish
 from .newton import random_prices
-from .steps import Move, damped, predictor_corrector, total_weight
+from .steps import damped, moved, predictor_corrector, total_weight
 
-_RESTARTS = 8
+_RESTARTS = 20
 _FIRST_BARRIER = 1.0
+_RELEASE = 1e-3
 
 
 class _Problem(NamedTuple):
@@ -35,15 +36,11 @@ class _State(NamedTuple):
     columns: Any
     anew: Flag  # Set out again from `point.prices`.
     borrowed: Flag  # The point is a warm start's vertex, not an interior point.
+    misled: Flag  # A finished point was refused, so offer interior points instead.
+    holding: Flag  # Keep the prices still until the traders have settled at them.
     restarts: Count
     stalled: Flag
     paused: Flag
-
-
-def moved(point: Point, move: Move) -> tuple[Point, Flag]:
-    """The point after a move, unless the move is useless, which one step past the precision floor can be."""
-    useful = (move.length > 1e-8) & jnp.isfinite(move.barrier)
-    return select(useful, add(point, move.correction, -move.length), point), useful
 
 
 def interior_prices(conditions: Conditions, prices: PerGood | None) -> PerGood:
@@ -79,8 +76,9 @@ class InteriorPoint(Certifying):
         return self.tol is None
 
     def _limit(self, market: Market) -> Count:
-        generates = jax.eval_shape(lambda: market.utility._first_columns(market._units())) is not None
-        return jnp.int32(50_000 if generates else 1000) if self.max_steps is None else super()._limit(market)
+        if self.max_steps is None:
+            return jnp.int32(50_000 if market._generates_columns else 3000)
+        return super()._limit(market)
 
     def _prepare(self, market: Market) -> _Problem:
         columns = market.utility._first_columns(market._units())
@@ -91,6 +89,8 @@ class InteriorPoint(Certifying):
         conditions = problem.conditions(columns)
         prices = interior_prices(conditions, start and start.prices)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditions.start, prices, one))._replace(prices=prices)
+        # An exchange economy may have several equilibria, and the central path would forget which one `start` is near.
+        holding = no if start is None or problem.market._fixed_incomes else jnp.isfinite(start.prices).all()
         state = _State(
             blank,
             one,
@@ -99,6 +99,8 @@ class InteriorPoint(Certifying):
             columns,
             ~no,
             no,
+            no,
+            holding,
             jnp.int32(0),
             no,
             no,
@@ -117,16 +119,22 @@ class InteriorPoint(Certifying):
         if conditions.block.polyhedral and conditions.market._fixed_incomes:
             move = predictor_corrector(conditions, state.point, state.weight)
         else:
-            move = damped(conditions.softened(jnp.maximum(1 / state.barrier, 1)), state.point, Central(state.barrier))
+            eased = conditions.softened(jnp.maximum(1 / state.barrier, 1))
+            move = damped(
+                eased if conditions.market._fixed_incomes else eased.held(state.holding),
+                state.point,
+                Central(state.barrier),
+            )
         point, useful = moved(state.point, move)
         barrier = jnp.where(useful, move.barrier, state.barrier)
         error = conditions.ambiguity(point, conditions.sizes(point))
         floor = barrier < (1e-26 if is_double(barrier) else 1e-12)
-        ready = (error < state.goal) & (barrier * conditions.block.stiffness < 1)
+        holding = state.holding & (barrier > _RELEASE)
+        ready = (error < state.goal) & ~state.holding & (barrier * conditions.block.stiffness < 1)
         if self.tol is not None:
             ready |= self._gap(conditions, point) < state.goal / _first_goal(barrier) * self._tolerance(barrier)
         stalled = ~useful | floor
-        state = state._replace(point=point, barrier=barrier, stalled=stalled, paused=ready | stalled)
+        state = state._replace(point=point, barrier=barrier, holding=holding, stalled=stalled, paused=ready | stalled)
         return state, Progress.single(error, conditions.market._normalized(conditions.answer(point)[0]))
 
     def _gap(self, conditions: Conditions, point: Point) -> Scalar:
@@ -142,9 +150,10 @@ class InteriorPoint(Certifying):
     def _candidate(self, problem: _Problem, state: _State) -> tuple[_State, Candidate]:
         conditions = problem.conditions(state.columns)
         market, sizes, first_goal = conditions.market, conditions.sizes(state.point), _first_goal(state.goal)
-        clear = state.goal <= first_goal
+        ambiguity = conditions.ambiguity(state.point, sizes)
+        clear = (state.goal <= first_goal) & ~state.misled
         if self.tol is not None:
-            clear &= state.borrowed | state.stalled | (conditions.ambiguity(state.point, sizes) < state.goal)
+            clear &= state.borrowed | state.stalled | (ambiguity < state.goal)
         finished = finish(conditions, state.point, sizes, clear)
         point = select(finished.exact, finished.point, state.point)
         prices, plan = conditions.answer(point)
@@ -155,7 +164,8 @@ class InteriorPoint(Certifying):
             columns, saving = market.utility._more_columns(columns, conditions.block, point.local, prices)
             renew |= saving > 0
             goal = jnp.where(saving > 0, jnp.clip(saving, first_goal, jnp.maximum(state.goal, first_goal)), goal)
-        retry = state.stalled & ~renew & (state.restarts < (0 if market._fixed_incomes else _RESTARTS))
+        over = state.stalled & ~renew & ~finished.exact
+        retry = over & (state.restarts < (0 if market._fixed_incomes else _RESTARTS))
         guess = interior_prices(
             conditions,
             None if market._fixed_incomes else jnp.where(retry, random_prices(conditions, state.restarts), prices),
@@ -167,17 +177,15 @@ class InteriorPoint(Certifying):
             columns=columns,
             anew=anew,
             borrowed=no,
+            holding=(state.holding & state.borrowed) | retry,
+            misled=(state.misled | finished.exact) & ~anew,
             restarts=state.restarts + retry.astype(jnp.int32),
             stalled=no,
             paused=no,
         )
-        settled = (finished.exact & (state.borrowed | ~renew)) | (
-            ~state.borrowed & (state.stalled | (self.tol is not None))
-        )
-        candidate = Candidate(
-            prices, market.utility._tidy(plan), anchor, settled, state.stalled & ~renew & ~retry, finished.steps
-        )
-        return onward, candidate
+        enough = state.stalled | (state.misled & (ambiguity < first_goal**2)) | (self.tol is not None)
+        settled = (finished.exact & (state.borrowed | ~renew)) | (enough & ~state.borrowed)
+        return onward, Candidate(prices, market.utility._tidy(plan), anchor, settled, over & ~retry, finished.steps)
 
 
 def _first_goal(like: Scalar) -> float:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._conditions import Conditions, Point, Vertex
+from .._conditions import Central, Conditions, Point, Vertex
 from .._markets import Market
 from .._numerics.arrays import is_double, log, negligible, worst
 from .._types import Count, Flag, PerGood, Scalar
@@ -14,7 +14,7 @@ from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_
 _FIRST_SHARPNESS = 2.0
 _SHARPENING = 4.0
 _RESTARTS = 30
-_PATIENCE = 60
+_PATIENCE = 40
 
 
 class _State(NamedTuple):
@@ -45,7 +45,8 @@ class Newton(Certifying):
     """Newton steps in log prices on `log(demand / supply)`, for `CobbDouglas` and `CES` traders.
 
     A line search keeps it safe, and extreme elasticities are approached in stages. In an exchange economy it finds
-    unstable equilibria as readily as stable ones, and starts again from other prices when it is stuck.
+    unstable equilibria as readily as stable ones, and when it is stuck it starts again from other prices, by turns
+    with a line search and with damped steps that follow the price dynamics.
 
     Args:
         tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
@@ -55,7 +56,7 @@ class Newton(Certifying):
     tol: Any
     max_steps: Any
 
-    def __init__(self, tol: float | None = None, max_steps: int = 1000):
+    def __init__(self, tol: float | None = None, max_steps: int = 3000):
         self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
 
     @property
@@ -99,17 +100,16 @@ class Newton(Certifying):
         error = jnp.where(floored, 0, jnp.log(jnp.where(floored, 1, demand)))
         merit, largest = jnp.sqrt((error**2).sum()), worst(jnp.abs(error))
         right = Point((zero,), (zero,), point.free, -demand * error)
-        solve = conditions.linearize(point, Vertex((floored & stocked,)), ((zero + 1,), (prices * 1e-3,)))
+        # A pretended unsold amount damps a price's step in proportion: a huge one holds the price where it is.
+        drifting = (state.restarts % 2 == 0) & (state.restarts > 0)
+        damping = jnp.where(floored & stocked, 1e12, jnp.where(drifting, 2 * largest * demand, 0))
+        solve = conditions.linearize(point._replace(quantities=(damping,)), Central(zero[0]))
         direction = jnp.where(floored, 0, solve(right).prices / prices)
 
         fresh = state.merit == jnp.inf
         lost = jnp.any((demand == 0) & (logs > floor)) & ~fresh
-        better = (
-            jnp.isfinite(merit)
-            & jnp.isfinite(direction).all()
-            & ~lost
-            & (merit <= (1 - 1e-4 * state.length) * state.merit)
-        )
+        descends = drifting | (merit <= (1 - 1e-4 * state.length) * state.merit)
+        better = jnp.isfinite(merit) & jnp.isfinite(direction).all() & ~lost & descends
         radius = jnp.where(fresh, 4, 4 * state.length * jnp.abs(state.direction).max())
         length = jnp.where(
             better, jnp.minimum(1, jnp.maximum(radius, 1e-3) / jnp.abs(direction).max()), state.length / 3
@@ -119,9 +119,14 @@ class Newton(Certifying):
         sharpen = better & ~final & (largest < 0.3)
         tolerance = self._tolerance(logs)
         goal = tolerance * (1e-3 if is_double(logs) else 1e-2)
-        solved = final & jnp.where(better, largest < goal, state.merit < tolerance / 2)
+        at_floor = (jnp.minimum(merit, state.merit) < tolerance / 2) & (merit > state.merit / 2)
+        solved = final & ((better & (largest < goal)) | at_floor)
         waited = jnp.where(sharpen, 0, state.waited + 1)
-        stuck = (length < 1e-7) | (fresh & ~better) | ((waited > _PATIENCE) & (not problem.market._fixed_incomes))
+        stuck = (
+            (length < 1e-7)
+            | (fresh & ~better)
+            | (waited > jnp.where(drifting | problem.market._fixed_incomes, 10, 1) * _PATIENCE)
+        )
         state = _State(
             jnp.where(better, logs, state.log_prices),
             jnp.where(sharpen, 0, jnp.where(better, direction, state.direction)),
@@ -151,6 +156,6 @@ class Newton(Certifying):
             again = self._begin(problem, None)
         else:
             logs = log(problem.scaled(random_prices(problem, state.restarts)))
-            again = self._fresh(logs, jnp.where(state.restarts % 3 == 0, _FIRST_SHARPNESS, jnp.inf), state.restarts + 1)
+            again = self._fresh(logs, jnp.where(state.restarts % 4 == 0, _FIRST_SHARPNESS, jnp.inf), state.restarts + 1)
         exhausted = state.restarts >= (1 if fisher else _RESTARTS)
         return again, Candidate(prices, plan, Anchor(point, Vertex((floored,))), exhausted=exhausted)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._blocks.base import Pair
 from .._conditions import Central, Conditions, Point
-from .._numerics.arrays import add, divide, is_double, worst
+from .._numerics.arrays import add, divide, is_double, select, worst
 from .._types import Flag, Scalar
 
 
@@ -17,6 +17,12 @@ class Move(NamedTuple):
     correction: Point
     length: Scalar
     barrier: Scalar
+
+
+def moved(point: Point, move: Move) -> tuple[Point, Flag]:
+    """The point after a move, unless the move is useless, which one step past the precision floor can be."""
+    useful = (move.length > 1e-8) & jnp.isfinite(move.barrier)
+    return select(useful, add(point, move.correction, -move.length), point), useful
 
 
 def _shrinkage(point: Point, correction: Point) -> Scalar:
@@ -78,17 +84,22 @@ def damped(conditions: Conditions, point: Point, central: Central) -> Move:
     """A Newton step towards one point of the central path, whose barrier falls once that point is near.
 
     The step is halved until the next Newton correction, by the same factors, is smaller. Unlike a norm of the
-    residuals, that test does not depend on how the equations are scaled.
+    residuals, that test does not depend on how the equations are scaled. Alone it can cycle where demand is steep, so
+    a large excess demand must fall too.
     """
     solve = conditions.linearize(point, central)
-    correction = solve(conditions.residual(point, central))
+    before = conditions.residual(point, central)
+    correction, imbalance = solve(before), jnp.linalg.norm(before.prices)
     size, noise = _norm(point, correction), 1e-7 if is_double(point.prices) else 1e-2
 
     def attempt(state: tuple[Scalar, Scalar, Flag]) -> tuple[Scalar, Scalar, Flag]:
         length = state[0] / 2
         trial = add(point, correction, -length)
-        remainder = solve(conditions.residual(trial, central))
-        return length, relative_size(trial, remainder), _norm(point, remainder) <= (1 - length / 8) * size + noise
+        residual = conditions.residual(trial, central)
+        remainder = solve(residual)
+        left = worst(relative_size(trial, remainder), 10 * jnp.abs(residual.prices))
+        clearer = jnp.linalg.norm(residual.prices) <= jnp.maximum((1 - length / 8) * imbalance, 0.02)
+        return length, left, clearer & (_norm(point, remainder) <= (1 - length / 8) * size + noise)
 
     longest = jnp.minimum(1, 0.95 / _shrinkage(point, correction))
     length, left, _ = jax.lax.while_loop(

@@ -19,7 +19,14 @@ _BLOCK = 64
 
 
 class GuaranteeWarning(UserWarning):
-    """`Tatonnement` is running on a market that Theorem 7 does not cover."""
+    """`Tatonnement` or `Ellipsoid` is running on a market that Theorem 7 does not cover."""
+
+
+def warn_unless_convex(market: Market, solver: str) -> None:
+    if not (market._fixed_incomes and market.utility.convex_indirect):
+        cause = "these utilities" if market._fixed_incomes else "exchange economies in general"
+        message = f"Theorem 7 does not cover {cause}, so {solver} may not converge. Its result is still checked."
+        warnings.warn(message, GuaranteeWarning, stacklevel=4)
 
 
 class _Sums(NamedTuple):
@@ -92,10 +99,7 @@ class Tatonnement(Solver):
         return epsilon * jnp.where(units.funded, units.shares, 1).min() if self.strong else epsilon
 
     def _choose(self, market: Market) -> "Tatonnement":
-        if not (market._fixed_incomes and market.utility.convex_indirect):
-            cause = "these utilities" if market._fixed_incomes else "exchange economies in general"
-            message = f"Theorem 7 does not cover {cause}, so Tatonnement may not converge. Its result is still checked."
-            warnings.warn(message, GuaranteeWarning, stacklevel=3)
+        warn_unless_convex(market, "Tatonnement")
         return self
 
     @property
@@ -114,10 +118,12 @@ class Tatonnement(Solver):
         return jnp.where(stocked, prices, prices.max() / negligible(prices) ** 0.5)
 
     def _begin(self, problem: Market, start: Start | None) -> _State:
-        weights = jnp.where(problem.supply > 0, 1 if start is None else start.prices * problem.supply, 0).astype(
-            problem.supply.dtype
-        )
-        weights = jnp.where(problem.supply > 0, jnp.maximum(weights / weights.sum(), negligible(weights)), 0)
+        weights = jnp.ones_like(problem.supply)
+        if start is not None:
+            weights = jnp.where(
+                jnp.isfinite(start.prices).all() & (start.prices.max() > 0), start.prices * problem.supply, weights
+            )
+        weights = _rescaled(problem, jnp.where(problem.supply > 0, weights, 0))
         prices = self._announce(problem, weights)
         incomes = problem.incomes(prices)
         plan = jax.eval_shape(lambda: problem.utility._best_plan(prices, incomes))
@@ -150,8 +156,7 @@ class Tatonnement(Solver):
                 sums.demand + sigma * demand,
                 purchase.add_to(sums.plan, sigma),
             )
-            weights = weights * (1 + delta * sigma * demand)
-            weights = jnp.where(market.supply > 0, jnp.maximum(weights / weights.sum(), negligible(weights)), 0)
+            weights = _rescaled(market, weights * (1 + delta * sigma * demand))
             excess = divide((state.sums.demand + sums.demand).max(), state.sums.sigma + sums.sigma) - 1
             return (weights, sums, purchase.guess, count + running.astype(jnp.int32), excess <= enough), (
                 excess,
@@ -183,6 +188,10 @@ class Tatonnement(Solver):
             & clears
         )
         return weak & (jnp.maximum(certificate.overspending, certificate.unsold) <= epsilon) if self.strong else weak
+
+
+def _rescaled(market: Market, weights: PerGood) -> PerGood:
+    return jnp.where(market.supply > 0, jnp.maximum(weights / weights.sum(), negligible(weights)), 0)
 
 
 def _rounding(like: Any) -> float:

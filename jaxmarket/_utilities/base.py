@@ -1,8 +1,8 @@
 """What every utility family offers: three methods to users, and a small private interface to the solvers."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._blocks.base import Block, Local, Units
-from .._inputs import Fault, Labels, as_floats, by_name, good_fault, one_each, trader_fault
+from .._inputs import Fault, Labels, as_floats, by_name, good_fault, one_each, trader_fault, unique_names
 from .._numerics.arrays import add, divide, dot
 from .._numerics.tables import SparseMatrix
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
@@ -67,6 +67,16 @@ class Utility(eqx.Module):
         """The most utility that each trader can afford (the paper's Definition 2)."""
         return _call(self, "_indirect", *self._as_terms(prices, incomes))
 
+    def named(self, traders: Sequence[Hashable] | None = None, goods: Sequence[Hashable] | None = None) -> Self:
+        """The same utility with names for its traders or goods, as if it had been built from a DataFrame."""
+        names = [self._labels.traders, self._labels.goods]
+        for axis, (given, kind) in enumerate(((traders, "trader"), (goods, "good"))):
+            if given is not None:
+                if len(given) != self.shape[axis]:
+                    raise ValueError(f"There are {len(given)} names for {self.shape[axis]} {kind}s. Give one for each.")
+                names[axis] = unique_names(given, kind)
+        return eqx.tree_at(lambda utility: utility._labels, self, Labels(*names))
+
     def __add__(self, other: "Utility") -> "Utility":
         from .sums import Sum
 
@@ -88,6 +98,7 @@ class Utility(eqx.Module):
         if hasattr(allocation, "tocsr"):
             allocation = allocation.toarray()
         if hasattr(allocation, "columns"):
+            allocation = allocation.sparse.to_dense() if hasattr(allocation, "sparse") else allocation
             allocation = by_name(
                 by_name(allocation, self._labels.traders, what, "trader").T, self._labels.goods, what, "good"
             ).T
@@ -181,6 +192,17 @@ class Utility(eqx.Module):
     def _oracle_factor(self) -> float:
         """The factor by which true indirect utility may exceed `_indirect`."""
         return 1.0
+
+    @property
+    def _workspace(self) -> int:
+        """Roughly how many numbers the default solver holds at once."""
+        traders, goods = self.shape
+        return 24 * traders * goods + 6 * min(goods, 4 * traders) ** 2
+
+    @property
+    def _row_wise(self) -> bool:
+        """Whether the trader is the leading axis of every array."""
+        return True
 
     @property
     def _smooth_demand(self) -> bool:

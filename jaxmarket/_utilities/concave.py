@@ -38,6 +38,10 @@ class Optimized(Utility):
         guess = None if init is None else self._as_allocation(init, "init")
         return _call(self, "_best_plan", *self._as_terms(prices, incomes), guess)
 
+    @property
+    def _workspace(self) -> int:
+        return super()._workspace + (0 if self._separable else 8 * self.shape[0] * self.shape[1] ** 2)
+
     def _choices(self, prices: PerGood, incomes: PerTrader) -> tuple[Function, Choice]:
         fn, params = self._per_trader()
         lower, upper = (bound.astype(prices.dtype) for bound in self._bounds())

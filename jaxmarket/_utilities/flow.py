@@ -69,6 +69,11 @@ class Flow(Networked):
         """Each trader's sink, by number."""
         return self._trips.sinks
 
+    @property
+    def _workspace(self) -> int:
+        nodes, edges = self.network.num_nodes, self.network.num_edges
+        return self._trips.origins.shape[-1] * (nodes * (5 * nodes + 3 * edges) + 60 * edges) + 6 * edges**2
+
     def _forest(self, origins: Array, prices: PerGood) -> Forest:
         network = self.network
         costs = jnp.where(open_arcs(network, origins), prices[network.arcs.edges, None], jnp.inf)

@@ -57,6 +57,14 @@ class Mixed(Utility):
     def _smooth_demand(self) -> bool:
         return all(part._smooth_demand for part in self.parts)
 
+    @property
+    def _row_wise(self) -> bool:
+        return False
+
+    @property
+    def _workspace(self) -> int:
+        return sum(part._workspace for part in self.parts)
+
     def _pieces(self, plan: Plan, pool: Any, trader: int) -> list[tuple[list[int], float]]:
         part, own, mine = next(each for each in self._each(plan) if trader < each[1].stop)
         return part._pieces(mine, None, trader - own.start)

@@ -22,6 +22,10 @@ class Networked(Homogeneous):
     def _cheapest(self, trader: Count, prices: PerGood) -> PerGood:
         """One trader's cheapest path or tree, as ones on its edges; all zeros if there is none."""
 
+    @property
+    def _row_wise(self) -> bool:
+        return False
+
     def _pack(self, trader: Count, bundle: PerGood) -> Packing:
         return pack(lambda prices: self._cheapest(trader, prices), bundle)
 

@@ -56,6 +56,10 @@ class ResourceAllocation(Builder):
     def shape(self) -> tuple[int, int]:
         return self.recipes.shape[-3], self.recipes.shape[-2]
 
+    @property
+    def _workspace(self) -> int:
+        return super()._workspace + 6 * self.shape[1] * (self.shape[0] * self.payoffs.shape[-1] + self.shape[1])
+
     def _per_utility(self) -> Recipes:
         """The goods that make one unit of utility, by each recipe; zeros for a worthless one."""
         return divide(self.recipes.swapaxes(1, 2), self.payoffs[..., None])

@@ -81,6 +81,12 @@ class SteinerTree(Networked, Builder):
     def shape(self) -> tuple[int, int]:
         return len(self._sizes), self.network.num_edges
 
+    @property
+    def _workspace(self) -> int:
+        return 8 * self.shape[0] * self._pool * self.shape[1] + 6 * self.shape[1] * (
+            self.shape[1] + self.network.num_nodes
+        )
+
     def _method(self, size: int) -> int:
         return (
             _SPANNING if size == self.network.num_nodes else _EXACT if size <= trees.EXACT_TERMINALS else _APPROXIMATE

@@ -4,6 +4,7 @@ import abc
 
 import jax.numpy as jnp
 
+from .._numerics.systems import LARGEST_FACTORED_SPARSE
 from .._numerics.tables import Sparse, SparseMatrix, Table
 from .._types import Allocation, Entries, PerGood, PerTrader, Plan
 from .base import Homogeneous, Outcome
@@ -24,8 +25,20 @@ class Tabular(Homogeneous):
         return self._table.shape
 
     @property
-    def _addable(self) -> bool:
+    def _row_wise(self) -> bool:
         return not isinstance(self._table, Sparse)
+
+    @property
+    def _addable(self) -> bool:
+        return self._row_wise
+
+    @property
+    def _workspace(self) -> int:
+        return (
+            super()._workspace
+            if self._row_wise
+            else 24 * self._table.data.shape[-1] + 6 * min(*self.shape, LARGEST_FACTORED_SPARSE) ** 2
+        )
 
     def _amounts(self, plan: Plan) -> Entries:
         return plan

@@ -1,0 +1,1 @@
+"""Questions asked of markets and equilibria, built on `solve`."""

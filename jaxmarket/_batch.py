@@ -1,0 +1,130 @@
+"""Many markets, and many devices."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ._equilibrium import Equilibrium
+from ._inputs import unlabelled
+from ._markets import Market
+from ._numerics.memory import device_memory, require_memory
+from ._solve import solve
+from ._solvers.base import Chooser
+
+_AXIS = "shards"
+_CPU_CHUNK_BYTES = 2**22
+
+
+def _mesh(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.asarray(devices), (_AXIS,))
+
+
+def _pad(x: jax.Array, size: int) -> jax.Array:
+    """Repeat the last row up to `size` rows."""
+    return jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1), mode="edge")
+
+
+def chunk_size_for(market: Market) -> int:
+    """How many such markets to solve at once. On a CPU, few enough to stay in cache; elsewhere, to fit in memory."""
+    room = _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else device_memory() / 4
+    return max(int(room // market._footprint), 1)
+
+
+def solve_batch(
+    markets: Market | Sequence[Market],
+    solver: Chooser | None = None,
+    *,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Equilibrium:
+    """`jax.vmap(solve)` in chunks that fit, optionally spread over devices. It can be differentiated.
+
+    Markets in a chunk wait for its slowest, so on a CPU this is faster than one large `vmap`. Nothing raises for a bad
+    market: each has its own status.
+
+    Args:
+        markets: A market whose arrays have a leading batch axis, as built under `jax.vmap`; or a list of markets of
+            one family and shape.
+        solver: As in `solve`.
+        chunk_size: How many markets a device solves at once. By default it is chosen from their size.
+        devices: The devices to share the batch among, such as `jax.devices()`, which may span hosts.
+
+    Example:
+        >>> markets = jax.vmap(lambda b: jm.FisherMarket(jm.CobbDouglas([[1, 3]]), b))(jnp.array([[4.0], [8.0]]))
+        >>> jm.solve_batch(markets).prices.round(2).tolist()
+        [[1.0, 3.0], [2.0, 6.0]]
+    """
+    if not isinstance(markets, Market):
+        try:
+            markets = jax.tree.map(lambda *leaves: jnp.stack(leaves), *markets)
+        except (ValueError, TypeError):
+            raise ValueError(
+                "The markets of a batch must be of one family and shape, with the same names. Solve the others apart."
+            ) from None
+    assert isinstance(markets, Market)
+    if markets.supply.ndim != 2:
+        raise ValueError(
+            "solve_batch needs one batch axis. Build the markets under `jax.vmap`, or pass a list of them."
+        )
+    count, shards = len(markets.supply), len(devices or [None])
+    stored = sum(leaf.nbytes for leaf in jax.tree.leaves(markets))
+    require_memory(
+        5 * stored / shards, f"A batch of {count:,} such markets", "Solve it in parts, or over more devices."
+    )
+    each = -(-count // shards)
+    chunks = -(-each // (chunk_size or chunk_size_for(markets)))
+    batch = _solve_chunks(
+        unlabelled(markets), solver, (shards * chunks, -(-each // chunks)), _mesh(devices) if devices else None
+    )
+    return eqx.tree_at(lambda eq: eq.market, batch, markets, is_leaf=lambda node: node is None)
+
+
+@eqx.filter_jit
+def _solve_chunks(markets: Market, solver: Chooser | None, shape: tuple[int, int], mesh: Mesh | None) -> Equilibrium:
+    def one(market: Market) -> Equilibrium:
+        return eqx.tree_at(lambda eq: eq.market, solve(market, solver), None)
+
+    def run(chunks: Market) -> Equilibrium:
+        return jax.lax.map(jax.vmap(one), chunks)
+
+    count, padded = len(markets.supply), math.prod(shape)
+    if mesh is not None:
+        run = jax.shard_map(
+            run, mesh=mesh, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(_AXIS), check_vma=False
+        )
+    batch = run(jax.tree.map(lambda x: _pad(x, padded).reshape(*shape, *x.shape[1:]), markets))
+    return jax.tree.map(lambda x: x.reshape(padded, *x.shape[2:])[:count], batch)
+
+
+def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Market:
+    """The same market with its traders spread over devices. `solve` and its derivatives then run on all of them.
+
+    As in the paper's decentralised process, devices exchange only sums over their traders: n numbers a step for
+    `Tatonnement`, and an n x n matrix for the Newton solvers. If the devices do not divide the traders evenly, up to
+    one fewer than their number of traders without income are added at the end; they buy nothing.
+
+    Args:
+        market: One dense family; not sparse, mixed or a network.
+        devices: By default all, across hosts if `jax.distributed` is initialised. Each host passes the whole market.
+    """
+    mesh, traders = _mesh(devices or jax.devices()), market.shape[0]
+    if not market.utility._row_wise:
+        raise ValueError(
+            "Only a market of one dense family can be split by trader. For others, spread a batch with `solve_batch`."
+        )
+    size, names = -(-traders // mesh.size) * mesh.size, market.utility._labels.traders
+
+    def spread(x: jax.Array) -> jax.Array:
+        return jax.device_put(x, NamedSharding(mesh, PartitionSpec(_AXIS)))
+
+    utility = jax.tree.map(lambda x: spread(_pad(x, size)), market.utility)
+    if names is not None:
+        utility = utility.named([*names, *(f"padding {k}" for k in range(size - traders))])
+    wealth = spread(jnp.pad(market._wealth, [(0, size - traders)] + [(0, 0)] * (market._wealth.ndim - 1)))
+    return eqx.tree_at(lambda m: (m.utility, m._wealth), market, (utility, wealth))

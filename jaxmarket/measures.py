@@ -1,0 +1,105 @@
+"""Welfare, fairness and revenue. Each takes one `Equilibrium`, and works under `jit`, `vmap` and `grad`.
+
+Traders without income are left out of the welfare and fairness measures. Where a measure is a minimum or a maximum,
+its derivative is that of the trader who attains it.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ._equilibrium import Equilibrium
+from ._numerics.arrays import constant, divide, dot
+from ._types import PerGood, PerTrader, Scalar
+
+__all__ = [
+    "egalitarian_welfare",
+    "envy",
+    "nash_welfare",
+    "proportional_share",
+    "regret",
+    "revenue",
+    "utilitarian_welfare",
+]
+
+
+def _shares(eq: Equilibrium) -> PerTrader:
+    eq._require_single()
+    return eq.incomes / eq.incomes.sum()
+
+
+def nash_welfare(eq: Equilibrium) -> Scalar:
+    """The geometric mean of the utilities, weighted by income. Eisenberg and Gale's objective."""
+    shares = _shares(eq)
+    return jnp.exp(dot(shares, jnp.log(jnp.where(shares > 0, eq.utilities, 1))))
+
+
+def utilitarian_welfare(eq: Equilibrium) -> Scalar:
+    """The sum of the utilities."""
+    return eq.utilities.sum(axis=-1)
+
+
+def egalitarian_welfare(eq: Equilibrium, softness: float = 0.0) -> Scalar:
+    """The least utility.
+
+    With `softness` above 0 it is the power mean with exponent `-1 / softness`, which tends to the least utility and
+    gives every trader a gradient.
+    """
+    funded = _shares(eq) > 0
+    if softness == 0:
+        return jnp.where(funded, eq.utilities, jnp.inf).min()
+    logs = jnp.log(jnp.where(funded, eq.utilities, 1))
+    return jnp.exp(
+        -softness * (jax.nn.logsumexp(-logs / softness, where=funded) - jnp.log(funded.sum(dtype=logs.dtype)))
+    )
+
+
+@eqx.filter_jit
+def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
+    """For each trader, the most that they would gain by taking another's bundle, as a part of that bundle's utility.
+
+    Takes m passes over the allocation, and forms no m x m array.
+
+    Args:
+        eq: The equilibrium.
+        by_income: Scale the other's bundle by the ratio of the two incomes. Then an exact equilibrium in which all
+            money is spent has no envy.
+    """
+    utility, allocation, shares = eq.market.utility, eq.allocation, _shares(eq)
+    sizes = shares if by_income else (shares > 0).astype(shares.dtype)
+    per_size = divide(allocation, sizes[:, None])
+    fixed_utility, fixed_sizes = constant((utility, sizes))
+
+    def compare(
+        best: tuple[PerTrader, jax.Array], other: tuple[jax.Array, PerGood]
+    ) -> tuple[tuple[PerTrader, jax.Array], None]:
+        value = fixed_utility._value(fixed_sizes[:, None] * other[1])
+        return (jnp.maximum(value, best[0]), jnp.where(value > best[0], other[0], best[1])), None
+
+    traders = jnp.arange(sizes.size)
+    envied = jax.lax.scan(compare, (jnp.full_like(sizes, -jnp.inf), traders), (traders, constant(per_size)))[0][1]
+    coveted = utility._value(sizes[:, None] * per_size[envied])
+    return jnp.where(shares > 0, jnp.maximum(divide(coveted - utility._value(allocation), jnp.abs(coveted)), 0), 0)
+
+
+def proportional_share(eq: Equilibrium) -> PerTrader:
+    """Each trader's value for their bundle, over their value for their income's share of the whole supply.
+
+    It is at least 1 at an equilibrium in which all money is spent, and inf where that share is worthless.
+    """
+    value = eq.market.utility.value
+    return divide(value(eq.allocation), value(_shares(eq)[:, None] * eq.market.supply), jnp.inf)
+
+
+@eqx.filter_jit
+def regret(eq: Equilibrium) -> PerTrader:
+    """Each trader's `1 - utility / indirect utility`. The certificate has the worst."""
+    funded, utility = _shares(eq) > 0, eq.market.utility
+    best = utility._indirect(eq.prices, eq.incomes)
+    cushion = jnp.where(jnp.isnan(utility._pacing(eq.prices)), 0, eq.incomes)
+    return jnp.where(funded, divide(best - eq.utilities, jnp.abs(best) + cushion), 0)
+
+
+def revenue(eq: Equilibrium) -> Scalar:
+    """The total that is paid."""
+    return eq.revenue

@@ -1,0 +1,173 @@
+"""Plots. Each draws on the Axes that it is given, or on a new figure's, and returns it."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from ._equilibrium import Equilibrium
+
+__all__ = ["allocation", "convergence", "edgeworth_box", "network_map", "prices"]
+
+_MOST_NAMES = 60
+_MOST_ROWS = 1000
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _plain(name: Hashable) -> str:
+    """A user's name as text that Matplotlib will not read as mathematics."""
+    text = str(name)
+    return (text if len(text) <= 28 else text[:27] + "\u2026").replace("$", r"\$")
+
+
+def _name_ticks(axis: Any, names: Sequence[Hashable], **style: Any) -> None:
+    if len(names) <= _MOST_NAMES and not isinstance(names, range):
+        axis.set_ticks(
+            range(len(names)), [_plain(name) for name in names], fontsize=9 if len(names) <= 25 else 6, **style
+        )
+    else:
+        axis.set_major_locator(MaxNLocator(integer=True))
+
+
+def prices(eq: Equilibrium, ax: Axes | None = None) -> Axes:
+    """A bar for each good's price."""
+    eq._require_single()
+    ax, heights = _axes(ax), np.asarray(eq.prices)
+    if heights.size > _MOST_ROWS:
+        ax.stairs(heights, np.arange(heights.size + 1) - 0.5, fill=True)
+    else:
+        ax.bar(range(heights.size), heights)
+    _name_ticks(ax.xaxis, eq.market.good_names, rotation=90 if heights.size > 6 else 0)
+    ax.set(xlabel="good", ylabel="price")
+    return ax
+
+
+def convergence(eq: Equilibrium, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The solver's error against its steps, ending with a dot at the certified residual. Needs `trace=True`."""
+    eq._require_single()
+    if eq.trace is None:
+        raise ValueError("This equilibrium has no trace. Solve with `trace=True`.")
+    ax, used, floor = _axes(ax), np.asarray(eq.trace.steps) > 0, np.finfo(eq.prices.dtype).eps
+    errors = np.maximum(np.asarray(eq.trace.residuals)[used], floor)
+    (line,) = ax.semilogy(np.asarray(eq.trace.steps)[used], errors, label=label)
+    ax.plot(int(eq.steps), max(float(eq.certificate.residual), floor), "o", color=line.get_color())
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="step", ylabel="solver's error (dot: certified residual)")
+    return ax
+
+
+def allocation(eq: Equilibrium, ax: Axes | None = None) -> Axes:
+    """A heat map of how each trader divides their spending. Many traders are sorted by the good they spend most on."""
+    eq._require_single()
+    ax, names = _axes(ax), eq.market.trader_names
+    spending = np.asarray(eq.allocation * eq.prices)
+    shares = spending / np.maximum(spending.sum(axis=1, keepdims=True), np.finfo(spending.dtype).tiny)
+    many = len(names) > _MOST_NAMES
+    if many:
+        shares = shares[np.argsort(shares.argmax(axis=1), kind="stable")]
+    image = ax.imshow(shares, aspect="auto", interpolation="nearest", cmap="Blues", vmin=0)
+    ax.figure.colorbar(image, ax=ax, label="share of the trader's spending")
+    _name_ticks(ax.xaxis, eq.market.good_names, rotation=90 if shares.shape[1] > 6 else 0)
+    _name_ticks(ax.yaxis, names)
+    ax.set(xlabel="good", ylabel="traders, sorted by main purchase" if many else "trader")
+    return ax
+
+
+def edgeworth_box(eq: Equilibrium, ax: Axes | None = None) -> Axes:
+    """For two traders and two goods: the equilibrium, the budget line, and each one's indifference curve."""
+    eq._require_single()
+    market = eq.market
+    if market.shape != (2, 2):
+        raise ValueError(f"An Edgeworth box needs two traders and two goods, and this market has shape {market.shape}.")
+    ax, supply, point, cost = _axes(ax), np.asarray(market.supply), np.asarray(eq.allocation), np.asarray(eq.prices)
+    first = np.stack(np.meshgrid(*(np.linspace(1e-3, 1 - 1e-3, 150) * total for total in supply)), axis=-1)
+    splits = np.stack([first, supply - first], axis=2).astype(supply.dtype)
+    values, reached = np.asarray(jax.vmap(jax.vmap(market.utility.value))(splits)), market.utility.value(point)
+    for trader, name in enumerate(market.trader_names):
+        ax.contour(
+            first[..., 0],
+            first[..., 1],
+            values[..., trader],
+            [reached[trader]],
+            colors=f"C{trader}",
+            linestyles="solid",
+        )
+        ax.plot([], [], color=f"C{trader}", label=f"trader {_plain(name)}")
+    ax.axline(tuple(point[0]), tuple(point[0] + [cost[1], -cost[0]]), color="grey", linestyle="--", label="budget line")
+    if (endowments := getattr(market, "endowments", None)) is not None:
+        ax.plot(*np.asarray(endowments[0]), "s", color="grey", clip_on=False, label="endowment")
+    ax.plot(*point[0], "ko", clip_on=False, label="equilibrium")
+    across, up = (f"good {_plain(name)} held by trader {_plain(market.trader_names[0])}" for name in market.good_names)
+    ax.set(xlim=(0, supply[0]), ylim=(0, supply[1]), xlabel=across, ylabel=up)
+    ax.legend()
+    return ax
+
+
+def network_map(
+    eq: Equilibrium, ax: Axes | None = None, *, positions: Mapping[Hashable, Sequence[float]] | None = None
+) -> Axes:
+    """The links of a `Flow` or `SteinerTree` market, coloured by price and sized by load.
+
+    One-way links are drawn a little to the right of their direction of travel.
+
+    Args:
+        eq: The equilibrium.
+        ax: Where to draw.
+        positions: Coordinates by node name. By default the nodes are laid out automatically.
+    """
+    eq._require_single()
+    parts = getattr(eq.market.utility, "parts", [eq.market.utility])
+    if (network := next((part.network for part in parts if hasattr(part, "network")), None)) is None:
+        raise ValueError("A map needs a market of Flow or SteinerTree traders.")
+    ax, names, ends = _axes(ax), network.node_names, np.column_stack([network.tails, network.heads])
+    places = _layout(ends, len(names)) if positions is None else _places(positions, names)
+    segments, loads, open_links = places[ends], np.asarray(eq.loads), np.asarray(eq.market.supply) > 0
+    along = segments[:, 1] - segments[:, 0]
+    right = along[:, ::-1] * [1, -1] / np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
+    pairs = [tuple(pair if network.directed else sorted(pair)) for pair in ends.tolist()]
+    lane = np.array([pairs[:k].count(pair) for k, pair in enumerate(pairs)]) * 2 + network.directed
+    segments = segments + (0.007 * np.ptp(places, axis=0).max() * lane[:, None] * right)[:, None]
+    widths = 0.5 + (3.5 if len(ends) < 300 else 2) * loads / max(loads.max(), 1e-300)
+    links = LineCollection(
+        list(segments[open_links]),
+        array=np.asarray(eq.prices)[open_links],
+        linewidths=widths[open_links],
+        cmap="viridis",
+        capstyle="round",
+    )
+    ax.add_collection(links)
+    ax.add_collection(LineCollection(list(segments[~open_links]), colors="grey", linestyles="dotted", linewidths=0.7))
+    ax.scatter(places[:, 0], places[:, 1], s=14 if len(names) < 100 else 2, color="black", zorder=3)
+    for name, place in zip(names, places, strict=True) if len(names) <= 80 else ():
+        ax.annotate(_plain(name), tuple(place), xytext=(3, 3), textcoords="offset points", fontsize=6.5)
+    ax.figure.colorbar(links, ax=ax, label="link price (width: load)", shrink=0.8)
+    ax.set_axis_off()
+    return ax
+
+
+def _places(positions: Mapping[Hashable, Sequence[float]], names: Sequence[Hashable]) -> np.ndarray:
+    if missing := [name for name in names if name not in positions]:
+        raise ValueError(f"Node {missing[0]!r} has no position. Give every node one, or none.")
+    return np.array([positions[name] for name in names], float)
+
+
+def _layout(ends: np.ndarray, count: int) -> np.ndarray:
+    import networkx as nx
+
+    graph = nx.empty_graph(count)
+    graph.add_edges_from(ends.tolist())
+    layout = (
+        nx.kamada_kawai_layout(graph) if count <= 500 and nx.is_connected(graph) else nx.spring_layout(graph, seed=0)
+    )
+    return np.array([layout[node] for node in range(count)])
