@@ -33,9 +33,10 @@ class Implicit(Adjoint):
     """
 
     def _solve(self, market: Market, solver: Solver, start: Start | None, trace_rows: int) -> Result:
-        result = drive(constant(market), constant(solver), constant(start), trace_rows)
-        answer = _attach(market, result.answer, result.anchor if solver._anchors else None, result.converged)
-        return result._replace(answer=answer)
+        result = drive(market, solver, start, trace_rows)
+        return result._replace(
+            answer=_attached(market, result.answer, result.anchor if solver._anchors else None, result.converged)
+        )
 
 
 class Unrolled(Adjoint):
@@ -49,7 +50,7 @@ class Unrolled(Adjoint):
             raise ValueError(
                 "Unrolled needs a run of fixed length. Pass a solver such as Tatonnement(epsilon, steps=1000)."
             )
-        result = drive(market, solver, start, trace_rows)
+        result = drive(market, solver, start, trace_rows, differentiable=True)
         prices, plan, outcome = result.answer
         outcome = add(outcome, jax.tree.map(tangent_of, market.utility._outcome(plan, prices)))
         return result._replace(answer=Answer(prices, plan, outcome))
@@ -61,18 +62,23 @@ def _attach(market: Market, answer: Answer, anchor: Anchor | None, converged: Fl
     return answer
 
 
+_attached = eqx.filter_jit(lambda *arguments: _attach(*arguments))
+
+
 @_attach.def_jvp
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     market, answer, anchor, converged = primals
     answer, anchor = constant((answer, anchor))
+    return _attach(market, answer, anchor, converged), _tangent(market, tangents[0], answer, anchor, converged)
+
+
+def _tangent(market: Market, change: Market, answer: Answer, anchor: Anchor | None, converged: Flag) -> Answer:
     if anchor is None:
-        fixed = constant(market)
-        exact = drive(fixed, Auto()._choose(fixed), Start(answer.prices), 0)
+        exact = drive(market, Auto()._choose(market), Start(answer.prices), 0)
         anchor, converged = exact.anchor, converged & exact.converged
-    tangent = eqx.filter_jvp(functools.partial(_answer_at, anchor), (market,), (tangents[0],))[1]
+    tangent = eqx.filter_jvp(functools.partial(_answer_at, anchor), (market,), (change,))[1]
     validity = jnp.where(converged, 1, jnp.nan).astype(answer.prices.dtype)
-    tangent = jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t * validity, answer, tangent)
-    return _attach(market, answer, anchor, converged), tangent
+    return jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t * validity, answer, tangent)
 
 
 def _answer_at(anchor: Any, market: Market) -> Answer:

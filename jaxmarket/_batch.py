@@ -1,7 +1,8 @@
 """Many markets, and many devices."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -21,7 +22,7 @@ _AXIS = "shards"
 _CPU_CHUNK_BYTES = 2**22
 
 
-def _mesh(devices: Sequence[Any]) -> Mesh:
+def mesh_of(devices: Sequence[Any]) -> Mesh:
     return Mesh(np.asarray(devices), (_AXIS,))
 
 
@@ -77,29 +78,31 @@ def solve_batch(
     require_memory(
         5 * stored / shards, f"A batch of {count:,} such markets", "Solve it in parts, or over more devices."
     )
-    each = -(-count // shards)
-    chunks = -(-each // (chunk_size or chunk_size_for(markets)))
     batch = _solve_chunks(
-        unlabelled(markets), solver, (shards * chunks, -(-each // chunks)), _mesh(devices) if devices else None
+        unlabelled(markets), solver, chunk_size or chunk_size_for(markets), mesh_of(devices) if devices else None
     )
     return eqx.tree_at(lambda eq: eq.market, batch, markets, is_leaf=lambda node: node is None)
 
 
 @eqx.filter_jit
-def _solve_chunks(markets: Market, solver: Chooser | None, shape: tuple[int, int], mesh: Mesh | None) -> Equilibrium:
-    def one(market: Market) -> Equilibrium:
-        return eqx.tree_at(lambda eq: eq.market, solve(market, solver), None)
+def _solve_chunks(markets: Market, solver: Chooser | None, chunk_size: int, mesh: Mesh | None) -> Equilibrium:
+    return map_chunks(
+        lambda market: eqx.tree_at(lambda eq: eq.market, solve(market, solver), None), markets, chunk_size, mesh
+    )
 
-    def run(chunks: Market) -> Equilibrium:
-        return jax.lax.map(jax.vmap(one), chunks)
 
-    count, padded = len(markets.supply), math.prod(shape)
+def map_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int, mesh: Mesh | None) -> Any:
+    """`jax.vmap(function)(batch)` in equal chunks, which share one compilation. Each device loops by itself."""
+    count, shards = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
+    chunks = shards * math.ceil(count / shards / chunk_size)
+    size = math.ceil(count / chunks)
+    run = functools.partial(jax.lax.map, jax.vmap(function))
     if mesh is not None:
         run = jax.shard_map(
             run, mesh=mesh, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(_AXIS), check_vma=False
         )
-    batch = run(jax.tree.map(lambda x: _pad(x, padded).reshape(*shape, *x.shape[1:]), markets))
-    return jax.tree.map(lambda x: x.reshape(padded, *x.shape[2:])[:count], batch)
+    results = run(jax.tree.map(lambda x: _pad(x, chunks * size).reshape(chunks, size, *x.shape[1:]), batch))
+    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], results)
 
 
 def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Market:
@@ -113,7 +116,7 @@ def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Marke
         market: One dense family; not sparse, mixed or a network.
         devices: By default all, across hosts if `jax.distributed` is initialised. Each host passes the whole market.
     """
-    mesh, traders = _mesh(devices or jax.devices()), market.shape[0]
+    mesh, traders = mesh_of(devices or jax.devices()), market.shape[0]
     if not market.utility._row_wise:
         raise ValueError(
             "Only a market of one dense family can be split by trader. For others, spread a batch with `solve_batch`."

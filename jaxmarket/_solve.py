@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,8 +13,7 @@ from ._markets import Market
 from ._numerics.arrays import concrete, constant
 from ._numerics.memory import require_memory
 from ._solvers.auto import Auto
-from ._solvers.base import Chooser, Solver, Start, Status
-from ._solvers.driver import Result
+from ._solvers.base import Chooser, Start, Status
 from ._types import Data
 
 _TRACE_ROWS = 512
@@ -78,7 +76,7 @@ def solve(
     require_memory(market._footprint / _device_count(market), size, remedy)
     chosen = (solver or Auto())._choose(market)
     rows = _TRACE_ROWS if trace is True else max(int(trace), 0)
-    result = _solve(unlabelled(market), chosen, _warm_start(market, init), adjoint or Implicit(), rows)
+    result = (adjoint or Implicit())._solve(unlabelled(market), chosen, _warm_start(market, init), rows)
     (prices, plan, outcome), certificate, anchor, converged, status, steps, record = result
     equilibrium = Equilibrium(
         prices,
@@ -104,11 +102,6 @@ def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
         raise_fault(equilibrium.market)
     if throw and status in (Status.MAX_STEPS, Status.STALLED):
         raise ConvergenceError(failure_message(constant(equilibrium)), equilibrium)
-
-
-@eqx.filter_jit
-def _solve(market: Market, solver: Solver, start: Start | None, adjoint: Adjoint, trace_rows: int) -> Result:
-    return adjoint._solve(market, solver, start, trace_rows)
 
 
 def _device_count(market: Market) -> int:

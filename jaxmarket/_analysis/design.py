@@ -125,6 +125,18 @@ def design(
     return result
 
 
+def _feasible_slope(x: Array, gradient: Array, size: Scalar, initial: Array, constraint: Constraint | None) -> Array:
+    """The gradient in `x / size`, without the part that the constraint would undo.
+
+    Adam scales each entry by itself. Given the raw gradient under a fixed total it would move all entries alike, and
+    the projection would put them back.
+    """
+    if constraint is None:
+        return gradient * size
+    probe = 0.01 * size / unit(jnp.abs(gradient).max())
+    return (x - constraint.project(x - probe * gradient, initial)) / probe * size
+
+
 @eqx.filter_jit
 def _design(
     objective: Callable[[Equilibrium], Scalar],
@@ -162,12 +174,13 @@ def _design(
             & (worst(*map(jnp.abs, (loss, *gradient))) < jnp.inf)
             & (state.started | (index == 0))
         )
-        scaled = [
-            [x / size for x, size in zip(parameters, sizes, strict=True)],
-            [g * size for g, size in zip(gradient, sizes, strict=True)],
+        slopes = [
+            _feasible_slope(*each) for each in zip(parameters, gradient, sizes, initial, constraints, strict=True)
         ]
         updates: Any
-        updates, memory = optimizer.update(scaled[1], state.memory, scaled[0])
+        updates, memory = optimizer.update(
+            slopes, state.memory, [x / size for x, size in zip(parameters, sizes, strict=True)]
+        )
         move = [(update * size).astype(size.dtype) for update, size in zip(updates, sizes, strict=True)]
         best = select((index == 0) | (applied & (loss < state.best.loss)), trial, state.best)
         current, memory, move = select(

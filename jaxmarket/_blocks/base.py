@@ -131,6 +131,10 @@ class Block(eqx.Module):
         """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
         return self
 
+    def evaluated(self, prices: PerGood) -> "Block":
+        """A block for use at these prices only, which need not work anything out twice."""
+        return self
+
     @abc.abstractmethod
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         """Describe the pairs, spreading each trader's weight over that trader's own."""

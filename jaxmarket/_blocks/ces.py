@@ -1,5 +1,7 @@
 """Cobb-Douglas and CES traders."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -39,12 +41,18 @@ class CESBlock(SmoothBlock):
 
     elasticity: PerTrader
     absent: Entries
+    known_shares: Entries | None = None
 
     @property
     def stiffness(self) -> Scalar:
         return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
 
+    def evaluated(self, prices: PerGood) -> "CESBlock":
+        return dataclasses.replace(self, known_shares=self.shares(prices))
+
     def shares(self, prices: PerGood) -> Entries:
+        if self.known_shares is not None:
+            return self.known_shares
         table, elasticity = self.table, limit(self.elasticity, self.sharpness)
         # Softening keeps substitutes' values and complements' proportions, both in scaled units.
         power = table.by_row(jnp.where(elasticity < self.elasticity, elasticity / self.elasticity, 1))

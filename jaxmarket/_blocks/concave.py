@@ -10,10 +10,10 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as linalg
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import constant, divide, dot, einsum, negligible, unit
+from .._numerics.factors import InverseLU
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
 from .._types import Allocation, PerGood, PerTrader
@@ -114,8 +114,8 @@ class ConcaveBlock(Block):
             -jax.vmap(lambda e: slope(jnp.broadcast_to(e, above.shape)), out_axes=2)(eye) + capping[..., None] * eye
         )
         rows = 1 / (1 + gain * jnp.abs(jnp.diagonal(curvature, axis1=1, axis2=2)))
-        lu = jax.vmap(linalg.lu_factor)(rows[..., None] * (eye + gain[..., None] * curvature))
-        solve = jax.vmap(linalg.lu_solve)
+        lu = jax.vmap(InverseLU.of)(rows[..., None] * (eye + gain[..., None] * curvature))
+        solve = jax.vmap(InverseLU.solve)
         return lambda x: -slope(x), lambda x: solve(lu, rows * x), solve(lu, (rows * gain)[..., None] * eye)
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:

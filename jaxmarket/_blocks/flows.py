@@ -5,15 +5,17 @@ gained along it; and a trader's rate with the potential at their sink, the budge
 flow. Eliminating a source's potentials takes one graph Laplacian.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._graphs.network import Arcs, Network
 from .._graphs.paths import NodeMask, PerArc, PerNode, marks, open_arcs, reachable, shortest_paths
 from .._numerics.arrays import divide, dot, einsum, epsilon, unit
+from .._numerics.factors import inverse_root
 from .._numerics.systems import PriceMatrix
 from .._types import PerGood, PerTrader, Scalar
 from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
@@ -38,6 +40,29 @@ class Trips(NamedTuple):
 
     def deliveries(self, rates: PerTrader, num_nodes: int) -> PerNode:
         return jnp.zeros((num_nodes, self.origins.size), rates.dtype).at[self.sinks, self.groups].add(rates)
+
+
+def _rerouting(
+    network: Network, halves: Float[Array, "sources nodes nodes"], pull: Float[Array, "edges sources"]
+) -> Float[Array, "edges edges"]:
+    """The Gram matrix of the edges' rows `pull * (halves[head] - halves[tail])`, which is most of a step's work.
+
+    `halves` is triangular, so a row is zero before the edge's lower end. With the edges sorted by that end, the rows
+    form a staircase. Skipping its zeros and one half of the symmetric result leaves a quarter of the products.
+    """
+    order = jnp.argsort(jnp.minimum(network.tails, network.heads))
+    tails, heads, pull = network.tails[order], network.heads[order], pull[order]
+    gram, stairs = (
+        jnp.zeros((order.size, order.size), pull.dtype),
+        list(itertools.pairwise([(0, 0), *network._staircase])),
+    )
+    for stair, ((first, _), (last, count)) in enumerate(stairs):
+        by_node = halves[..., first:last].transpose(1, 0, 2)
+        rows = jax.lax.collapse((by_node[heads[:count]] - by_node[tails[:count]]) * pull[:count, :, None], 1)
+        for (_, start), (_, stop) in stairs[: stair + 1]:
+            gram = gram.at[start:stop, :stop].add(dot(rows[start:stop], rows[:stop].T))
+    back = jnp.argsort(order)
+    return jnp.where(jnp.tri(order.size, dtype=bool), gram, gram.T)[back][:, back]
 
 
 class FlowBlock(Block):
@@ -110,23 +135,12 @@ class FlowBlock(Block):
         network, (tails, heads, _), nodes = self.network, self.network.arcs, self.network.num_nodes
         conductance, visited, eye = gains[0], self.visited.T, jnp.eye(nodes, dtype=prices.dtype)
         degree = self.trips.deliveries(gains[1], nodes).at[heads].add(conductance).at[tails].add(conductance).T
-        links = (
-            jnp.zeros((nodes, nodes, len(visited)), prices.dtype)
-            .at[jnp.maximum(tails, heads), jnp.minimum(tails, heads)]
-            .add(conductance)
-        )
         diagonal = jnp.where(visited, degree * (1 + 16 * epsilon(degree)), 1)
-        laplacian = diagonal[..., None] * eye - jnp.where(
-            visited[:, None] & visited[..., None], links.transpose(2, 0, 1), 0
-        )
-        lower = jax.lax.linalg.cholesky(laplacian, symmetrize_input=False)
-        # With L L' the Laplacian, halves[s, v] is the column of L's inverse for node v, or zero if v is grounded.
-        halves = jax.lax.linalg.triangular_solve(
-            lower, visited[..., None] * eye, left_side=False, lower=True, transpose_a=True
-        )
+        inner = jnp.where(visited[:, tails] & visited[:, heads], conductance.T, 0)
+        laplacian = (diagonal[..., None] * eye).at[:, jnp.maximum(tails, heads), jnp.minimum(tails, heads)].add(-inner)
+        # halves[s] @ halves[s].T is the Laplacian's inverse, with zero rows for the grounded nodes.
+        halves = visited[..., None] * jax.vmap(inverse_root)(laplacian)
         pull = network._fold(conductance, backward=-1) * self._crowding[:, None]
-        by_node = halves.transpose(1, 0, 2)
-        coupling = ((by_node[network.heads] - by_node[network.tails]) * pull[..., None]).reshape(network.num_edges, -1)
 
         def change(shifts: Arrays, imbalance: PerNode, step: PerGood) -> Change:
             missing = imbalance - self._surplus((shifts[0] - conductance * self._costs(step), shifts[1]))
@@ -138,7 +152,7 @@ class FlowBlock(Block):
             )
 
         return Response(
-            PriceMatrix(self._loads(conductance) * self._crowding, dense=-dot(coupling, coupling.T)), change
+            PriceMatrix(self._loads(conductance) * self._crowding, dense=-_rerouting(network, halves, pull)), change
         )
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Traffic:

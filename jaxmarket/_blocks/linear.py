@@ -57,6 +57,12 @@ class LinearBlock(Block):
         beta = 0.5 / unit(jnp.max(jnp.stack([best, *self.cash]), axis=0))
         return centred(self._slacks(beta, prices, 1), targets, beta)
 
+    def optimal(self, bought: Entries, prices: PerGood, incomes: PerTrader) -> Local:
+        """The variables of linear traders who are known to buy optimally."""
+        beta = 1 / unit(row_maxima(self.values, divide(self.values.data, self.values.by_column(prices))))
+        slacks = self._slacks(beta, prices, 1)
+        return Local((bought, incomes / beta), (jnp.where(self.values.data > 0, slacks[0], 1), beta), beta)
+
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         demand = self.values.sum_columns(local.quantities[0])
         return Equations(self._slacks(local.free, prices, 1), self._utility_gap(local.quantities), demand)

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Int
 
 from .._inputs import Labels, Names, unique_names
 
+_EDGES_PER_STAIR = 64
+
 
 class Arcs(NamedTuple):
     """The directed ways along the edges: one for a directed edge, two for an undirected one."""
@@ -43,6 +45,7 @@ class Network(eqx.Module):
     through: Bool[Array, " nodes"]
     directed: bool = eqx.field(static=True)
     num_nodes: int = eqx.field(static=True)
+    _staircase: tuple[tuple[int, int], ...] = eqx.field(static=True)  # (k, how many edges have an end below node k).
     _labels: Labels  # The nodes' names stand in for the traders'.
 
     def __init__(
@@ -77,6 +80,8 @@ class Network(eqx.Module):
             bool(directed),
         )
         self.through = jnp.asarray(~np.isin(np.arange(self.num_nodes), closed))
+        cuts = np.linspace(0, self.num_nodes, min(max(tails.size // _EDGES_PER_STAIR, 1), 6) + 1).astype(int)[1:]
+        self._staircase = tuple((int(cut), int(np.sum(np.minimum(tails, heads) < cut))) for cut in np.unique(cuts))
         link = "->" if directed else "--"
         self._labels = Labels(nodes, numbered(f"{nodes[a]}{link}{nodes[b]}" for a, b in zip(tails, heads, strict=True)))
 

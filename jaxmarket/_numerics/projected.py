@@ -9,6 +9,7 @@ import optax
 
 from .._types import Count, PerGood, Scalar
 from .arrays import constant, divide, dot, epsilon, is_double, negligible, select, tangent_of, unit
+from .factors import solve
 from .roots import bisect
 
 _MAX_STEPS = 2000
@@ -120,7 +121,7 @@ def maximize(fn: Function, choice: Choice, guess: PerGood | None = None) -> PerG
 
     def newton(unknowns: PerGood, _: None) -> tuple[PerGood, None]:
         ridge = 100 * epsilon(rough) * jnp.eye(unknowns.size, dtype=rough.dtype)
-        return unknowns - jnp.linalg.solve(jax.jacfwd(conditions)(unknowns) - ridge, conditions(unknowns)), None
+        return unknowns - solve(jax.jacfwd(conditions)(unknowns) - ridge, conditions(unknowns)), None
 
     polished = bundle(jax.lax.scan(newton, jnp.append(rough / reach, multiplier * money / size), length=3)[0])
     exact, slack = constant(polished), 100 * epsilon(rough)

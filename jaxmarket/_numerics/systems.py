@@ -5,14 +5,12 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as linalg
-from jaxtyping import Array, Float
 
 from .._types import Entries, PerGood
 from .arrays import dot, epsilon, is_double
+from .factors import InverseLU, Square, definite_solver
 from .tables import Dense, Sparse, Table
 
-Square: TypeAlias = Float[Array, "goods goods"]
 Solve: TypeAlias = Callable[[PerGood], PerGood]
 
 LARGEST_FACTORED_SPARSE = 2048
@@ -75,11 +73,8 @@ def _direct(full: Square, diagonal: PerGood, definite: bool) -> Solve:
     balanced = full * balance[:, None] * balance + (16 if is_double(full) else 4) * epsilon(full) * jnp.eye(
         len(full), dtype=full.dtype
     )
-    if definite:
-        lower = jax.lax.linalg.cholesky(balanced, symmetrize_input=False)
-        return lambda b: balance * linalg.cho_solve((lower, True), balance * b)
-    lu = linalg.lu_factor(balanced)
-    return lambda b: balance * linalg.lu_solve(lu, balance * b)
+    solve = definite_solver(balanced) if definite else InverseLU.of(balanced).solve
+    return lambda b: balance * solve(balance * b)
 
 
 def _through_traders(matrix: PriceMatrix) -> Solve:

@@ -1,6 +1,6 @@
 """A traders x goods table offered as operations, so that dense and sparse data share every formula."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ Best: TypeAlias = tuple[Any, Int[Array, " traders"], PerTrader]
 """For each row: an index into the entries, the column, and the score."""
 
 
-class Dense(eqx.Module):
+class Dense(NamedTuple):
     """A full matrix with the operations of `SparseMatrix`."""
 
     data: Allocation
@@ -60,12 +60,17 @@ class Dense(eqx.Module):
             scores = jnp.where(self.data > 0, self.data * weights, 0)
             column, score = scores.argmax(axis=1), scores.max(axis=1)
         else:
-            # XLA does not vectorise argmax. Unrolled over the goods, this is one vector loop over the traders.
-            score = column = jnp.zeros(traders, weights.dtype)
-            for good in range(goods):
-                offer = by_good[good] * weights[good]
-                column, score = jnp.where(offer > score, good, column), jnp.where(offer > score, offer, score)
-            column = column.astype(jnp.int32)
+
+            def search() -> Int[Array, " traders"]:
+                best = column = jnp.zeros(traders, weights.dtype)
+                for good in range(goods):
+                    offer = by_good[good] * weights[good]
+                    column, best = jnp.where(offer > best, good, column), jnp.where(offer > best, offer, best)
+                return column.astype(jnp.int32)
+
+            # XLA does not vectorise argmax. Unrolled over the goods, the search is one vector loop over the traders,
+            # and the branch keeps XLA from repeating it in every kernel that uses the result.
+            column = jax.lax.cond(jnp.any(weights > 0), search, lambda: jnp.zeros(traders, jnp.int32))
             score = self.data[jnp.arange(traders), column] * weights[column]
         return (jnp.arange(traders), column), column, score
 
@@ -142,7 +147,7 @@ class SparseMatrix(eqx.Module):
         return eqx.tree_at(lambda matrix: matrix.data, self, data)
 
 
-class Sparse(eqx.Module):
+class Sparse(NamedTuple):
     """The operations of `Dense` on a `SparseMatrix`, in time and memory proportional to its entries."""
 
     matrix: SparseMatrix

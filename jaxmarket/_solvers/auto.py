@@ -6,10 +6,13 @@ from .._markets import Market
 from .base import Chooser, Solver, setting, step_limit
 from .interior import InteriorPoint
 from .newton import Newton
+from .screening import Screening, worth_screening
 
 
 class Auto(Chooser):
     """The default: `Newton` where demand is smooth, and otherwise `InteriorPoint`.
+
+    In a linear market with thousands of buyers, it first merges those whose choice is clear from rough prices.
 
     Args:
         tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
@@ -23,5 +26,5 @@ class Auto(Chooser):
         self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
 
     def _choose(self, market: Market) -> Solver:
-        kind = Newton if market.utility._smooth_demand else InteriorPoint
+        kind = Newton if market.utility._smooth_demand else Screening if worth_screening(market) else InteriorPoint
         return kind(self.tol) if self.max_steps is None else kind(self.tol, self.max_steps)

@@ -96,6 +96,11 @@ class Solver(Chooser):
     def _choose(self, market: Market) -> "Solver":
         return self
 
+    @property
+    def _fallback(self) -> "Solver | None":
+        """For a shortcut: the solver to run if it fails, and from a warm start."""
+        return None
+
     def _prepare(self, market: Market) -> Any:
         return market
 

@@ -3,12 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._certificate import Certificate, certify_plan, is_invalid
 from .._markets import Market
-from .._numerics.arrays import constant, select
+from .._numerics.arrays import concrete, constant, select
 from .._types import Count, Flag, PerGood, Plan
 from .._utilities.base import Outcome
 from .base import Anchor, Solver, Start, Status
@@ -53,9 +54,31 @@ def reported_prices(market: Market, prices: PerGood) -> PerGood:
     return market._normalized(jax.lax.cond(stocked.all(), lambda: prices, deterrent))
 
 
-def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int) -> Result:
-    """Run `solver` until it has an answer that it accepts, or can do no more."""
+def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int, differentiable: bool = False) -> Result:
+    """Run `solver` until it has an answer that it accepts, or can do no more; and then its fallback, if need be."""
+    if (fallback := solver._fallback) is None or start is not None:
+        return _drive(market, fallback or solver, start, trace_rows, None, differentiable)
+    result = _drive(market, solver, None, trace_rows, None)
+    done = result.converged | (result.status == Status.INVALID_INPUT.value) | (result.status == Status.MAX_STEPS.value)
+    if (known := concrete(done)) is not None:  # Called eagerly, the fallback is compiled only when it is needed.
+        return result if known else _drive(market, fallback, None, trace_rows, None)
+    return jax.lax.cond(done, lambda: result, lambda: _drive(market, fallback, None, trace_rows, done))
+
+
+@eqx.filter_jit
+def _drive(
+    market: Market,
+    solver: Solver,
+    start: Start | None,
+    trace_rows: int,
+    skip: Flag | None,
+    differentiable: bool = False,
+) -> Result:
+    """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
+    if not differentiable:
+        market, solver, start = constant((market, solver, start))
     invalid, problem, limit = is_invalid(market), solver._prepare(market), solver._limit(market)
+    limit = limit if skip is None else jnp.where(skip, 0, limit)
 
     def advance(run: _Run) -> _Run:
         state, progress = solver._advance(problem, run.state, limit - run.steps)

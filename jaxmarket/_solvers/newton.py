@@ -1,5 +1,6 @@
 """Newton's method on log prices, for smooth demand."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -93,6 +94,7 @@ class Newton(Certifying):
         floor = jnp.log(negligible(state.log_prices))
         logs = jnp.maximum(jnp.where(state.floored, floor, state.log_prices + state.length * state.direction), floor)
         prices, zero = jnp.exp(logs), jnp.zeros_like(logs)
+        conditions = dataclasses.replace(conditions, block=conditions.block.evaluated(prices))
         point = _point(conditions, prices, zero)
         demand = conditions.block.equations(point.local, prices, conditions.incomes(prices)).demand
         # A price that would be too small to hold rests on a floor, and the good is left over as if it were free.

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as linalg
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,6 +13,7 @@ from .._graphs.cycles import cancel_cycles
 from .._graphs.network import Network, numbered
 from .._graphs.paths import Forest, PerArc, marks, open_arcs, path_costs, reachable, route, shortest_paths
 from .._inputs import Fault, Labels, trader_fault
+from .._numerics import factors
 from .._numerics.arrays import divide
 from .._numerics.memory import require_memory
 from .._types import Allocation, Count, GoodMask, PerGood, PerTrader, TraderMask
@@ -112,19 +113,20 @@ class Flow(Networked):
         """
         (tails, heads, _), nodes = self.network.arcs, self.network.num_nodes
         parts = divide(flows, jnp.zeros((nodes, flows.shape[1]), flows.dtype).at[heads].add(flows)[heads])
-        steps = jnp.zeros((nodes, nodes, flows.shape[1]), flows.dtype).at[heads, tails].add(parts)
-        return parts, jnp.eye(nodes, dtype=flows.dtype) - steps.transpose(2, 0, 1)
+        identity = jnp.broadcast_to(jnp.eye(nodes, dtype=flows.dtype), (flows.shape[1], nodes, nodes))
+        return parts, identity.at[:, heads, tails].add(-parts.T)
 
     def _outcome(self, plan: Traffic, prices: PerGood) -> Outcome:
         trips, (_, heads, edges), nodes = self._trips, self.network.arcs, self.network.num_nodes
         parts, walk = self._tracing(plan.flows)
-        lu = linalg.lu_factor(walk)
+        inverse = jax.vmap(factors.InverseLU.of)(walk)
 
-        def solve(per_node: Array, transpose: int = 0) -> Array:
-            return linalg.lu_solve(lu, per_node.T[..., None], trans=transpose)[..., 0].T
+        def solve(per_node: Array, transpose: bool = False) -> Array:
+            system = (walk.mT, jax.vmap(factors.InverseLU.transposed)(inverse)) if transpose else (walk, inverse)
+            return jax.vmap(factors.solve, (0, 1, 0), 1)(system[0], per_node, system[1])
 
         deliveries = trips.deliveries(plan.rates, nodes)
-        loads = self.network._fold((parts * solve(deliveries, 1)[heads]).sum(axis=1))
+        loads = self.network._fold((parts * solve(deliveries, transpose=True)[heads]).sum(axis=1))
         costs = solve(jnp.zeros_like(deliveries).at[heads].add(parts * prices[edges, None]))
         arrives = solve(marks(trips.origins, nodes).astype(parts.dtype))
         return Outcome(loads, plan.rates * trips.at_sinks(costs), plan.rates * trips.at_sinks(arrives))
@@ -140,7 +142,9 @@ class Flow(Networked):
             "Use `rates`, `loads` and `paths`.",
         )
         parts, walk = self._tracing(plan.flows)
-        visits = jnp.linalg.inv(walk)[trips.groups, trips.sinks].T
+        visits = jax.vmap(factors.solve, (0, None))(walk, jnp.eye(walk.shape[1], dtype=walk.dtype))[
+            trips.groups, trips.sinks
+        ].T
         return self.network._fold(
             jnp.maximum(visits[self.network.arcs.heads], 0) * parts[:, trips.groups] * plan.rates
         ).T

@@ -1,0 +1,5 @@
+"""`python -m jaxmarket`."""
+
+from ._cli import main
+
+main()
