@@ -2,9 +2,10 @@
 
 import itertools
 
-import jaxmarket as jm
 import numpy as np
 import reference
+
+import jaxmarket as jm
 
 TRADERS, GOODS = 30, 20
 PER_KIND = 18

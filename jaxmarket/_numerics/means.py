@@ -1,7 +1,12 @@
 """Weighted power means in the log domain, accurate for exponents from very negative, through zero, to very large."""
 
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._types import Entries, PerTrader
 from .arrays import negligible
@@ -10,25 +15,47 @@ from .tables import Table, row_softmax
 _NEAR_ZERO = 0.01
 
 
-def log_power_mean(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:
-    """`log((sum_j w_j x_j^power)^(1/power))` for each row, the weights summing to 1. `logs` may be infinite."""
+def _plain(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:
     power = jnp.where(power == 0, negligible(power), power)
     weighted, finite = log_weights > -jnp.inf, jnp.isfinite(logs)
-    exponents = table.by_row(power) * jnp.where(finite, logs, 0)
     limits = jax.lax.stop_gradient(table.by_row(power) * logs)
-    unbounded = table.max_rows(weighted & (limits == jnp.inf))
-    exponents = jnp.where(weighted & (finite | (limits == jnp.inf)), exponents, -jnp.inf)
-    log_sum = row_softmax(table, log_weights + exponents)[1]
-
-    def near_zero() -> PerTrader:
-        # Dividing by a small power would magnify the rounding error of a sum close to 1.
-        small = jnp.abs(power) < _NEAR_ZERO
-        excess = table.sum_rows(jnp.exp(log_weights) * jnp.expm1(jnp.where(table.by_row(small), exponents, 0)))
-        close = small & (excess > -0.5)
-        return jnp.where(close, jnp.log1p(jnp.where(close, excess, 0)), log_sum)
-
-    log_sum = jax.lax.cond(jnp.any(jnp.abs(power) < _NEAR_ZERO), near_zero, lambda: log_sum)
-    log_sum = jnp.where(unbounded, jnp.inf, log_sum)
+    terms = jnp.where(weighted & finite, log_weights + table.by_row(power) * jnp.where(finite, logs, 0), -jnp.inf)
+    # An infinite or NaN term decides its row.
+    log_sum = row_softmax(table, terms)[1] + table.sum_rows(jnp.where(weighted & ~(limits < jnp.inf), limits, 0))
     ordinary = jnp.isfinite(log_sum)
-    mean = jnp.where(ordinary, jnp.where(ordinary, log_sum, 0) / power, jax.lax.stop_gradient(log_sum / power))
-    return jnp.where(table.max_rows(weighted & jnp.isnan(logs)), jnp.nan, mean)
+    return jnp.where(ordinary, jnp.where(ordinary, log_sum, 0) / power, jax.lax.stop_gradient(log_sum / power))
+
+
+def _over_argument(
+    function: Callable[[Array], Array], series: list[float], x: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """`function(x) / x`, by its Taylor series close to 0."""
+    close = jnp.abs(x) < 1e-3
+    safe = jnp.where(close, 1, x)
+    return jnp.where(close, jnp.polyval(jnp.array(series[::-1], x.dtype), x), function(safe) / safe)
+
+
+def _careful(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:
+    """Where the power is small, a form that never divides by it, which would magnify the sum's rounding error."""
+    weighted = log_weights > -jnp.inf
+    small = (jnp.abs(power) < _NEAR_ZERO) & ~table.max_rows(weighted & ~jnp.isfinite(logs))
+    gentle, used = jnp.where(small, power, 0), jnp.where(weighted & table.by_row(small), logs, 0)
+    growth = _over_argument(jnp.expm1, [1, 1 / 2, 1 / 6, 1 / 24, 1 / 120], table.by_row(gentle) * used)
+    mean = table.sum_rows(jnp.exp(log_weights) * used * growth)
+    mean *= _over_argument(jnp.log1p, [1, -1 / 2, 1 / 3, -1 / 4, 1 / 5, -1 / 6], gentle * mean)
+    return jnp.where(small, mean, _plain(table, log_weights, logs, jnp.where(small & (power == 0), 1, power)))
+
+
+@eqx.filter_custom_jvp
+def log_power_mean(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:
+    """`log((sum_j w_j x_j^power)^(1/power))` for each row, the weights summing to 1. `logs` may be infinite."""
+    if log_weights.size < 10_000:
+        return _careful(table, log_weights, logs, power)
+    return jax.lax.cond(jnp.any(jnp.abs(power) < _NEAR_ZERO), _careful, _plain, table, log_weights, logs, power)
+
+
+@log_power_mean.def_jvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PerTrader, PerTrader]:
+    # Without the branch, which JAX cannot transpose once `vmap` has turned it into a selection.
+    mean, tangent = eqx.filter_jvp(_careful, primals, tangents)
+    return mean, jnp.zeros_like(mean) if tangent is None else tangent

@@ -49,9 +49,9 @@ class _Best(NamedTuple):
 
 def reported_prices(market: Market, prices: PerGood) -> PerGood:
     """Prices as the user sees them: normalised, and with goods that have no supply priced out of everyone's reach."""
-    stocked = market.supply > 0
-    deterrent = lambda: jnp.where(stocked, prices, constant(market).utility._deterrent(constant(prices), stocked))  # noqa: E731
-    return market._normalized(jax.lax.cond(stocked.all(), lambda: prices, deterrent))
+    stocked, (utility, fixed) = market.supply > 0, constant((market.utility, prices))
+    deterrent = jax.lax.cond(stocked.all(), lambda: fixed, lambda: utility._deterrent(fixed, stocked))
+    return market._normalized(jnp.where(stocked, prices, deterrent))
 
 
 def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int, differentiable: bool = False) -> Result:

@@ -1,0 +1,36 @@
+"""Settings for the tests and the docstring examples."""
+
+import importlib.metadata
+import os
+
+# The tests' markets are small and their time goes into compiling, so ask XLA for unoptimised code.
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.update(JAXMARKET_CACHE="", MPLBACKEND="agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+import jaxmarket  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _examples(request: pytest.FixtureRequest, doctest_namespace: dict) -> object:
+    """Docstring examples run as a newcomer's code would: in float32."""
+    doctest_namespace.update(jm=jaxmarket, jax=jax, jnp=jax.numpy)
+    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+        yield
+
+
+def pytest_runtest_teardown() -> None:
+    """Each compiled kernel takes memory maps, of which Linux allows a process about 65,000."""
+    maps = "/proc/self/maps"
+    if os.path.exists(maps):
+        with open(maps) as file:
+            if sum(1 for _ in file) > 25_000:
+                jax.clear_caches()

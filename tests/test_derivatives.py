@@ -1,0 +1,180 @@
+"""Implicit derivatives against finite differences and closed forms, under every transformation."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import BASIC, FAMILIES, M, N, draw, market, slow_unless
+from numpy.testing import assert_allclose
+
+import jaxmarket as jm
+
+
+def along(base, dtype):
+    """The market as a function of three numbers, which move its utility's parameters, its budgets and its supply."""
+
+    def move(tree, t):
+        def one(x):
+            if x.dtype.kind != "f":
+                return x
+            fixed = ~np.isfinite(x) | (x == 1)  # Infinite bounds, and exponents at their limit.
+            pattern = np.where(fixed, 0, x * np.cos(1 + np.arange(x.size).reshape(x.shape)))
+            return x.astype(dtype) + t * pattern.astype(dtype)
+
+        return jax.tree.map(one, tree)
+
+    return lambda t: jm.FisherMarket(move(base.utility, t[0]), move(base.budgets, t[1]), move(base.supply, t[2]))
+
+
+def score(eq):
+    weights, by_trader, by_good = (x.astype(eq.prices.dtype) for x in draw(99))
+    networked = hasattr(eq.market.utility, "network")  # How a trader's flow is split need not be unique.
+    return eq.prices @ by_good + eq.utilities @ by_trader + (0 if networked else (eq.allocation * weights).sum())
+
+
+@pytest.mark.parametrize("family", slow_unless(["linear", "ces"], FAMILIES))
+def test_every_solver_transformation_and_dtype(family):
+    """The transformations are stacked, to share compilations. The batch holds the finite differences."""
+    h, base = 1e-5, market(family)
+    batch = np.vstack([np.zeros(3), h * np.eye(3), -h * np.eye(3)])
+
+    def run(solver, dtype, order):
+        def outcome(t):
+            eq = jm.solve(along(base, dtype)(t), solver)
+            return score(eq), (score(eq), eq.converged)
+
+        def with_gradient(t):
+            gradient, (value, converged) = jax.grad(outcome, has_aux=True)(t)
+            return gradient, (gradient, value, converged)
+
+        def total(ts):
+            values, rest = jax.vmap(outcome)(ts)
+            return values.sum(), rest
+
+        functions = {
+            "vmap of jacfwd of grad": jax.vmap(jax.jacfwd(with_gradient, has_aux=True)),
+            "grad of vmap": jax.grad(total, has_aux=True),
+            "vmap of jacfwd": jax.vmap(jax.jacfwd(outcome, has_aux=True)),
+        }
+        derivative, rest = jax.jit(functions[order])(batch.astype(dtype))
+        assert rest[-1].all()
+        assert derivative.dtype == rest[-2].dtype == dtype
+        return derivative, rest
+
+    hessians, (gradients, values, _) = run(None, np.float64, "vmap of jacfwd of grad")
+    assert_allclose(gradients[0], (values[1:4] - values[4:]) / (2 * h), rtol=1e-6, atol=1e-7)
+    assert_allclose(hessians[0], (gradients[1:4] - gradients[4:]) / (2 * h), rtol=1e-5, atol=1e-5)
+    assert_allclose(run(None, np.float32, "grad of vmap")[0][0], gradients[0], rtol=5e-3, atol=5e-3)
+    if family != "quasi-linear":  # Figure 1 makes everyone spend.
+        assert_allclose(run(jm.Tatonnement(0.2), np.float64, "grad of vmap")[0][0], gradients[0], rtol=1e-7, atol=1e-7)
+        assert_allclose(
+            run(jm.Tatonnement(0.2), np.float32, "vmap of jacfwd")[0][0], gradients[0], rtol=5e-3, atol=5e-3
+        )
+
+
+@pytest.mark.parametrize("family", BASIC)
+def test_256_random_markets(family):
+    points = [np.stack(each) for each in zip(*(draw(seed, 20, 10) for seed in range(256)), strict=True)]
+    rng = np.random.default_rng(0)
+    directions = [x * rng.normal(size=x.shape) for x in points]
+
+    def answer(values, budgets, supply):
+        eq = jm.solve(jm.FisherMarket(FAMILIES[family](values), budgets, supply))
+        return jnp.concatenate([eq.prices, eq.allocation.ravel(), eq.utilities / 10])
+
+    compiled, h = jax.jit(lambda *point: jax.jvp(jax.vmap(answer), point, tuple(directions))), 1e-7
+    up, down = (compiled(*(x + sign * h * d for x, d in zip(points, directions, strict=True)))[0] for sign in (1, -1))
+    assert_allclose(compiled(*points)[1], (up - down) / (2 * h), rtol=1e-5, atol=1e-5)
+
+
+def test_cobb_douglas_closed_form_even_at_a_zero_weight():
+    values, budgets, supply = draw(0)
+    values[1, 2] = 0
+
+    def closed(values, budgets, supply):
+        return budgets @ (values / values.sum(1, keepdims=True)) / supply
+
+    expected = jax.jacobian(closed, (0, 1, 2))(values, budgets, supply)
+    for family in (jm.CobbDouglas, lambda v: jm.CES.from_elasticity(v, 1.0)):
+        result = jm.sensitivities(jm.FisherMarket(family(values), budgets, supply))
+        for found, exact in zip(
+            (result.jacobian.utility.weights, result.jacobian.budgets, result.jacobian.supply), expected, strict=True
+        ):
+            assert_allclose(found, exact, atol=1e-10)
+        assert_allclose(result.elasticity.supply, -np.eye(N), atol=1e-10)
+        assert_allclose(result.elasticity.budgets.sum(axis=1), 1, atol=1e-10)
+
+
+def test_a_cobb_douglas_nest_has_derivatives_in_its_weights_and_its_elasticity():
+    values, incomes, prices = draw(0)
+    point, step, h = (values, np.ones(M)), (draw(1)[0], draw(1)[1]), 1e-6
+
+    @jax.jit
+    def indirect(weights, elasticity):
+        return jm.NestedCES(range(N), weights, elasticity).indirect(prices, incomes)
+
+    up, down = (indirect(*(x + sign * h * d for x, d in zip(point, step, strict=True))) for sign in (1, -1))
+    assert_allclose(jax.jvp(indirect, point, step)[1], (up - down) / (2 * h), rtol=1e-6)
+
+
+@jax.jit
+@jax.jacobian
+def linear_jacobian(parameters):
+    eq = jm.solve(jm.FisherMarket(jm.Linear(parameters[0]), *parameters[1:]))
+    return eq.prices, eq.allocation, eq.utilities
+
+
+def test_at_a_tie_the_derivative_is_finite_and_right_where_there_is_one():
+    values, budgets, supply = np.ones((M, N)), draw(0)[1], np.ones(N)
+    prices, allocation, _ = linear_jacobian((values, budgets, supply))
+    assert max(np.abs(leaf).max() for leaf in jax.tree.leaves((prices, allocation))) < 10
+    assert_allclose(prices[1], 1 / N, rtol=1e-6)
+    assert_allclose(allocation[1].sum(axis=0), 0, atol=1e-6)
+
+
+def test_at_a_zero_budget_the_derivative_is_the_one_from_above():
+    values, budgets, supply = draw(1)
+    budgets[2] = 0
+    at_zero, above = linear_jacobian((values, budgets, supply)), linear_jacobian((values, budgets + 1e-7, supply))
+    for found, expected in zip(jax.tree.leaves(at_zero), jax.tree.leaves(above), strict=True):
+        assert_allclose(found, expected, atol=1e-5)
+
+
+def test_gradients_reach_the_endowments():
+    values, endowments, step = draw(2)[0], draw(3)[0], 1e-6 * draw(4)[0]
+    for family in ("ces", "linear"):
+        compiled = jax.jit(
+            jax.value_and_grad(lambda w, f=family: score(jm.solve(jm.ExchangeMarket(FAMILIES[f](values), w, 0))))
+        )
+        expected = (compiled(endowments + step)[0] - compiled(endowments - step)[0]) / 2
+        assert_allclose((compiled(endowments)[1] * step).sum(), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["linear", "ces"])
+def test_bad_markets_leave_their_neighbours_alone(family):
+    values, budgets, supply = (np.stack(each) for each in zip(*map(draw, range(6)), strict=True))
+
+    def outcome(values, budgets, supply, max_steps):
+        eq = jm.solve(jm.FisherMarket(FAMILIES[family](values), budgets, supply), jm.Auto(max_steps=max_steps))
+        return score(eq), eq
+
+    compiled, limits = jax.jit(jax.vmap(jax.grad(outcome, 1, has_aux=True))), np.full(6, 100)
+    slopes, clean = compiled(values, budgets, supply, limits)
+    values[1, 0, 0], budgets[2, 3], limits[4] = np.nan, -1, 1
+    dirty_slopes, dirty = compiled(values, budgets, supply, limits)
+    assert dirty.status.tolist() == [0, jm.Status.INVALID_INPUT, jm.Status.INVALID_INPUT, 0, jm.Status.MAX_STEPS, 0]
+    good = np.asarray(dirty.converged)
+    assert_allclose(dirty.allocation[good], clean.allocation[good], rtol=1e-12)
+    assert_allclose(dirty_slopes[good], slopes[good], rtol=1e-12)
+    assert np.isnan(dirty_slopes[~good]).all()
+    assert np.isnan(dirty.prices[1:3]).all()
+
+
+def test_reverse_mode_memory_does_not_depend_on_the_steps():
+    def memory(steps, adjoint):
+        slope = eqx.filter_grad(lambda m: jm.solve(m, jm.Tatonnement(0.1, steps=steps), adjoint=adjoint).prices[0])
+        return jax.jit(slope).lower(market("cobb-douglas")).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10**6, None) <= 1.1 * memory(10**3, None)
+    assert memory(10**6, jm.Unrolled()) <= 10 * memory(10**4, jm.Unrolled())

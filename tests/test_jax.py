@@ -1,0 +1,113 @@
+"""Being a good JAX citizen: one trace, portable lowering, batches and devices."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from cases import BASIC, FAMILIES, ROOT, draw, market, slow_unless
+from numpy.testing import assert_allclose
+
+import jaxmarket as jm
+
+
+def test_new_values_settings_and_names_do_not_retrace(monkeypatch):
+    traces, original = [], jm.CobbDouglas._faults
+    monkeypatch.setattr(jm.CobbDouglas, "_faults", lambda *args: traces.append(1) or original(*args))
+    for seed, epsilon in enumerate([0.1, 0.2, 1]):
+        values, budgets, supply = draw(seed, 4, 3)
+        utility = jm.CobbDouglas(values).named(goods=[f"{seed}{good}" for good in "abc"])
+        assert (
+            jm.solve(jm.FisherMarket(utility, budgets.tolist(), supply), jm.Tatonnement(epsilon)).market.good_names[0]
+            == f"{seed}a"
+        )
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize("family", slow_unless(BASIC, FAMILIES))
+def test_the_solve_and_its_gradient_lower_for_cuda(family):
+    base = market(family)
+    solver = jm.Tatonnement(0.1) if family == "linear" else None  # Its derivative runs the default solver too.
+
+    def prices(budgets):
+        return jm.solve(eqx.tree_at(lambda m: m.budgets, base, budgets), solver).prices[0]
+
+    text = jax.export.export(jax.jit(jax.value_and_grad(prices)), platforms=["cuda"])(base.budgets).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_no_lapack_call_is_batched_on_a_cpu():
+    """Several at once can deadlock jaxlib's thread pool."""
+    ring = jm.Network(range(20), [*range(1, 20), 0], directed=False)
+    utilities = [jm.Flow(ring, [0, 5], [7, 9]), jm.Concave(lambda a, x: a @ x**0.5, np.ones((2, 20)))]
+    slope = jax.vmap(jax.grad(lambda budgets: jm.solve(jm.FisherMarket(utilities, budgets)).allocation[0, 0]))
+    calls = [line for line in jax.jit(slope).lower(np.ones((3, 4))).as_text().splitlines() if "@lapack" in line]
+    assert calls
+    assert not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+", line)]
+
+
+def test_solve_batch_matches_single_solves_and_differentiates():
+    markets = [market("ces", seed) for seed in range(7)]
+    batch = jm.solve_batch(markets, chunk_size=3)
+    assert_allclose(batch.allocation, [jm.solve(each).allocation for each in markets], rtol=1e-9)
+    assert "7 converged" in repr(batch)
+    slopes = eqx.filter_grad(lambda m: (jm.solve_batch(m, chunk_size=3).prices * m.supply).sum())(batch.market)
+    assert_allclose(slopes.budgets, 1, rtol=1e-9)
+
+
+def test_a_request_that_cannot_fit_is_refused_at_once():
+    with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*sparse"):
+        jm.Linear(np.broadcast_to(1.0, (10**7, 10**6)))
+    with pytest.raises(MemoryError, match="GB"):
+        jm.solve(jm.FisherMarket(jm.Concave(lambda a, x: a * x.sum(), np.ones(10), num_goods=10**6)))
+
+
+def test_importing_loads_only_the_core_and_changes_no_setting():
+    code = "import sys, jax, jaxmarket; print(jax.config.jax_enable_x64, {'pandas', 'matplotlib', 'click'} & set(sys.modules))"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        == "False set()\n"
+    )
+
+
+def test_several_devices_give_the_same_answers():
+    subprocess.run(
+        [sys.executable, ROOT / "tests" / "on_devices.py"],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
+        check=True,
+        timeout=400,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shard", ["markets", "traders"])
+def test_two_processes_over_loopback(shard, tmp_path):
+    """In a network namespace of their own, since Gloo opens listeners on whatever interface it finds."""
+    isolate = ["unshare", "--net", "--uts"]
+    if not shutil.which("unshare") or subprocess.run([*isolate, "true"], capture_output=True).returncode:
+        pytest.skip("cannot make a private network namespace")
+    config, settings = (
+        ROOT / "configs" / "quickstart.yaml",
+        ["seeds=3", "market.traders=21", "market.family=ces", "market.rho=0.5"],
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "jaxmarket",
+        "run",
+        config,
+        *settings,
+        f"devices.shard={shard}",
+        "--out",
+        tmp_path / "two",
+    ]
+    subprocess.run([*isolate, sys.executable, ROOT / "tests" / "two_processes.py", *command], check=True, timeout=400)
+    alone, two = jm.runs.run(config, settings, out=tmp_path / "one"), jm.runs.load(tmp_path / "two")
+    assert_allclose(two.arrays["allocation"], alone.arrays["allocation"], rtol=1e-9)
+    assert len(two.tables["traders"]) == 63
