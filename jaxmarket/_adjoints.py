@@ -122,7 +122,7 @@ def _root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Poin
     fixed, anchor = constant((conditions, point))
     approximate = fixed.linearize(anchor, closure)
     jacobian = jax.linearize(lambda p: fixed.residual(p, closure), anchor)[1]
-    rounds = 2 if is_double(point.prices) else 3
+    rounds = 2 if is_double(point.prices) and fixed.block.unique_prices else 3
 
     def solve(right: Point) -> Point:
         """Iterative refinement. What no step can satisfy, as when a change breaks a tie, is projected out first."""

@@ -20,6 +20,15 @@ from ._numerics.arrays import add, constant, divide, dot, is_double, unit, worst
 from ._numerics.systems import PriceMatrix, combine, factor
 from ._types import Flag, PerGood, PerTrader, Plan, Scalar
 
+# By (float64, unique prices): the proximal terms for a zero slack, for a zero quantity, and for a good that sells out.
+# Smaller ones converge faster, but rounding errors grow as 1 / (first x third) in directions that nothing pins down.
+_PROXIMAL = {
+    (True, True): (1e-9, 0.0, 0.0),
+    (True, False): (1e-7, 1e-9, 1e-5),
+    (False, True): (1e-4, 0.0, 0.0),
+    (False, False): (2e-3, 2e-3, 2e-3),
+}
+
 
 class Point(NamedTuple):
     """All the unknowns; also a step in them, or the residual of the equation that goes with each.
@@ -152,20 +161,17 @@ class Conditions(eqx.Module):
         """
         if isinstance(closure, Central):
             return point.slacks, point.quantities
-        double, unique = is_double(point.prices), self.block.unique_prices
-        rigid, loose = (
-            ((1e-9, 0.0) if unique else (1e-6, 1e-7)) if double else ((1e-4, 0.0) if unique else (2e-3, 2e-3))
-        )
-        pairs, (quantity_sizes, slack_sizes) = self.pairs(self.incomes(point.prices)), sizes or self.sizes(point)
-        slopes = [
-            (slack, quantity)
-            if pair.income is not None
-            else (jnp.where(active, rigid * b / a, 1), jnp.where(active, 1, jnp.where(pair.present, loose * a / b, 0)))
-            for pair, active, quantity, slack, a, b in zip(
-                pairs, closure.active, point.quantities, point.slacks, quantity_sizes, slack_sizes, strict=True
-            )
-        ]
-        return tuple(a for a, _ in slopes), tuple(b for _, b in slopes)
+        rigid, loose, cheap = _PROXIMAL[is_double(point.prices), self.block.unique_prices]
+        pairs, own, cross = self.pairs(self.incomes(point.prices)), [], []
+        each = zip(pairs, closure.active, point.quantities, point.slacks, *(sizes or self.sizes(point)), strict=True)
+        for pair, active, quantity, slack, quantity_size, slack_size in each:
+            if pair.income is None:
+                gain = jnp.maximum(quantity_size, quantity) / jnp.maximum(slack_size, slack)
+                play = jnp.where(pair.present, (cheap if pair is pairs[-1] else loose) * gain, 0)
+                slack, quantity = jnp.where(active, rigid / gain, 1), jnp.where(active, 1, play)
+            own.append(slack)
+            cross.append(quantity)
+        return tuple(own), tuple(cross)
 
     def linearize(self, point: Point, closure: Closure, sizes: Sizes | None = None) -> Callable[[Point], Point]:
         """Factor the Jacobian of `residual`, and return the linear function that applies its inverse."""

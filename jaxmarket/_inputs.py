@@ -202,5 +202,8 @@ def entry_fault(table: Table, where: Bool[Array, "..."], message: str) -> Fault:
 
 
 def improper_entries(table: Table, noun: str) -> Fault:
-    message = f"Trader {{trader}} has {noun} {{value}} for good {{good}}. Each {noun} must be finite and at least 0: shift, clip or replace it."
+    message = (
+        f"Trader {{trader}} has {noun} {{value}} for good {{good}}. Each {noun} must be finite and at least 0: "
+        "shift, clip or replace it."
+    )
     return entry_fault(table, improper(table.data), message)

@@ -223,7 +223,9 @@ class ExchangeMarket(Market):
         return self.endowments
 
     def _normalized(self, prices: PerGood) -> PerGood:
-        return prices / (prices.sum() if self.numeraire is None else prices[self.numeraire])
+        if self.numeraire is None:
+            return prices / prices.sum()
+        return (prices / prices[self.numeraire]).at[self.numeraire].set(1)
 
     def _shares(self, scaled_prices: PerGood, money: Scalar, goods: PerGood) -> PerTrader:
         # Incomes that sum to 1 at any price level fix that level through Walras' law, and leave no singular direction.
@@ -250,7 +252,8 @@ def _one_utility(utility: Any) -> Utility:
     parts = list(utility) if isinstance(utility, list | tuple) else [utility]
     if not parts or not all(isinstance(part, Utility) for part in parts):
         raise ValueError(
-            "A market's first argument must be a utility, or a list of them. Wrap a table of values, as in `Linear(values)`."
+            "A market's first argument must be a utility, or a list of them. "
+            "Wrap a table of values, as in `Linear(values)`."
         )
     return parts[0] if len(parts) == 1 else Mixed(parts)
 

@@ -65,7 +65,8 @@ def solve(
     """
     if not isinstance(market, Market):
         raise ValueError(
-            f"solve was given a {type(market).__name__}. Wrap a utility in a market, as in `FisherMarket(Linear(values))`."
+            f"solve was given a {type(market).__name__}. "
+            "Wrap a utility in a market, as in `FisherMarket(Linear(values))`."
         )
     if market.supply.ndim != 1:
         raise ValueError("solve was given a batch of markets. Use `solve_batch`, or `jax.vmap(solve)`.")

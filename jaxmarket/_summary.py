@@ -19,13 +19,15 @@ def headline(eq: Any) -> list[str]:
     residual = f"residual {np.max(eq.certificate.residual):.1e}"
     if eq.status.ndim:
         return [
-            f"{eq.status.size:,} equilibria of {size}: {', '.join(f'{n:,} {name}' for name, n in counts.items())}; worst {residual}"
+            f"{eq.status.size:,} equilibria of {size}: {', '.join(f'{n:,} {name}' for name, n in counts.items())}; "
+            f"worst {residual}"
         ]
     ending = "converged" if eq.converged else f"NOT CONVERGED ({next(iter(counts))})"
     lines = [f"Equilibrium of {size}: {ending} after {int(eq.steps):,} steps, {residual}"]
     if eq.certificate.oracle_factor > 1:
         lines.append(
-            f"Approximate: a trader's best tree may be up to {eq.certificate.oracle_factor:.3g} times cheaper than the one found."
+            "Approximate: "
+            f"a trader's best tree may be up to {eq.certificate.oracle_factor:.3g} times cheaper than the one found."
         )
     if eq.converged and (left := int(np.sum(eq.satiated))):
         why = "" if eq.market.utility._keeps_money else " (Assumption 1 fails)"

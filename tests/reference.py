@@ -55,6 +55,7 @@ def power_mean(weights, x, power):
     return np.array(means)
 
 
+@quiet
 def ces(weights, rho):
     shares = weights.astype(np.longdouble) / weights.sum(axis=1, keepdims=True)
     return Model(lambda x: power_mean(shares, x, rho), lambda p, e: e / power_mean(shares, p / shares, rho / (rho - 1)))

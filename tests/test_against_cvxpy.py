@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
@@ -22,7 +22,8 @@ def utility_of(family, values, i, x):
     if family == "nested-ces":
         a, b, top = (w / w.sum() for w in (v[:2], v[2:4], values[::-1][i, :3]))
         inner = cp.hstack([cp.min(x[:2] / a), cp.pnorm(cp.multiply(b**0.5, x[2:4]), 2 / 3), x[4]])
-        return cp.pnorm(cp.multiply(top ** (-10 / 3), inner), -3 / 7), []
+        scale = np.prod(top ** (-10 / 9))  # Brings the cone's numbers near 1, for Clarabel's sake.
+        return cp.pnorm(cp.multiply(top ** (-10 / 3) / scale, inner), -3 / 7) * scale, []
     expressions = {
         "linear": lambda: v @ x,
         "leontief": lambda: cp.min(x / v),

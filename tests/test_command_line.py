@@ -30,7 +30,10 @@ def test_json_and_files(call):
 
 
 def test_the_table_and_an_unfinished_solve(call):
-    done, cut = call("solve values.csv --utility CobbDouglas"), call("solve values.csv --epsilon 0.01 --max-steps 2")
+    done, cut = (
+        call("solve values.csv --utility CobbDouglas"),
+        call("solve values.csv --budgets budgets.csv --epsilon 0.01 --max-steps 2"),
+    )
     assert (done.exit_code, cut.exit_code) == (0, 1)
     assert "tea 0.9464286" in " ".join(done.stdout.split())
     assert "Certificate: excess demand" in done.stdout

@@ -1,6 +1,5 @@
 """Implicit derivatives against finite differences and closed forms, under every transformation."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ def along(base, dtype):
         def one(x):
             if x.dtype.kind != "f":
                 return x
+            x = np.asarray(x)
             fixed = ~np.isfinite(x) | (x == 1)  # Infinite bounds, and exponents at their limit.
             pattern = np.where(fixed, 0, x * np.cos(1 + np.arange(x.size).reshape(x.shape)))
             return x.astype(dtype) + t * pattern.astype(dtype)
@@ -173,7 +173,7 @@ def test_bad_markets_leave_their_neighbours_alone(family):
 
 def test_reverse_mode_memory_does_not_depend_on_the_steps():
     def memory(steps, adjoint):
-        slope = eqx.filter_grad(lambda m: jm.solve(m, jm.Tatonnement(0.1, steps=steps), adjoint=adjoint).prices[0])
+        slope = jax.grad(lambda m: jm.solve(m, jm.Tatonnement(0.1, steps=steps), adjoint=adjoint).prices[0])
         return jax.jit(slope).lower(market("cobb-douglas")).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(10**6, None) <= 1.1 * memory(10**3, None)

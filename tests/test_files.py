@@ -156,7 +156,10 @@ def test_edge_lists(save):
             read_edges(edges, save(demands))
 
 
-NET = "<NUMBER OF NODES> 3\n<FIRST THRU NODE> 2\n<NUMBER OF LINKS> 2\n<END OF METADATA>\n~ a b cap ;\n\t1\t2\t10.5\t6\t;\n\t2\t3\t7\t6\t;\n"
+NET = (
+    "<NUMBER OF NODES> 3\n<FIRST THRU NODE> 2\n<NUMBER OF LINKS> 2\n<END OF METADATA>\n~ a b cap "
+    ";\n\t1\t2\t10.5\t6\t;\n\t2\t3\t7\t6\t;\n"
+)
 TRIPS = "<TOTAL OD FLOW> 9.0\n<END OF METADATA>\n\nOrigin 1\n 1 : 4.0; 2 : 0.0; 3 : 5.0;\n"
 
 

@@ -69,7 +69,10 @@ def test_a_request_that_cannot_fit_is_refused_at_once():
 
 
 def test_importing_loads_only_the_core_and_changes_no_setting():
-    code = "import sys, jax, jaxmarket; print(jax.config.jax_enable_x64, {'pandas', 'matplotlib', 'click'} & set(sys.modules))"
+    code = (
+        "import sys, jax, jaxmarket; "
+        "print(jax.config.jax_enable_x64, {'pandas', 'matplotlib', 'click'} & set(sys.modules))"
+    )
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         == "False set()\n"

@@ -70,9 +70,10 @@ def test_scarf_1960_cycles_but_is_solved():
     assert_allclose(found.equilibrium.allocation, [[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]], atol=1e-8)
     assert found.stability == "neutral"
 
-    # The excess demands sum to zero here, so the process keeps the product of the prices and cannot reach 1 / 27.
-    path = jm.price_dynamics(economy, [1, 2, 2], duration=200)
-    assert_allclose(np.prod(path.prices, axis=1), 4 / 125, rtol=1e-6)
+    # Scarf's dp/dt = Z keeps the sum of the squares and the product of the prices.
+    prices = np.array([1.0, 2, 2])
+    assert_allclose([economy.excess_demand(prices) @ x for x in (prices, 1 / prices)], 0, atol=1e-14)
+    path = jm.price_dynamics(economy, prices, duration=200)
     assert np.abs(path.prices[-100:] - 1 / 3).max() > 0.1
     assert_allclose(path.average[-1], 1 / 3, atol=0.02)
 

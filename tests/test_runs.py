@@ -110,7 +110,8 @@ def test_a_run_folder(config, tmp_path):
     names = ["=1+1", "<script>alert(1)</script>", "007", "NA"]
     pd.DataFrame([[1, 1, 1, 1], [1, 2, 3, 4]], columns=names).to_csv(tmp_path / "v.csv", index=False)
     path = config(
-        "market: {family: cobb-douglas, values: v.csv, read: {header: true}}\nsweep: {market.budgets: [[4, 10], [-1, 1], [8, 0]]}\n"
+        "market: {family: cobb-douglas, values: v.csv, read: {header: true}}\nsweep: "
+        "{market.budgets: [[4, 10], [-1, 1], [8, 0]]}\n"
     )
     result = run(path, out=tmp_path / "out")
     assert result.summary["status"].tolist() == ["converged", "invalid_input", "converged"]
@@ -194,7 +195,7 @@ STUDIES = {
 )
 def test_shipped_configs(name, tmp_path):
     overrides, finding = STUDIES[name]
-    result = run(ROOT / "configs" / f"{name}.yaml", overrides + ["plots=[]"] * (name == "paper-steps"), out=tmp_path)
+    result = run(ROOT / "configs" / f"{name}.yaml", overrides, out=tmp_path)
     assert result.summary["converged"].all()
     assert finding(result.summary), result.summary.to_string()
     assert all((tmp_path / "plots" / f"{plot['name']}.png").exists() for plot in result.config["plots"])

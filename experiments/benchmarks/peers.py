@@ -21,9 +21,16 @@ def _eisenberg_gale(welfare: Any, allocation: Any, constraints: list[Any]) -> Pr
     return problem, lambda: (clearing.dual_value, allocation.value)
 
 
-def linear(values: Any, budgets: Any) -> Program:
+def linear(values: np.ndarray, budgets: np.ndarray) -> Program:
     x = cp.Variable(values.shape, nonneg=True)
     return _eisenberg_gale(budgets @ cp.log(cp.sum(cp.multiply(values, x), axis=1)), x, [])
+
+
+def linear_layer(values: Any, budgets: Any) -> tuple[Any, Any]:
+    """The linear market with parameters, in the form that cvxpylayers accepts; and its prices."""
+    x, logs = cp.Variable(values.shape, nonneg=True), cp.Variable(values.shape[0])
+    problem, _ = _eisenberg_gale(budgets @ logs, x, [logs <= cp.log(cp.sum(cp.multiply(values, x), axis=1))])
+    return problem, problem.constraints[0].dual_variables[0]
 
 
 def quasi_linear(values: np.ndarray, budgets: np.ndarray) -> Program:
@@ -32,11 +39,9 @@ def quasi_linear(values: np.ndarray, budgets: np.ndarray) -> Program:
 
 
 def ces(weights: np.ndarray, rho: float, budgets: np.ndarray) -> Program:
+    """For rho between 0 and 1."""
     x = cp.Variable(weights.shape, nonneg=True)
-    if rho > 0:
-        inner = cp.sum(cp.multiply(weights, cp.power(x, rho)), axis=1)
-        return _eisenberg_gale(budgets @ cp.log(inner) / rho, x, [])
-    return _eisenberg_gale(budgets @ cp.log_sum_exp(np.log(weights) + rho * cp.log(x), axis=1) / rho, x, [])
+    return _eisenberg_gale(budgets @ cp.log(cp.sum(cp.multiply(weights, cp.power(x, rho)), axis=1)) / rho, x, [])
 
 
 def cobb_douglas(weights: np.ndarray, budgets: np.ndarray) -> Program:
@@ -89,7 +94,7 @@ def run(program: Program, solver: str, **options: Any) -> tuple[float, Any] | No
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            problem.solve(solver=solver, **options)
+            problem.solve(solver=solver.upper(), **options)
     except cp.SolverError:
         return None
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

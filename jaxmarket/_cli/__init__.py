@@ -14,9 +14,9 @@ from typing import Any, get_args
 import click
 import jax
 
-from .._solve import failure_message, raise_for_status, solve
 from .._equilibrium import Equilibrium
 from .._markets import Market
+from .._solve import failure_message, raise_for_status, solve
 from .._solvers.base import Chooser
 from .._solvers.interior import InteriorPoint
 from .._solvers.newton import Newton

@@ -89,7 +89,7 @@ def constant(tree: T) -> T:
 @jax.custom_jvp
 def tangent_of(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """Zero, with the derivatives of `x`. Under `jit`, `x` is not even computed unless it is differentiated."""
-    return jnp.zeros_like(x)
+    return jnp.where(False, x, 0)  # Not `zeros_like`: under `vmap` the result must be batched as its tangent is.
 
 
 tangent_of.defjvp(lambda primals, tangents: (tangent_of(*primals), tangents[0]))

@@ -119,8 +119,9 @@ class InverseLU(NamedTuple):
 
 
 def solve(matrix: Square, right: Right, inverse: InverseLU | None = None) -> Right:
-    """Like `jnp.linalg.solve`, derivatives included. Pass the `inverse` if it is known."""
+    """Like `jnp.linalg.solve`. Pass the `inverse` if it is known."""
     known = InverseLU.of(matrix) if inverse is None else inverse
-    return jax.lax.custom_linear_solve(
-        lambda x: dot(matrix, x), right, lambda _, b: known.solve(b), lambda _, b: known.transposed().solve(b)
-    )
+    solution = known.solve(right)
+    for _ in range(2):  # Each round of refinement makes one more order of the derivative in `matrix` exact.
+        solution += known.solve(right - dot(matrix, solution))
+    return solution

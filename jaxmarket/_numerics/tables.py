@@ -15,8 +15,8 @@ from .memory import require_memory
 _GRAM_CHUNK_ENTRIES = 2**22
 _UNROLLED_GOODS = 128
 
-Best: TypeAlias = tuple[Any, Int[Array, " traders"], PerTrader]
-"""For each row: an index into the entries, the column, and the score."""
+Best: TypeAlias = tuple[Int[Array, " traders"], Int[Array, " traders"], PerTrader]
+"""For each row: the place for `add_at`, the column, and the score."""
 
 
 class Dense(NamedTuple):
@@ -71,8 +71,12 @@ class Dense(NamedTuple):
             # XLA does not vectorise argmax. Unrolled over the goods, the search is one vector loop over the traders,
             # and the branch keeps XLA from repeating it in every kernel that uses the result.
             column = jax.lax.cond(jnp.any(weights > 0), search, lambda: jnp.zeros(traders, jnp.int32))
-            score = self.data[jnp.arange(traders), column] * weights[column]
-        return (jnp.arange(traders), column), column, score
+            score = jax.vmap(lambda row, k: row[k])(self.data, column) * weights[column]
+        return column, column, score
+
+    def add_at(self, x: Entries, place: Int[Array, " traders"], amounts: PerTrader) -> Entries:
+        # As a map over the rows, which tells the compiler that sharded traders need exchange nothing.
+        return jax.vmap(lambda row, k, amount: row.at[k].add(amount))(x, place, amounts)
 
     def spread(self, x: Entries) -> Allocation:
         return x
@@ -207,6 +211,9 @@ class Sparse(NamedTuple):
         place = -self.max_rows(jnp.where(scores == self.by_row(score), -jnp.arange(count), -count))
         place = jnp.where(score > 0, place, count)
         return place, self.matrix.columns.at[place].get(mode="clip"), score
+
+    def add_at(self, x: Entries, place: Int[Array, " traders"], amounts: PerTrader) -> Entries:
+        return x.at[place].add(amounts, mode="drop")
 
     def spread(self, x: Entries) -> Allocation:
         require_memory(

@@ -116,8 +116,8 @@ class Solver(Chooser):
         """Take one step, or a block of at most `allowed`."""
 
     @abc.abstractmethod
-    def _candidate(self, problem: Any, state: Any) -> tuple[Any, Candidate]:
-        """The present answer, and the state from which to go on if it is refused."""
+    def _candidate(self, problem: Any, state: Any, allowed: Count) -> tuple[Any, Candidate]:
+        """The present answer, after at most `allowed` more steps, and the state from which to go on if it is refused."""
 
     @abc.abstractmethod
     def _limit(self, market: Market) -> Count: ...

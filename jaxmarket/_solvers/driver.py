@@ -87,13 +87,13 @@ def _drive(
 
     @jax.jit  # So that asking for its shapes and running it share one trace.
     def assess(run: _Run) -> tuple[_Run, _Best, Flag, Flag]:
-        state, candidate = solver._candidate(problem, run.state)
+        state, candidate = solver._candidate(problem, run.state, limit - run.steps)
         prices = reported_prices(market, candidate.prices)
         fixed = constant((market, prices, candidate.plan))
         outcome, certificate = certify_plan(*fixed)
         accepted = solver._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
         best = _Best(Answer(prices, candidate.plan, outcome), certificate, candidate.anchor, accepted)
-        run = _Run(state, jnp.minimum(run.steps + candidate.steps, limit), run.trace)
+        run = _Run(state, run.steps + candidate.steps, run.trace)
         return run, best, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
 
     def attempt(carry: tuple[_Run, _Best, Flag, Flag]) -> tuple[_Run, _Best, Flag, Flag]:

@@ -73,7 +73,8 @@ class Ellipsoid(Certifying):
     def _choose(self, market: Market) -> "Ellipsoid":
         if (count := (market.shape[0] + 1) * market.shape[1]) > MAX_UNKNOWNS:
             raise ValueError(
-                f"This market has {count:,} prices and amounts, and Ellipsoid's limit is {MAX_UNKNOWNS}. Use the default solver."
+                f"This market has {count:,} prices and amounts, and Ellipsoid's limit is {MAX_UNKNOWNS}. "
+                "Use the default solver."
             )
         warn_unless_convex(market, "Ellipsoid")
         return self
@@ -107,7 +108,7 @@ class Ellipsoid(Certifying):
         )
         return state, Progress.single(least, problem._normalized(_answer(problem, best)[0]))
 
-    def _candidate(self, problem: Market, state: _State) -> tuple[_State, Candidate]:
+    def _candidate(self, problem: Market, state: _State, allowed: Count) -> tuple[_State, Candidate]:
         prices, allocation = _answer(problem, state.best)
         onward = state._replace(goal=state.goal / 4, paused=jnp.bool_(False))
         return onward, Candidate(prices, problem.utility._compress(allocation), exhausted=state.broken)

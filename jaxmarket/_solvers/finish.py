@@ -18,7 +18,7 @@ class Finish(NamedTuple):
     steps: Count
 
 
-def finish(conditions: Conditions, point: Point, sizes: Sizes, wanted: Flag) -> Finish:
+def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -> Finish:
     """Semismooth Newton steps from a point near the equilibrium. Each step takes the nearest vertex anew."""
     exact, still = (1e-10, 1e-7) if is_double(point.prices) else (1e-4, 1e-4)
 
@@ -29,9 +29,9 @@ def finish(conditions: Conditions, point: Point, sizes: Sizes, wanted: Flag) -> 
         point = add(point, correction, -1)
         defect = worst(conditions.ambiguity(point, sizes) / exact, jnp.abs(correction.prices) / sizes[1][-1] / still)
         promising = ((defect < before / 2) | (count < 4)) & (defect < 1e3 / exact)
-        return point, defect, count + 1, (defect > 1) & promising & (count + 1 < _MAX_STEPS)
+        return point, defect, count + 1, (defect > 1) & promising & (count + 1 < jnp.minimum(allowed, _MAX_STEPS))
 
-    start = (point, jnp.full((), jnp.inf, point.prices.dtype), jnp.int32(0), wanted)
+    start = (point, jnp.full((), jnp.inf, point.prices.dtype), jnp.int32(0), allowed > 0)
     point, defect, count, _ = jax.lax.while_loop(lambda state: state[3], step, start)
     return Finish(_snapped(conditions, point, conditions.vertex(point, sizes)), defect <= 1, count)
 

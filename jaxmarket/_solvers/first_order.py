@@ -35,7 +35,7 @@ class _Dynamics(Certifying):
         paused = (residual <= self._tolerance(prices)) | ~jnp.isfinite(prices).all()
         return _State(iterate, paused), Progress.single(residual, problem._normalized(prices))
 
-    def _candidate(self, problem: Market, state: _State) -> tuple[_State, Candidate]:
+    def _candidate(self, problem: Market, state: _State, allowed: Count) -> tuple[_State, Candidate]:
         return state, Candidate(*self._answer(problem, state.iterate), exhausted=True)
 
 
@@ -59,7 +59,8 @@ class ProportionalResponse(_Dynamics):
     def _choose(self, market: Market) -> "ProportionalResponse":
         if not (market._fixed_incomes and market.utility._addable):
             raise ValueError(
-                "ProportionalResponse needs a Fisher market of one dense family with smooth utility. Use the default solver."
+                "ProportionalResponse needs a Fisher market of one dense family with smooth utility. "
+                "Use the default solver."
             )
         return self
 

@@ -147,14 +147,14 @@ class InteriorPoint(Certifying):
         unsold = jnp.vdot(point.quantities[-1], point.prices, precision="highest")
         return worst(jnp.where(conditions.units.stocked, excess, 0), overspending, unsold)
 
-    def _candidate(self, problem: _Problem, state: _State) -> tuple[_State, Candidate]:
+    def _candidate(self, problem: _Problem, state: _State, allowed: Count) -> tuple[_State, Candidate]:
         conditions = problem.conditions(state.columns)
         market, sizes, first_goal = conditions.market, conditions.sizes(state.point), _first_goal(state.goal)
         ambiguity = conditions.ambiguity(state.point, sizes)
         clear = (state.goal <= first_goal) & ~state.misled
         if self.tol is not None:
             clear &= state.borrowed | state.stalled | (ambiguity < state.goal)
-        finished = finish(conditions, state.point, sizes, clear)
+        finished = finish(conditions, state.point, sizes, jnp.where(clear, allowed, 0))
         point = select(finished.exact, finished.point, state.point)
         prices, plan = conditions.answer(point)
         anchor = Anchor(point, conditions.vertex(point, sizes), state.columns)

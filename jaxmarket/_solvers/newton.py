@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._conditions import Central, Conditions, Point, Vertex
 from .._markets import Market
-from .._numerics.arrays import is_double, log, negligible, worst
+from .._numerics.arrays import epsilon, is_double, log, negligible, worst
 from .._types import Count, Flag, PerGood, Scalar
 from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_limit
 
@@ -67,7 +67,8 @@ class Newton(Certifying):
     def _choose(self, market: Market) -> "Newton":
         if not market.utility._smooth_demand:
             raise ValueError(
-                "Newton is for CobbDouglas and CES traders, whose demand is smooth. Use the default solver or InteriorPoint."
+                "Newton is for CobbDouglas and CES traders, whose demand is smooth. "
+                "Use the default solver or InteriorPoint."
             )
         return self
 
@@ -121,7 +122,8 @@ class Newton(Certifying):
         sharpen = better & ~final & (largest < 0.3)
         tolerance = self._tolerance(logs)
         goal = tolerance * (1e-3 if is_double(logs) else 1e-2)
-        at_floor = (jnp.minimum(merit, state.merit) < tolerance / 2) & (merit > state.merit / 2)
+        noise = 100 * epsilon(logs) * conditions.block.stiffness
+        at_floor = (jnp.minimum(merit, state.merit) < jnp.minimum(noise, tolerance / 2)) & (merit > state.merit / 2)
         solved = final & ((better & (largest < goal)) | at_floor)
         waited = jnp.where(sharpen, 0, state.waited + 1)
         stuck = (
@@ -145,7 +147,7 @@ class Newton(Certifying):
             largest, problem.market._normalized(prices * problem.units.money / problem.units.goods)
         )
 
-    def _candidate(self, problem: Conditions, state: _State) -> tuple[_State, Candidate]:
+    def _candidate(self, problem: Conditions, state: _State, allowed: Count) -> tuple[_State, Candidate]:
         floored, fisher = state.floored & problem.units.stocked, problem.market._fixed_incomes
         point = _point(
             problem,
@@ -160,4 +162,4 @@ class Newton(Certifying):
             logs = log(problem.scaled(random_prices(problem, state.restarts)))
             again = self._fresh(logs, jnp.where(state.restarts % 4 == 0, _FIRST_SHARPNESS, jnp.inf), state.restarts + 1)
         exhausted = state.restarts >= (1 if fisher else _RESTARTS)
-        return again, Candidate(prices, plan, Anchor(point, Vertex((floored,))), exhausted=exhausted)
+        return again, Candidate(prices, plan, Anchor(point, Vertex((floored,))), state.solved, exhausted)

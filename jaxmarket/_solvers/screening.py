@@ -32,7 +32,7 @@ def worth_screening(market: Market) -> bool:
     return plain and traders >= max(2000, 32 * goods)
 
 
-def _rough_prices(log_values: Allocation, budgets: PerTrader) -> tuple[PerGood, Count]:
+def _rough_prices(log_values: Allocation, budgets: PerTrader) -> PerGood:
     """Log prices of the CES market with a huge elasticity, by capped Newton steps as the elasticity grows."""
     table = Dense(log_values)
 
@@ -51,10 +51,7 @@ def _rough_prices(log_values: Allocation, budgets: PerTrader) -> tuple[PerGood, 
 
     goods = log_values.shape[1]
     start = (jnp.full(goods, -jnp.log(goods), log_values.dtype), jnp.asarray(2, log_values.dtype), jnp.int32(0))
-    logs, _, count = jax.lax.while_loop(
-        lambda state: (state[1] <= _LAST_ELASTICITY) & (state[2] < _ROUGH_STEPS), step, start
-    )
-    return logs, count
+    return jax.lax.while_loop(lambda state: (state[1] <= _LAST_ELASTICITY) & (state[2] < _ROUGH_STEPS), step, start)[0]
 
 
 class _Problem(NamedTuple):
@@ -62,7 +59,6 @@ class _Problem(NamedTuple):
     reduced: Any
     kept: Int[Array, " kept"]
     choice: Int[Array, " traders"]
-    steps: Count
 
 
 class Screening(InteriorPoint):
@@ -76,7 +72,7 @@ class Screening(InteriorPoint):
         whole, (traders, goods) = Conditions.of(market), market.shape
         block: Any = whole.block
         log_values = log(block.values.data.astype(jnp.float32))
-        logs, steps = _rough_prices(log_values, whole.units.shares.astype(jnp.float32))
+        logs = _rough_prices(log_values, whole.units.shares.astype(jnp.float32))
         bang = log_values - logs
         choice = bang.argmax(axis=1)
         margin = bang.max(axis=1) - jnp.where(jnp.arange(goods) == choice[:, None], -jnp.inf, bang).max(axis=1)
@@ -84,7 +80,7 @@ class Screening(InteriorPoint):
         merged = jax.ops.segment_sum(market.budgets.at[kept].set(0), choice, goods)
         values = jnp.vstack([market.utility.values[kept], jnp.eye(goods, dtype=merged.dtype)])
         reduced = FisherMarket(Linear(values), jnp.concatenate([market.budgets[kept], merged]), market.supply)
-        return _Problem(whole, super()._prepare(reduced), kept, choice, steps)
+        return _Problem(whole, super()._prepare(reduced), kept, choice)
 
     def _begin(self, problem: Any, start: Start | None) -> Any:
         return super()._begin(problem.reduced, None)
@@ -95,8 +91,8 @@ class Screening(InteriorPoint):
     def _advance(self, problem: Any, state: Any, allowed: Count) -> Any:
         return super()._advance(problem.reduced, state, allowed)
 
-    def _candidate(self, problem: Any, state: Any) -> tuple[Any, Candidate]:
-        state, small = super()._candidate(problem.reduced, state)
+    def _candidate(self, problem: Any, state: Any, allowed: Count) -> tuple[Any, Candidate]:
+        state, small = super()._candidate(problem.reduced, state, allowed)
         whole, kept, prices = problem.whole, problem.kept, small.prices
         assert small.anchor is not None
         budgets, point, vertex = whole.market.budgets, small.anchor.point, small.anchor.closure
@@ -109,6 +105,4 @@ class Screening(InteriorPoint):
         )
         vertex = Vertex((bought.at[kept].set(vertex.active[0][: kept.size]), whole.units.funded, vertex.active[-1]))
         exhausted = jnp.asarray(small.exhausted) | small.settled
-        return state, Candidate(
-            prices, plan, Anchor(point, vertex), small.settled, exhausted, small.steps + problem.steps
-        )
+        return state, Candidate(prices, plan, Anchor(point, vertex), small.settled, exhausted, small.steps)

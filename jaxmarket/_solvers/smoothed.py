@@ -47,7 +47,8 @@ class Smoothed(Solver):
     def _choose(self, market: Market) -> "Smoothed":
         if market._generates_columns:
             raise ValueError(
-                "SteinerTree markets cannot be smoothed. List the trees as a ResourceAllocation, or use the default solver."
+                "SteinerTree markets cannot be smoothed. "
+                "List the trees as a ResourceAllocation, or use the default solver."
             )
         return self
 
@@ -79,7 +80,7 @@ class Smoothed(Solver):
             size, problem.answer(point)[0]
         )
 
-    def _candidate(self, problem: Conditions, state: _State) -> tuple[_State, Candidate]:
+    def _candidate(self, problem: Conditions, state: _State, allowed: Count) -> tuple[_State, Candidate]:
         anchor = Anchor(state.point, Smooth(state.barrier))
         return state, Candidate(*problem.answer(state.point), anchor, exhausted=True, eligible=state.solved)
 

@@ -59,10 +59,14 @@ def predictor_corrector(conditions: Conditions, point: Point, weight: Scalar) ->
     predictor = solve(residual)
     reach = 1 / jnp.maximum(_shrinkage(point, predictor), 1)
     target = gap / weight * jnp.clip(_gap(pairs, add(point, predictor, -reach)) / gap, 1e-2, 1) ** 3
+    # The second-order term may only raise a budget pair's aim. Lowering it drives a pair that lags to zero.
     each = zip(pairs, point.quantities, point.slacks, predictor.quantities, predictor.slacks, strict=True)
     correction = solve(
         residual._replace(
-            quantities=tuple(q * s - pair.target(target) + reach * dq * ds for pair, q, s, dq, ds in each)
+            quantities=tuple(
+                q * s - pair.target(target) + reach * (dq * ds if pair.income is None else jnp.minimum(dq * ds, 0))
+                for pair, q, s, dq, ds in each
+            )
         )
     )
     length = jnp.minimum(1, 0.99 / _shrinkage(point, correction))

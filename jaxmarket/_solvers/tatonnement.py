@@ -171,7 +171,7 @@ class Tatonnement(Solver):
             weights, sums, lost, guess, state.stops_mid_block, cleared | (self.strong & (count > 0))
         ), Progress(count, excess, prices)
 
-    def _candidate(self, problem: Market, state: _State) -> tuple[_State, Candidate]:
+    def _candidate(self, problem: Market, state: _State, allowed: Count) -> tuple[_State, Candidate]:
         prices, plan = scale((state.sums.prices, state.sums.plan), 1 / state.sums.sigma)
         broken = ~jnp.isfinite(prices).all()
         return state._replace(stops_mid_block=jnp.bool_(False), paused=jnp.bool_(False)), Candidate(

@@ -105,7 +105,8 @@ class Utility(eqx.Module):
         allocation = as_floats(allocation, what, self._example)
         if allocation.shape != self.shape:
             raise ValueError(
-                f"{what} has shape {allocation.shape}. Give {self.shape}: a row for each trader and a column for each good."
+                f"{what} has shape {allocation.shape}. Give {self.shape}: "
+                "a row for each trader and a column for each good."
             )
         return allocation
 
@@ -268,7 +269,10 @@ def afford(incomes: PerTrader, cost: PerTrader) -> PerTrader:
 
 
 def wants_nothing(wants_something: TraderMask, funded: TraderMask) -> Fault:
-    message = "Trader {trader} has money but values nothing on sale. Give them a positive value for a good in supply, set their budget to 0, or remove them."
+    message = (
+        "Trader {trader} has money but values nothing on sale. "
+        "Give them a positive value for a good in supply, set their budget to 0, or remove them."
+    )
     return trader_fault(funded & ~wants_something, message)
 
 

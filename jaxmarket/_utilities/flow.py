@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,7 +152,8 @@ class Flow(Networked):
 
     def _compress(self, allocation: Allocation) -> Traffic:
         raise ValueError(
-            "This solver works on each trader's own bundle, which Flow does not hold. Use the default solver or Tatonnement."
+            "This solver works on each trader's own bundle, which Flow does not hold. "
+            "Use the default solver or Tatonnement."
         )
 
     def _dense_regret(self, allocation: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
@@ -159,11 +161,9 @@ class Flow(Networked):
 
     def _pieces(self, plan: Traffic, pool: None, trader: int) -> list[tuple[list[int], float]]:
         """Split the trader's flow into paths, widest first. Each lists its edges from source to sink."""
-        tails, heads, edges = (np.asarray(part) for part in self.network.arcs)
-        group, source, sink = int(self._trips.groups[trader]), int(self.sources[trader]), int(self.sinks[trader])
-        flows = cancel_cycles(self.network.arcs, plan.flows[:, group, None], self.network.num_nodes)
-        parts, walk = (np.asarray(x, float) for x in self._tracing(flows))
-        rate, paths = float(plan.rates[trader]), []
+        tails, heads, edges = jax.device_get(self.network.arcs)
+        parts, walk, source, sink, rate = jax.device_get(_one_trader(self, plan, np.int32(trader)))
+        parts, walk, paths = parts.astype(float), walk.astype(float), []
         left = rate * parts[:, 0] * np.linalg.solve(walk[0].T, np.arange(len(walk[0])) == sink)[heads]
         while left[heads == sink].sum() > 1e3 * np.finfo(plan.rates.dtype).eps * rate:
             arcs, node = [], sink
@@ -180,8 +180,18 @@ class Flow(Networked):
         network, origins = self.network, self._trips.origins
         usable = open_arcs(network, origins) & stocked[network.arcs.edges, None]
         connected = self._trips.at_sinks(reachable(network.arcs, usable, marks(origins, network.num_nodes)))
-        message = "Trader {trader} has money, but their sink is unreachable over links with capacity. Add a link, or set their budget to 0."
+        message = (
+            "Trader {trader} has money, but their sink is unreachable over links with capacity. "
+            "Add a link, or set their budget to 0."
+        )
         return [trader_fault(funded & ~connected, message)]
 
     def _block(self, units: Units, columns: None) -> Block:
         return FlowBlock(self.network, self._trips, units)
+
+
+@eqx.filter_jit
+def _one_trader(flow: Flow, plan: Traffic, trader: Count) -> tuple[Array, ...]:
+    """The tracing of a trader's source's flow without its cycles, and the trader's source, sink and rate."""
+    flows = cancel_cycles(flow.network.arcs, plan.flows[:, flow._trips.groups[trader], None], flow.network.num_nodes)
+    return *flow._tracing(flows), flow.sources[trader], flow.sinks[trader], plan.rates[trader]

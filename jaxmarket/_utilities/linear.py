@@ -58,7 +58,7 @@ class Linear(Tabular):
         place, good, best = constant(table).best_in_rows(constant(divide(1, prices, jnp.inf)), guess)
         amounts = afford(self._spendable(incomes, best), prices[good])
         demand = jax.ops.segment_sum(amounts, good, self.shape[1])
-        return Purchase(demand, lambda plan, weight: plan.at[place].add(weight * amounts, mode="drop"), guess)
+        return Purchase(demand, lambda plan, weight: table.add_at(plan, place, weight * amounts), guess)
 
     def _prepared(self, prices: PerGood, incomes: PerTrader) -> Any:
         return constant(self._table).by_good()

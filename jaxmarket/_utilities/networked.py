@@ -40,7 +40,8 @@ class Networked(Homogeneous):
 def as_network(network: Network) -> Network:
     if not isinstance(network, Network):
         raise ValueError(
-            f"The network is a {type(network).__name__}. Build a `Network`, or read a NetworkX graph with `jaxmarket.io.from_networkx`."
+            f"The network is a {type(network).__name__}. "
+            "Build a `Network`, or read a NetworkX graph with `jaxmarket.io.from_networkx`."
         )
     return network
 

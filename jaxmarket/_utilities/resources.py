@@ -92,7 +92,10 @@ class ResourceAllocation(Builder):
         (traders, goods), pays, needs = self.shape, self.payoffs > 0, self.recipes > 0
         need = "Trader {trader} has a recipe that needs {value} of good {good}. Amounts must be finite and at least 0."
         payoff = "Trader {trader} has an object with payoff {value}. Payoffs must be finite and at least 0."
-        free = "Trader {trader} has an object that pays but needs no goods, so utility has no limit. Give it a need, or payoff 0."
+        free = (
+            "Trader {trader} has an object that pays but needs no goods, so utility has no limit. "
+            "Give it a need, or payoff 0."
+        )
         return [
             Fault(
                 improper(self.recipes),

@@ -65,7 +65,8 @@ class SteinerTree(Networked, Builder):
         )
         if len(firsts) != len(groups) or not groups:
             raise ValueError(
-                f"There are {len(groups)} lists of terminals and {len(firsts)} roots. Give one of each for every trader."
+                f"There are {len(groups)} lists of terminals and {len(firsts)} roots. "
+                "Give one of each for every trader."
             )
         groups = [list(dict.fromkeys(root + nodes)) for root, nodes in zip(firsts, groups, strict=True)]
         self._sizes = tuple(map(len, groups))
@@ -160,7 +161,10 @@ class SteinerTree(Networked, Builder):
         arcs = self.network.arcs
         reached = reachable(arcs, stocked[arcs.edges, None], marks(self._roots, self.network.num_nodes))
         cut_off = ~jnp.take_along_axis(reached.T, self._terminals, axis=1)
-        message = "Trader {trader} has money, but terminal number {value} is unreachable over links with capacity. Add a link, or set their budget to 0."
+        message = (
+            "Trader {trader} has money, but terminal number {value} is unreachable over links with capacity. "
+            "Add a link, or set their budget to 0."
+        )
         return [
             trader_fault(
                 funded & cut_off.any(axis=1), message, self._terminals[jnp.arange(len(funded)), cut_off.argmax(axis=1)]

@@ -99,7 +99,8 @@ def checked_path(name: FileName, limit: int | None = MAX_BYTES) -> Path:
         raise FileError(f"{path} {'is not a plain file' if path.exists() else 'does not exist'}. Check the path.")
     if limit is not None and path.stat().st_size > limit:
         raise FileError(
-            f"{path} has {path.stat().st_size:,} bytes, over the limit of {limit:,}. Store large tables as Parquet or .npy."
+            f"{path} has {path.stat().st_size:,} bytes, over the limit of {limit:,}. "
+            "Store large tables as Parquet or .npy."
         )
     return path
 
@@ -156,7 +157,7 @@ def _delimiter(text: str, options: Options) -> str:
     best = next(
         (delimiter for delimiter in _DELIMITERS if fits[delimiter] >= max(0.5, 0.75 * max(fits.values()))), None
     )
-    if best == "," and (options.decimal == "," and '"' not in text or _header_above_decimal_commas(lines)):
+    if best in (",", None) and ((options.decimal == "," and '"' not in text) or _header_above_decimal_commas(lines)):
         return ";"
     if best is None and all(re.fullmatch(r"[-+.\deE ]+", line) for line in lines[1:]) and _width(lines, " ")[0] == 1:
         return " "

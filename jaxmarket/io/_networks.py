@@ -127,7 +127,8 @@ def read_sndlib(name: str) -> NetworkMarket:
     if name not in (names := sndlib_names()):
         near = difflib.get_close_matches(name, names, 1)
         raise FileError(
-            f"SNDlib has no network {name!r}. {f'Did you mean {near[0]!r}? ' if near else ''}Choose from {', '.join(names)}."
+            f"SNDlib has no network {name!r}. "
+            f"{f'Did you mean {near[0]!r}? ' if near else ''}Choose from {', '.join(names)}."
         )
     data = json.loads((importlib.resources.files("topohub") / "data" / "sndlib" / f"{name}.json").read_text("utf-8"))
     label = {str(node["id"]): node["name"] for node in data["nodes"]}

@@ -69,7 +69,8 @@ def _has_header(grid: Grid, options: Options) -> bool:
         raise grid.error(
             0,
             column,
-            f"{top[column]!r} is text in a row of numbers. If the row names the goods, set --header; otherwise correct the cell.",
+            f"{top[column]!r} is text in a row of numbers. If the row names the goods, set --header; "
+            "otherwise correct the cell.",
         )
     if len(top) >= 3 and top == [str(k) for k in range(len(top))]:
         raise grid.error(
@@ -90,7 +91,8 @@ def _has_name_column(body: Grid, corner: str | None, options: Options) -> bool:
         raise body.error(
             0,
             0,
-            "the first column counts upwards, and may be the traders' ids rather than a good. Set --names or --no-names.",
+            "the first column counts upwards, and may be the traders' ids rather than a good. "
+            "Set --names or --no-names.",
         )
     return False
 
@@ -206,11 +208,8 @@ def read_vector(
         grid = grid.part(columns=slice(1, None))  # pandas' index.
     height, width = grid.cells.shape
     known = {str(name).casefold() for name in names}
-    across = (
-        all(cell.casefold() in known for cell in grid.cells[0].tolist())
-        or not any(map(is_text, grid.cells[-1].tolist()))
-        and all(map(is_text, grid.cells[0].tolist()))
-        and len(names) != 1
+    across = all(cell.casefold() in known for cell in grid.cells[0].tolist()) or (
+        not any(map(is_text, grid.cells[-1].tolist())) and all(map(is_text, grid.cells[0].tolist())) and len(names) != 1
     )
     if (height == 1 and not (width == 2 and is_text(grid.cells[0, 0]))) or (
         height == 2 and (width > 2 or (width == 2 and across))

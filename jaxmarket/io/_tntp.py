@@ -58,7 +58,8 @@ def _trips(path: Path, lines: list[tuple[int, str]]) -> Iterator[tuple[int, list
         for entry in filter(str.strip, line.split(";")):
             if origin is None or entry.count(":") != 1:
                 raise FileError(
-                    f"{path}, row {number}: cannot read {entry.strip()[:60]!r}. Write 'Origin 1', then entries such as '2 : 100.0;'."
+                    f"{path}, row {number}: cannot read {entry.strip()[:60]!r}. "
+                    "Write 'Origin 1', then entries such as '2 : 100.0;'."
                 )
             yield number, [origin, *map(str.strip, entry.split(":"))]
 
@@ -105,7 +106,8 @@ def read_tntp(
     links = _numbers(net, rows[int(bool(rows) and is_text(rows[0][1][0])) :], options, "capacity", count)
     if (declared := _count(net, metadata, "NUMBER OF LINKS")) not in (None, len(links)):
         raise FileError(
-            f"{net} declares {declared:,} links but lists {len(links):,}. Check that it is whole, or correct <NUMBER OF LINKS>."
+            f"{net} declares {declared:,} links but lists {len(links):,}. "
+            "Check that it is whole, or correct <NUMBER OF LINKS>."
         )
     tails, heads = links[:, :2].astype(int).T - 1
     count = int(links[:, :2].max())
@@ -120,7 +122,8 @@ def read_tntp(
         and abs(table[:, 2].sum() - float(total)) > 1e-3 * float(total) + 0.5
     ):
         raise FileError(
-            f"{trips} declares {total} trips but lists {table[:, 2].sum():g}. Check that it is whole, or correct <TOTAL OD FLOW>."
+            f"{trips} declares {total} trips but lists {table[:, 2].sum():g}. "
+            "Check that it is whole, or correct <TOTAL OD FLOW>."
         )
     demands: list[Demand] = [(int(source), int(sink), amount) for source, sink, amount in table.tolist()]
     if nodes is None and _beside(net, "node") != net and _beside(net, "node").is_file():

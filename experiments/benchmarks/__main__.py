@@ -1,0 +1,50 @@
+"""Print the benchmark tables as Markdown. Each row runs in a process of its own, on JAX's default device."""
+
+import argparse
+import json
+import subprocess
+import sys
+
+import jax
+
+from . import first_call, scale, speed
+from .measure import markdown
+
+TABLES = {
+    "speed": speed.SINGLE,
+    "flows": speed.FLOWS,
+    "gradients": {"256 linear 20 x 10": speed.gradients},
+    "tatonnement": {"a step on household": speed.tatonnement},
+    "first-call": first_call.ROWS,
+    "scale": scale.LARGE,
+    "hard": scale.HARD,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)}; all by default")
+    parser.add_argument("--only", default="", help="run the rows whose names contain this")
+    parser.add_argument("--row", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"there is no table {unknown.pop()!r}")
+    if options.row:
+        jax.config.update("jax_enable_x64", True)
+        print(json.dumps(TABLES[options.tables[0]][options.row]()))
+        return
+    for table in options.tables or TABLES:
+        rows = []
+        for name in (name for name in TABLES[table] if options.only in name):
+            child = subprocess.run(
+                [sys.executable, "-m", __package__, table, "--row", name], capture_output=True, text=True
+            )
+            failure = (child.stderr.strip() or f"exit code {child.returncode}").splitlines()[-1]
+            rows.append(
+                {"work": name} | ({"note": failure} if child.returncode else json.loads(child.stdout.splitlines()[-1]))
+            )
+            print(rows[-1], file=sys.stderr)
+        print(f"## {table}\n\n{markdown(rows)}\n", flush=True)
+
+
+main()

@@ -1,0 +1,183 @@
+"""After compilation, beside the peers in the same process."""
+
+import functools
+import importlib
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import jax
+import numpy as np
+
+import jaxmarket as jm
+
+from . import markets, peers
+from .measure import duration, ours, timed
+
+PEERS = ("Clarabel", "Moreau", "SCS")
+Row = dict[str, str]
+
+
+def _dense_residual(market: jm.Market, prices: np.ndarray, allocation: np.ndarray) -> float:
+    return float(jm.certify(market, prices, allocation).residual)
+
+
+def _flow_residual(market: jm.Market, prices: np.ndarray, answer: tuple[np.ndarray, np.ndarray]) -> float:
+    """A flow grouped by source has no bundles to certify, so this checks its rates and loads."""
+    (rates, loads), supply, prices = answer, np.asarray(market.supply), np.maximum(prices, 0)
+    mismatch = np.abs(rates / market.utility.indirect(prices, market.incomes(prices)) - 1).max()
+    return float(max(mismatch, (loads / supply - 1).max(), prices @ np.maximum(supply - loads, 0) / (prices @ supply)))
+
+
+def _race(
+    market: jm.Market,
+    program: Callable[[], peers.Program],
+    residual: Any = _dense_residual,
+    solvers: tuple[str, ...] = PEERS,
+) -> Row:
+    timing = timed(jax.jit(jm.solve), market)
+    assert timing.result.converged
+    row, fastest = ours(timing, timing.result.certificate.residual), np.inf
+    for solver in solvers:
+        # SCS is stopped once it can no longer be the fastest.
+        limit = {"time_limit_secs": min(max(1.2 * fastest, 1), 300)} if solver == "SCS" else {}
+        runs = [peers.run(program(), solver, **limit)]
+        runs += [peers.run(program(), solver, **limit) for _ in range(4 if runs[0] and runs[0][0] < 1 else 0)]
+        if runs[0] is None:
+            row[solver] = "failed"
+            continue
+        seconds = statistics.median(run[0] for run in runs if run)
+        stopped = seconds >= limit.get("time_limit_secs", np.inf)
+        row[solver] = f"{'stopped at ' * stopped}{duration(seconds)}, {residual(market, *runs[0][1]):.0e}"
+        fastest = min(fastest, seconds)
+    return {"ratio": f"{fastest / timing.seconds:,.1f}x"} | row
+
+
+def linear(values: Callable[[], np.ndarray]) -> Row:
+    table = values()
+    return _race(jm.FisherMarket(jm.Linear(table)), lambda: peers.linear(table, np.ones(len(table))))
+
+
+def ces() -> Row:
+    table = markets.household()
+    return _race(jm.FisherMarket(jm.CES(table, 0.5)), lambda: peers.ces(table, 0.5, np.ones(len(table))))
+
+
+def quasi_linear() -> Row:
+    """Budgets are small enough that most buyers are paced, and large enough that some are not."""
+    values, budgets = markets.uniform(1000, 100), 0.2 * markets.uniform(1000)
+    return _race(jm.FisherMarket(jm.QuasiLinear(values), budgets), lambda: peers.quasi_linear(values, budgets))
+
+
+def resource_allocation() -> Row:
+    recipes, payoffs, budgets = markets.uniform(1000, 50, 10), markets.uniform(1000, 10), markets.uniform(1000)
+    return _race(
+        jm.FisherMarket(jm.ResourceAllocation(recipes, payoffs), budgets),
+        lambda: peers.resource_allocation(recipes, payoffs, budgets),
+    )
+
+
+def flow(name: str) -> Row:
+    market = (
+        jm.io.read_sndlib(name) if name.islower() else jm.io.read_tntp(markets.data("networks", f"{name}_net.tntp"))
+    ).market
+    arrays = [np.asarray(x) for x in (market.utility.sources, market.utility.sinks, market.budgets, market.supply)]
+    return _race(market, lambda: peers.flow(market.utility.network, *arrays), _flow_residual, ("Clarabel",))
+
+
+def batch(cpu_devices: int) -> Row:
+    """Time a market. The peers solve the first 64, one after another."""
+    jax.config.update("jax_num_cpu_devices", cpu_devices)
+    values, budgets = markets.uniform(4096, 20, 10), markets.uniform(4096, 20)
+    stacked = jax.vmap(lambda v, b: jm.FisherMarket(jm.Linear(v), b))(values, budgets)
+    timing = timed(lambda: jm.solve_batch(stacked, devices=jax.devices() if jax.device_count() > 1 else None))
+    assert timing.result.converged.all()
+    row, fastest = ours(timing, timing.result.certificate.residual.max(), len(values)), np.inf
+    for solver in PEERS:
+        runs = [(k, run) for k in range(64) if (run := peers.run(peers.linear(values[k], budgets[k]), solver))]
+        seconds = statistics.mean(run[0] for _, run in runs)
+        worst = max(_dense_residual(jm.FisherMarket(jm.Linear(values[k]), budgets[k]), *run[1]) for k, run in runs)
+        row[solver], fastest = f"{duration(seconds)}, {worst:.0e}", min(fastest, seconds)
+    return {"ratio": f"{fastest * len(values) / timing.seconds:,.1f}x"} | row
+
+
+def gradients() -> Row:
+    """Prices and the gradient of a weighted sum of them. Errors are against central differences of exact prices."""
+    values, budgets, weights = markets.uniform(256, 20, 10), 0.1 + markets.uniform(256, 20), markets.uniform(256, 10)
+
+    def prices(budgets: Any) -> Any:
+        return jm.solve_batch(jax.vmap(lambda v, b: jm.FisherMarket(jm.Linear(v), b))(values, budgets)).prices
+
+    def with_gradient(prices: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return jax.value_and_grad(lambda budgets: (prices(budgets) * weights).sum())
+
+    timing = timed(jax.jit(with_gradient(prices)), budgets)
+    direction, exact = markets.uniform(256, 20, seed=1) - 0.5, jax.jit(prices)
+    slopes = ((exact(budgets + 1e-7 * direction) - exact(budgets - 1e-7 * direction)) * weights).sum(axis=1) / 2e-7
+
+    def errors(gradient: Any) -> np.ndarray:
+        return np.abs((np.asarray(gradient) * direction).sum(axis=1) - slopes)
+
+    row, fastest = ours(timing, errors(timing.result[1]).max()), np.inf
+    row["worst gradient error"] = row.pop("residual")
+    parameters = [cp.Parameter((20, 10), nonneg=True), cp.Parameter(20, nonneg=True)]
+    for solver in ("DIFFCP", "MOREAU"):
+        problem, duals = peers.linear_layer(*parameters)
+        layer = importlib.import_module("cvxpylayers.jax").CvxpyLayer(problem, parameters, [duals], solver=solver)
+        peer = timed(
+            with_gradient(lambda budgets, layer=layer: layer(jax.numpy.asarray(values), budgets)[0]),
+            jax.numpy.asarray(budgets),
+        )
+        found, fastest = errors(peer.result[1]), min(fastest, peer.seconds)
+        row[f"cvxpylayers, {solver.lower()}"] = (
+            f"{duration(peer.seconds)}; gradient error: median {np.median(found):.0e}, worst {found.max():.0e}"
+        )
+    return {"ratio": f"{fastest / timing.seconds:,.1f}x"} | row
+
+
+def tatonnement() -> Row:
+    """Time a step. NumPy's loop does the same sums, and must reach the same prices."""
+    values, steps, delta = markets.household(), 2048, 0.01 / 2.02
+    values = values * (1 + 1e-6 * markets.uniform(*values.shape))  # Without ties, so that rounding cannot part the two.
+    timing = timed(
+        jax.jit(lambda m: jm.solve(m, jm.Tatonnement(0.01, steps=steps))), jm.FisherMarket(jm.Linear(values))
+    )
+
+    def plain_loop() -> np.ndarray:
+        (traders, goods), bundles, average, total = values.shape, np.zeros_like(values), 0, 0
+        weights, rows = np.ones(goods), np.arange(traders)
+        for _ in range(steps):
+            prices = weights * (traders / weights.sum())
+            best = (values * (1 / prices)).argmax(axis=1)
+            amounts = 1 / prices[best]
+            demand = np.bincount(best, amounts, goods)
+            sigma = 1 / demand.max()
+            bundles[rows, best] += sigma * amounts
+            weights, average, total = prices * (1 + delta * sigma * demand), average + sigma * prices, total + sigma
+        return average / total
+
+    peer, start = timed(plain_loop), time.perf_counter()
+    for _ in range(steps):
+        values.max()
+    one_pass = (time.perf_counter() - start) / steps
+    np.testing.assert_allclose(timing.result.prices, peer.result, rtol=1e-6)
+    row = {
+        "ratio": f"{peer.seconds / timing.seconds:.1f}x",
+        "jaxmarket": duration(timing.seconds / steps),
+        "compile": f"{timing.compile_seconds:.1f} s",
+    }
+    return row | {"NumPy loop": duration(peer.seconds / steps), "one pass over the values": duration(one_pass)}
+
+
+SINGLE = {
+    "linear, household": functools.partial(linear, markets.household),
+    "linear, Jester": functools.partial(linear, markets.jester),
+    "CES, household": ces,
+    "quasi-linear, 1,000 x 100": quasi_linear,
+    "resource allocation, 1,000 x 50 x 10": resource_allocation,
+    "4,096 linear 20 x 10, a market": functools.partial(batch, 1),
+    "the same on two CPU devices": functools.partial(batch, 2),
+}
+FLOWS = {name: functools.partial(flow, name) for name in ("SiouxFalls", "germany50", "EMA", "Anaheim")}

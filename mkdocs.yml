@@ -1,0 +1,36 @@
+site_name: jaxmarket
+site_description: Competitive market equilibria in JAX
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+validation: {anchors: warn, omitted_files: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options: {show_root_heading: true, show_root_full_path: false, show_source: false, merge_init_into_class: true, heading_level: 3, filters: ["!^_"], docstring_options: {warn_unknown_params: false}}
+nav:
+  - Getting started: index.md
+  - Guide:
+      - models.md
+      - own-utility.md
+      - networks.md
+      - solvers.md
+      - derivatives.md
+      - design.md
+      - devices.md
+      - cvxpy.md
+  - Files and experiments:
+      - files.md
+      - configs.md
+      - run-folders.md
+      - studies.md
+  - Reference:
+      - api.md
+      - paper.md
+      - benchmarks.md
+      - limits.md
+      - architecture.md
