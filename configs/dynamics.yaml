@@ -3,7 +3,7 @@ description: >-
   Section 5's open question: does the continuous process, or its time average, converge? For your own Fisher market,
   set market.values=FILE.
 market: {family: ces, rho: -1, traders: 10, goods: 5}
-dynamics: {duration: 300, samples: 600, substeps: 10}
+dynamics: {duration: 100, samples: 500, substeps: 10}
 cases:
   - {name: Fisher}
   - name: Scarf

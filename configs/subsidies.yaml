@@ -7,4 +7,4 @@ market: {family: linear, traders: 30, goods: 10, budgets: {distribution: log-uni
 design: {over: budgets, objective: egalitarian, softness: 0.01, add: 0.1, steps: 300, learning_rate: 0.02}
 plots:
   - {name: progress, title: The soft least utility by step, table: history, x: step, y: [objective], by: [seed]}
-  - {name: utilities, title: Utility with the designed and the equal subsidy, table: traders, x: utility_baseline, y: [utility, utility_baseline], log: both}
+  - {name: utilities, title: Designed against equal subsidies, table: traders, x: utility_baseline, y: [utility], by: [seed], points: true, log: both}

@@ -94,7 +94,7 @@ def _answer_at(anchor: Any, market: Market) -> Answer:
 
 
 def _residual(conditions: Conditions, point: Point, closure: Closure) -> Point:
-    """The conditions, with the demand of traders who have no money yet: zero, but with a derivative in their budgets."""
+    """The conditions, with the demand of traders without money: zero, but with a derivative in their budgets."""
     residual, market = conditions.residual(point, closure), conditions.market
     prices = reported_prices(constant(market), constant(conditions.answer(point)[0]))
     entering = market.utility._entering(prices, market.incomes(prices), conditions.units.funded)

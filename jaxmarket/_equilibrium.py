@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _summary
 from ._certificate import Certificate, default_tolerance
-from ._inputs import unlabelled
+from ._inputs import position, unlabelled
 from ._markets import Market
 from ._numerics.arrays import concrete
 from ._numerics.tables import SparseMatrix
@@ -105,13 +105,10 @@ class Equilibrium(eqx.Module):
     def paths(self, trader: Hashable) -> list[tuple[list[int], float]]:
         """The paths of a `Flow` trader, given by number or name: each as (edges from source to sink, rate)."""
         self._require_single()
-        names = self.market.utility._labels.traders or ()
-        numbers = range(self.market.shape[0])
-        if trader not in numbers and trader not in names:
-            raise ValueError(f"There is no trader {trader!r}. Give a name, or a number from 0 to {len(numbers) - 1}.")
+        number = position(trader, self.market.utility._labels.traders, self.market.shape[0], "trader")
         anchor = self._anchor
         pool = None if anchor is None or anchor.columns is None else (anchor.columns, anchor.point.local)
-        return self.market.utility._pieces(self._plan, pool, (numbers if trader in numbers else names).index(trader))
+        return self.market.utility._pieces(self._plan, pool, number)
 
     def trees(self, trader: Hashable) -> list[tuple[list[int], float]]:
         """The trees of a `SteinerTree` trader, given by number or name: each as (edges, rate)."""

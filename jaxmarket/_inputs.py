@@ -41,6 +41,15 @@ class Labels(eqx.Module):
         return str(index) if self.goods is None else repr(self.goods[index])
 
 
+def position(key: Hashable, names: Names | None, count: int, kind: str) -> int:
+    """The number of a trader or good that is given by name or by number."""
+    if key in (names or ()):
+        return (names or ()).index(key)
+    if isinstance(key, int | np.integer) and 0 <= key < count:
+        return int(key)
+    raise ValueError(f"There is no {kind} {key!r}. Give a name, or a number from 0 to {count - 1}.")
+
+
 def unlabelled(tree: T) -> T:
     """Without names, so that markets that differ only in them share one compilation."""
 

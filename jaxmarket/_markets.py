@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ._blocks.base import Units
-from ._inputs import Fault, Labels, good_fault, improper, improper_entries, labels_of, one_each, trader_fault
+from ._inputs import Fault, Labels, good_fault, improper, improper_entries, labels_of, one_each, position, trader_fault
 from ._numerics.arrays import constant, divide, dot, unit
 from ._numerics.tables import Dense
 from ._types import Allocation, Data, PerGood, PerTrader, Scalar
@@ -193,14 +193,8 @@ class ExchangeMarket(Market):
         if utility._labels == Labels():
             utility = utility.named(labels_of(endowments).traders, labels_of(endowments).goods)
         self.utility, self.endowments = promoted((utility, utility._as_allocation(endowments, "endowments")))
-        names = utility._labels.goods or ()
-        if not (numeraire is None or numeraire in names or numeraire in range(utility.shape[1])):
-            raise ValueError(
-                f"The numeraire {numeraire!r} is not a good of this economy. Give a good's name, or its number from 0."
-            )
-        self.numeraire = (
-            None if numeraire is None else (names if numeraire in names else range(utility.shape[1])).index(numeraire)
-        )
+        goods = (utility._labels.goods, utility.shape[1])
+        self.numeraire = None if numeraire is None else position(numeraire, *goods, "good for the numeraire")
 
     @property
     def supply(self) -> PerGood:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from ._equilibrium import Equilibrium
@@ -150,7 +151,14 @@ def network_map(
     ax.add_collection(LineCollection(list(segments[~open_links]), colors="grey", linestyles="dotted", linewidths=0.7))
     ax.scatter(places[:, 0], places[:, 1], s=14 if len(names) < 100 else 2, color="black", zorder=3)
     for name, place in zip(names, places, strict=True) if len(names) <= 80 else ():
-        ax.annotate(_plain(name), tuple(place), xytext=(3, 3), textcoords="offset points", fontsize=6.5)
+        ax.annotate(
+            _plain(name),
+            tuple(place),
+            xytext=(3, 3),
+            textcoords="offset points",
+            fontsize=6.5,
+            path_effects=[withStroke(linewidth=2, foreground="white")],
+        )
     ax.figure.colorbar(links, ax=ax, label="link price (width: load)", shrink=0.8)
     ax.set_axis_off()
     return ax

@@ -77,7 +77,7 @@ class Equations(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Natural sizes, against which a quantity, a slack or a price counts as zero. `prices` is inf for an unused good."""
+    """Natural sizes, against which a quantity, a slack or a price counts as zero; inf for an unused good's price."""
 
     quantities: Arrays
     slacks: Arrays

@@ -195,9 +195,9 @@ def run_command(config: str, overrides: tuple[str, ...], out: str | None, overwr
         if (run := execute(settings, points, out=out, overwrite=overwrite, progress=True)) is None:
             return
         click.echo(_output.run_summary(run))
-        if (run.summary["status"] == "invalid_input").all():
+        if set(run.summary["status"]) == {"invalid_input"}:
             raise ValueError(run.summary["message"][0])
-        sys.exit(0 if run.summary["converged"].all() else 1)
+        sys.exit(0 if all(run.summary["converged"]) else 1)
 
 
 def _shipped(config: str) -> Path:

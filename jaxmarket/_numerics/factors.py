@@ -1,8 +1,8 @@
 """Dense factorisations.
 
 On a CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and blocks a pool thread while it waits. As many
-such calls at once as there are cores leave no thread to do the work, and the program hangs (seen with jaxlib 0.10 on two
-cores). So nothing else in the library calls LAPACK, and here a batch is a loop on a CPU.
+such calls at once as there are cores leave no thread to do the work, and the program hangs (seen with jaxlib 0.10).
+So nothing else in the library calls LAPACK, and here a batch is a loop on a CPU.
 """
 
 from collections.abc import Callable

@@ -26,5 +26,6 @@ class Auto(Chooser):
         self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
 
     def _choose(self, market: Market) -> Solver:
-        kind = Newton if market.utility._smooth_demand else Screening if worth_screening(market) else InteriorPoint
-        return kind(self.tol) if self.max_steps is None else kind(self.tol, self.max_steps)
+        if market.utility._smooth_demand:
+            return Newton(self.tol, self.max_steps)
+        return (Screening if worth_screening(market) else InteriorPoint)(self.tol, self.max_steps)

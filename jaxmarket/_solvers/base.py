@@ -48,9 +48,9 @@ class Start(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The steps taken by one call of `_advance`, of which the first `count` rows are real."""
+    """The steps taken by one call of `_advance`, of which the first `taken` rows are real."""
 
-    count: Count
+    taken: Count
     residuals: Float[Array, " block"]
     prices: Float[Array, "block goods"]
 
@@ -108,7 +108,7 @@ class Solver(Chooser):
     def _begin(self, problem: Any, start: Start | None) -> Any: ...
 
     def _resume(self, problem: Any, state: Any) -> Any:
-        """Called before each run of steps. Set-up that is needed again after a refusal is compiled once if done here."""
+        """Called before each run of steps. Set-up that a restart needs too is compiled once if done here."""
         return state
 
     @abc.abstractmethod
@@ -117,7 +117,7 @@ class Solver(Chooser):
 
     @abc.abstractmethod
     def _candidate(self, problem: Any, state: Any, allowed: Count) -> tuple[Any, Candidate]:
-        """The present answer, after at most `allowed` more steps, and the state from which to go on if it is refused."""
+        """The answer after at most `allowed` more steps, and the state from which to go on if it is refused."""
 
     @abc.abstractmethod
     def _limit(self, market: Market) -> Count: ...

@@ -12,7 +12,7 @@ from .._markets import Market
 from .._numerics.arrays import concrete, constant, select
 from .._types import Count, Flag, PerGood, Plan
 from .._utilities.base import Outcome
-from .base import Anchor, Solver, Start, Status
+from .base import Anchor, Progress, Solver, Start, Status
 from .trace import Trace, empty_trace, record
 
 
@@ -83,7 +83,7 @@ def _drive(
     def advance(run: _Run) -> _Run:
         state, progress = solver._advance(problem, run.state, limit - run.steps)
         trace = None if run.trace is None else record(run.trace, run.steps, constant(progress))
-        return _Run(state, run.steps + progress.count, trace)
+        return _Run(state, run.steps + progress.taken, trace)
 
     @jax.jit  # So that asking for its shapes and running it share one trace.
     def assess(run: _Run) -> tuple[_Run, _Best, Flag, Flag]:
@@ -93,7 +93,11 @@ def _drive(
         outcome, certificate = certify_plan(*fixed)
         accepted = solver._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
         best = _Best(Answer(prices, candidate.plan, outcome), certificate, candidate.anchor, accepted)
-        run = _Run(state, run.steps + candidate.steps, run.trace)
+        steps, trace = run.steps + candidate.steps, run.trace
+        if trace is not None:  # Steps spent on the candidate show as one row, with the certified residual.
+            last = Progress(jnp.minimum(steps - run.steps, 1), certificate.residual[None], fixed[1][None])
+            trace = record(trace, steps - last.taken, last)
+        run = _Run(state, steps, trace)
         return run, best, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
 
     def attempt(carry: tuple[_Run, _Best, Flag, Flag]) -> tuple[_Run, _Best, Flag, Flag]:

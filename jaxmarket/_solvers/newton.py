@@ -51,14 +51,14 @@ class Newton(Certifying):
 
     Args:
         tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
-        max_steps: The step limit.
+        max_steps: The step limit, by default 3,000.
     """
 
     tol: Any
     max_steps: Any
 
-    def __init__(self, tol: float | None = None, max_steps: int = 3000):
-        self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
+    def __init__(self, tol: float | None = None, max_steps: int | None = None):
+        self.tol, self.max_steps = setting(tol, "tol"), step_limit(3000 if max_steps is None else max_steps)
 
     @property
     def _anchors(self) -> bool:

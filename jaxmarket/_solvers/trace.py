@@ -40,9 +40,9 @@ def record(trace: Trace, taken: Count, progress: Progress) -> Trace:
         steps, residuals, prices = (x.at[kept].get(mode="fill", fill_value=blank) for x, blank in columns)
         return Trace(steps, residuals, prices, 2 * trace._spacing)
 
-    trace = jax.lax.while_loop(lambda t: (taken + progress.count) // t._spacing > rows, thin, trace)
+    trace = jax.lax.while_loop(lambda t: (taken + progress.taken) // t._spacing > rows, thin, trace)
     steps = taken + offsets + 1
-    row = jnp.where((offsets < progress.count) & (steps % trace._spacing == 0), steps // trace._spacing - 1, rows)
+    row = jnp.where((offsets < progress.taken) & (steps % trace._spacing == 0), steps // trace._spacing - 1, rows)
     return Trace(
         trace.steps.at[row].set(steps, mode="drop"),
         trace.residuals.at[row].set(progress.residuals, mode="drop"),

@@ -221,7 +221,7 @@ class Utility(eqx.Module):
         """The paths or trees that a trader builds, on the host. `pool` is the solver's columns and variables."""
         raise ValueError("Only Flow and SteinerTree traders have paths or trees. Use `allocation`.")
 
-    # Sums. A family that is `_addable` also has `_wanted`, a mask of the goods that can raise each trader's utility.
+    # Sums. Only families that are `_addable` can be parts of one.
 
     @property
     def _addable(self) -> bool:
@@ -231,6 +231,10 @@ class Utility(eqx.Module):
     def _separable(self) -> bool:
         """Whether the Hessian is diagonal."""
         return False
+
+    def _wanted(self) -> Bool[Array, "traders goods"]:
+        """The goods that may raise each trader's utility."""
+        return jnp.ones(self.shape, bool)
 
     def _bounds(self) -> tuple[Allocation, Allocation]:
         zero = jnp.zeros(self.shape, self._example.dtype)

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .._blocks.base import Block, Units
 from .._blocks.concave import ConcaveBlock
@@ -25,9 +25,6 @@ class Optimized(Utility):
     @abc.abstractmethod
     def _per_trader(self) -> tuple[Function, Any]:
         """A function of one trader's parameters and bundle, and the parameters, with the trader as leading axis."""
-
-    @abc.abstractmethod
-    def _wanted(self) -> Bool[Array, "traders goods"]: ...
 
     @property
     def _addable(self) -> bool:
@@ -151,9 +148,6 @@ class Concave(Optimized):
 
     def _bounds(self) -> tuple[Allocation, Allocation]:
         return self.lower, self.upper
-
-    def _wanted(self) -> Bool[Array, "traders goods"]:
-        return jnp.ones(self.shape, bool)
 
     def _value(self, allocation: Allocation) -> PerTrader:
         return jax.vmap(self.fn)(self.params, allocation)

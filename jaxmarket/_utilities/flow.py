@@ -162,7 +162,7 @@ class Flow(Networked):
     def _pieces(self, plan: Traffic, pool: None, trader: int) -> list[tuple[list[int], float]]:
         """Split the trader's flow into paths, widest first. Each lists its edges from source to sink."""
         tails, heads, edges = jax.device_get(self.network.arcs)
-        parts, walk, source, sink, rate = jax.device_get(_one_trader(self, plan, np.int32(trader)))
+        parts, walk, source, sink, rate = jax.device_get(_one_trader(self, plan, jnp.int32(trader)))
         parts, walk, paths = parts.astype(float), walk.astype(float), []
         left = rate * parts[:, 0] * np.linalg.solve(walk[0].T, np.arange(len(walk[0])) == sink)[heads]
         while left[heads == sink].sum() > 1e3 * np.finfo(plan.rates.dtype).eps * rate:

@@ -23,9 +23,6 @@ class Separable(Utility):
     _labels: eqx.AbstractVar[Labels]
 
     @abc.abstractmethod
-    def _wanted(self) -> Bool[Array, "traders goods"]: ...
-
-    @abc.abstractmethod
     def _spending(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         """The money that goes to each good, all prices being positive."""
 

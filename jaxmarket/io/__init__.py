@@ -1,7 +1,7 @@
 """Reading markets from files as people save them."""
 
-from ._cells import FileError, FileWarning, Options
 from ._networks import NetworkMarket, from_networkx, read_edges, read_sndlib
+from ._options import FileError, FileWarning, Options
 from ._tables import read_table, read_vector
 from ._tntp import read_tntp
 

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from ._cells import Grid, Options
+from ._cells import Grid
 from ._numbers import is_text
+from ._options import Options
 
 Roles: TypeAlias = Sequence[Sequence[str]]
 """For each column that is sought, the headings that it may have."""

@@ -13,9 +13,10 @@ import numpy as np
 from .._graphs.network import Network
 from .._markets import FisherMarket
 from .._utilities.flow import Flow
-from ._cells import FileError, FileName, Options, read_grid
+from ._cells import read_grid
 from ._columns import END, START, take_columns
 from ._numbers import spelled_like, to_names, to_numbers
+from ._options import FileError, FileName, Options
 
 Positions: TypeAlias = dict[Hashable, tuple[float, float]]
 Demand: TypeAlias = tuple[Hashable, Hashable, float]

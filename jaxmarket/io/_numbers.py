@@ -5,16 +5,16 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ._cells import Grid, Options
+from ._cells import Grid
+from ._options import Options
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
+_SPACED = r"[1-9]\d{0,2}(?:[ '\u2019]\d{3})+"
+_WITH_COMMAS = r"[1-9]\d{0,2}(?:,\d\d|,\d{3})*,\d{3}"  # Indian grouping too.
+_WITH_POINTS = r"[1-9]\d{0,2}(?:\.\d{3})+"
 _CONVENTIONS = {
-    ".": re.compile(
-        rf"[-+]?(?:\d+\.?\d*|\.\d+|[1-9]\d{{0,2}}(?:(?:,\d\d)*,\d{{3}}|[ '\u2019]\d{{3}})+(?:\.\d*)?){_EXPONENT}"
-    ),
-    ",": re.compile(
-        rf"[-+]?(?:(?:\d+,?\d*|,\d+|[1-9]\d{{0,2}}(?:[ '\u2019]\d{{3}})+(?:,\d*)?){_EXPONENT}|[1-9]\d{{0,2}}(?:\.\d{{3}})+(?:,\d*)?)"
-    ),
+    ".": re.compile(rf"[-+]?(?:(?:\d+|{_SPACED}|{_WITH_COMMAS})(?:\.\d*)?|\.\d+){_EXPONENT}"),
+    ",": re.compile(rf"[-+]?(?:(?:(?:\d+|{_SPACED})(?:,\d*)?|,\d+){_EXPONENT}|{_WITH_POINTS}(?:,\d*)?)"),
 }
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|#\w+[/!?]\w*!?", re.IGNORECASE)
 
@@ -72,7 +72,7 @@ def to_numbers(grid: Grid, options: Options, what: str) -> np.ndarray:
         numbers[empty] = options.empty
     if (bad := np.argwhere(~((numbers >= 0) & (numbers < np.inf)))).size:
         row, column = bad[0]
-        cell, others = grid.cells[row, column], f" {len(bad) - 1:,} more cells are bad too." * (len(bad) > 1)
+        cell, others = str(grid.cells[row, column]), f" {len(bad) - 1:,} more cells are bad too." * (len(bad) > 1)
         if not cell:
             raise grid.error(
                 row, column, f"the cell is empty. Fill it in, or set --empty 0 if that is what it means.{others}"
@@ -96,7 +96,9 @@ def to_names(grid: Grid, kind: str) -> list[Hashable]:
     """The cells of one row or column as names. Plain whole numbers become integers."""
     if (blank := np.argwhere(grid.cells == "")).size:
         raise grid.error(
-            *blank[0], f"the {kind} has no name. Give it one; if the row has too many cells, check --delimiter."
+            blank[0, 0],
+            blank[0, 1],
+            f"the {kind} has no name. Give it one; if the row has too many cells, check --delimiter.",
         )
     return [int(cell) if re.fullmatch(r"0|-?[1-9]\d{0,17}", cell) else cell for cell in grid.cells.ravel().tolist()]
 

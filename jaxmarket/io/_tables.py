@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ._cells import FileError, FileName, Grid, Options, has_names, read_grid, read_typed
+from ._cells import Grid, has_names, read_grid, read_typed
 from ._columns import GOOD, TRADER, VALUE, find_columns, heading, take_columns
 from ._numbers import is_text, spelled_like, to_names, to_numbers
+from ._options import FileError, FileName, Options
 
 _LONG = (TRADER, GOOD, VALUE)
 _CORNERS = ("", "id", "name", "index", "unnamed 0", *TRADER, *GOOD, *(f"{word}s" for word in TRADER))
+_TOTALS = ("total", "sum", "grand total")
 _SPARSE_FROM = 1_000_000
 
 
@@ -124,13 +126,10 @@ def _wide(grid: Grid, options: Options) -> pd.DataFrame:
     goods = slice(int(names), None)
     columns = _distinct(top.part(columns=slice(-1) if short else goods), "good") if header else None
     index = _distinct(body.part(columns=slice(1)), "trader") if names else None
-    for axis, labels in enumerate((index, columns)):
-        if labels and heading(str(labels[-1])) in ("total", "sum", "grand total"):
-            raise (
-                body.error(-1, 0, "the last row is a total. Remove it.")
-                if axis == 0
-                else top.error(0, -1, "the last column is a total. Remove it.")
-            )
+    if index and heading(str(index[-1])) in _TOTALS:
+        raise body.error(-1, 0, "the last row is a total. Remove it.")
+    if columns and heading(str(columns[-1])) in _TOTALS:
+        raise top.error(0, -1, "the last column is a total. Remove it.")
     return pd.DataFrame(to_numbers(body.part(columns=goods), options, "value"), index, columns)
 
 
@@ -164,12 +163,8 @@ def _ready(frame: Any, options: Options) -> bool:
     ):
         return False
     values = frame.to_numpy()
-    return bool(
-        ((values >= 0) & (values < np.inf)).all()
-        and frame.shape[1] != 3
-        and heading(str(frame.columns[0])) not in _CORNERS
-        and not _looks_like_ids(np.strings.replace(values[:1000, 0].astype(str), ".0", ""))
-    )
+    maybe_ids = heading(str(frame.columns[0])) in _CORNERS or _looks_like_ids(np.strings.mod("%g", values[:1000, 0]))
+    return frame.shape[1] != 3 and not maybe_ids and bool(((values >= 0) & (values < np.inf)).all())
 
 
 def read_table(path: FileName, options: Options | None = None) -> pd.DataFrame:
@@ -208,12 +203,12 @@ def read_vector(
         grid = grid.part(columns=slice(1, None))  # pandas' index.
     height, width = grid.cells.shape
     known = {str(name).casefold() for name in names}
-    across = all(cell.casefold() in known for cell in grid.cells[0].tolist()) or (
-        not any(map(is_text, grid.cells[-1].tolist())) and all(map(is_text, grid.cells[0].tolist())) and len(names) != 1
+    top, bottom = grid.cells[0].tolist(), grid.cells[-1].tolist()
+    names_across = all(cell.casefold() in known for cell in top) or (
+        all(map(is_text, top)) and not any(map(is_text, bottom)) and len(names) != 1
     )
-    if (height == 1 and not (width == 2 and is_text(grid.cells[0, 0]))) or (
-        height == 2 and (width > 2 or (width == 2 and across))
-    ):
+    one_row = height == 1 and not (width == 2 and is_text(top[0]))
+    if one_row or (height == 2 and (width > 2 or (width == 2 and names_across))):
         grid = Grid(grid.path, grid.cells.T, grid.columns, grid.rows, grid.delimiter, transposed=True)
     if grid.cells.shape[1] > 2:
         raise FileError(

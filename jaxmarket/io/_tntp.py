@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from .._graphs.network import Network
-from ._cells import FileError, FileName, Grid, Options, read_text
+from ._cells import Grid
 from ._networks import Demand, NetworkMarket, Positions, assemble
 from ._numbers import is_text, to_numbers
+from ._options import FileError, FileName, Options
+from ._text import read_text
 
 _MAX_NODES = 10_000_000
 
@@ -46,7 +48,9 @@ def _numbers(
     grid = Grid(path, cells, np.array([number for number, _ in rows]), np.arange(1, 4), "\t")
     ends = to_numbers(grid.part(columns=slice(2)), options, "node")
     if (bad := np.argwhere((ends % 1 != 0) | (ends < 1) | (ends > nodes))).size:
-        raise grid.error(*bad[0], f"node {cells[tuple(bad[0])]} is unknown. Nodes are numbered from 1 to {nodes:,}.")
+        raise grid.error(
+            bad[0, 0], bad[0, 1], f"node {cells[tuple(bad[0])]} is unknown. Nodes are numbered from 1 to {nodes:,}."
+        )
     return np.column_stack([ends, to_numbers(grid.part(columns=[2]), options, what)])
 
 
