@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ._conditions import Closure, Conditions, Point, Vertex
 from ._markets import Market
-from ._numerics.arrays import add, constant, is_double, scale, tangent_of
+from ._numerics.arrays import add, constant, divide, is_double, scale, tangent_of
 from ._solvers.auto import Auto
 from ._solvers.base import Anchor, Solver, Start
 from ._solvers.driver import Answer, Result, drive, reported_prices
@@ -76,15 +76,18 @@ def _tangent(market: Market, change: Market, answer: Answer, anchor: Anchor | No
     if anchor is None:
         exact = drive(market, Auto()._choose(market), Start(answer.prices), 0)
         anchor, converged = exact.anchor, converged & exact.converged
-    tangent = eqx.filter_jvp(functools.partial(_answer_at, anchor), (market,), (change,))[1]
+    # On both sides, since a mask in between could hide the NaN from either forward or reverse mode.
     validity = jnp.where(converged, 1, jnp.nan).astype(answer.prices.dtype)
+    tangent = eqx.filter_jvp(functools.partial(_answer_at, anchor), (market,), (scale(change, validity),))[1]
     return jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t * validity, answer, tangent)
 
 
 def _answer_at(anchor: Any, market: Market) -> Answer:
     conditions, utility = Conditions.of(market, anchor.columns), market.utility
     prices, plan = conditions.answer(_root(conditions, anchor.point, anchor.closure))
-    prices = reported_prices(market, prices)
+    prices = market._normalized(
+        jnp.where(conditions.units.stocked, prices, utility._deterrent(prices, conditions.units.stocked))
+    )
     incomes = market.incomes(prices)
     if not isinstance(anchor.closure, Vertex):
         return Answer(prices, plan, utility._outcome(plan, prices))
@@ -94,8 +97,10 @@ def _answer_at(anchor: Any, market: Market) -> Answer:
 
 
 def _residual(conditions: Conditions, point: Point, closure: Closure) -> Point:
-    """The conditions, with the demand of traders without money: zero, but with a derivative in their budgets."""
+    """The conditions, with terms that are zero but have derivatives: purchases that are just about to begin."""
     residual, market = conditions.residual(point, closure), conditions.market
+    rise = divide(conditions.block.trickle(point.prices, conditions.incomes(point.prices)), point.quantities[-1])
+    residual = residual._replace(quantities=(*residual.quantities[:-1], residual.quantities[-1] - rise))
     prices = reported_prices(constant(market), constant(conditions.answer(point)[0]))
     entering = market.utility._entering(prices, market.incomes(prices), conditions.units.funded)
     if entering is None:

@@ -135,7 +135,7 @@ class FisherMarket(Market):
 
     @property
     def _money(self) -> Scalar:
-        return self.budgets.sum()
+        return self.utility._useful(self.budgets, self.supply).sum()
 
     @property
     def _wealth(self) -> PerTrader:
@@ -145,7 +145,7 @@ class FisherMarket(Market):
         return prices
 
     def _shares(self, scaled_prices: PerGood, money: Scalar, goods: PerGood) -> PerTrader:
-        return self.budgets / money
+        return self.utility._useful(self.budgets, self.supply) / money
 
     def _unsold_share(self, prices: PerGood, unsold: PerGood) -> Scalar:
         return divide(dot(prices, unsold), dot(prices, self.supply))

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from ._equilibrium import Equilibrium
-from ._numerics.arrays import constant, divide, dot
+from ._numerics.arrays import constant, divide, dot, log
 from ._types import PerGood, PerTrader, Scalar
+from ._utilities.base import Outcome
 
 __all__ = [
     "egalitarian_welfare",
@@ -28,10 +29,15 @@ def _shares(eq: Equilibrium) -> PerTrader:
     return eq.incomes / eq.incomes.sum()
 
 
+def _logs(eq: Equilibrium) -> PerTrader:
+    """Log utilities, 0 for traders without income. A quasi-linear surplus of zero can round to below it."""
+    utilities = jnp.maximum(eq.utilities, 0) if eq.market.utility._keeps_money else eq.utilities
+    return log(jnp.where(_shares(eq) > 0, utilities, 1))
+
+
 def nash_welfare(eq: Equilibrium) -> Scalar:
     """The geometric mean of the utilities, weighted by income. Eisenberg and Gale's objective."""
-    shares = _shares(eq)
-    return jnp.exp(dot(shares, jnp.log(jnp.where(shares > 0, eq.utilities, 1))))
+    return jnp.exp(dot(_shares(eq), _logs(eq)))
 
 
 def utilitarian_welfare(eq: Equilibrium) -> Scalar:
@@ -48,7 +54,7 @@ def egalitarian_welfare(eq: Equilibrium, softness: float = 0.0) -> Scalar:
     funded = _shares(eq) > 0
     if softness == 0:
         return jnp.where(funded, eq.utilities, jnp.inf).min()
-    logs = jnp.log(jnp.where(funded, eq.utilities, 1))
+    logs = _logs(eq)
     return jnp.exp(
         -softness * (jax.nn.logsumexp(-logs / softness, where=funded) - jnp.log(funded.sum(dtype=logs.dtype)))
     )
@@ -95,9 +101,8 @@ def proportional_share(eq: Equilibrium) -> PerTrader:
 def regret(eq: Equilibrium) -> PerTrader:
     """Each trader's `1 - utility / indirect utility`. The certificate has the worst."""
     funded, utility = _shares(eq) > 0, eq.market.utility
-    best = utility._indirect(eq.prices, eq.incomes)
-    cushion = jnp.where(jnp.isnan(utility._pacing(eq.prices)), 0, eq.incomes)
-    return jnp.where(funded, divide(best - eq.utilities, jnp.abs(best) + cushion), 0)
+    outcome = Outcome(eq.demand, eq.spending, eq.utilities)
+    return jnp.where(funded, utility._regret(eq._plan, outcome, eq.prices, eq.incomes), 0)
 
 
 def revenue(eq: Equilibrium) -> Scalar:

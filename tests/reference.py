@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 class Model(NamedTuple):
     value: object
     indirect: object
-    keeps_money: bool = False
+    money_values: object = None
 
 
 def quiet(function):
@@ -32,7 +32,7 @@ def linear(values):
 
 def quasi_linear(values):
     """Money that is kept counts at its face value."""
-    return Model(linear(values).value, lambda p, e: e / np.minimum(cheapest(p, values), 1), keeps_money=True)
+    return Model(linear(values).value, lambda p, e: e / np.minimum(cheapest(p, values), 1), values)
 
 
 def leontief(requirements):
@@ -162,11 +162,15 @@ def violations(model, incomes, supply, prices, allocation):
     """Each condition's worst relative violation, by name."""
     incomes, supply, prices, allocation = (np.asarray(x, float) for x in (incomes, supply, prices, allocation))
     demand, spending, funded = allocation.sum(axis=0), allocation @ prices, incomes > 0
-    utility = model.value(allocation) + model.keeps_money * (incomes - spending)
+    utility, best = model.value(allocation), model.indirect(prices, incomes)
+    regret = 1 - utility / best
+    if model.money_values is not None:
+        useful = np.maximum(spending, np.minimum(incomes, model.money_values @ demand))
+        regret = np.fmax(1 - (utility + incomes - spending) / best, (spending - utility * incomes / best) / useful)
     found = {
         "excess": (demand - supply) / np.where(supply > 0, supply, supply.max()),
         "overspending": (spending - incomes) / np.where(funded, incomes, incomes.sum()),
-        "regret": (1 - utility / model.indirect(prices, incomes))[funded],
+        "regret": regret[funded],
         "unsold": prices @ np.maximum(supply - demand, 0) / (prices @ supply or 1),
         "negative": np.inf if min(prices.min(), allocation.min()) < 0 else 0,
     }

@@ -41,6 +41,14 @@ def test_nonsense_never_holds(family, prices, allocation):
     assert not jm.certify(market, prices, allocation).holds()
 
 
+def test_huge_budgets_and_underflow_hide_no_regret():
+    assert jm.certify(
+        jm.FisherMarket(jm.QuasiLinear([[1, 2], [2, 1]]), 1e12), [5, 5], np.eye(2)
+    ).regret == pytest.approx(0.8)
+    tiny = jm.FisherMarket(jm.Linear(np.float32(1e-20) * np.array([[3, 2], [1, 4]], np.float32)), 1e20)
+    assert not jm.certify(tiny, [1e20, 1e20], [[0, 1], [1, 0]]).holds()
+
+
 def test_one_nan_among_thousands_is_seen():
     market, allocation = jm.FisherMarket(jm.Leontief(np.ones((5000, 2)))), np.full((5000, 2), 1 / 5000)
     assert jm.certify(market, [2500, 2500], allocation).holds()

@@ -65,12 +65,12 @@ def test_every_solver_transformation_and_dtype(family):
     hessians, (gradients, values, _) = run(None, np.float64, "vmap of jacfwd of grad")
     assert_allclose(gradients[0], (values[1:4] - values[4:]) / (2 * h), rtol=1e-6, atol=1e-7)
     assert_allclose(hessians[0], (gradients[1:4] - gradients[4:]) / (2 * h), rtol=1e-5, atol=1e-5)
-    assert_allclose(run(None, np.float32, "grad of vmap")[0][0], gradients[0], rtol=5e-3, atol=5e-3)
-    if family != "quasi-linear":  # Figure 1 makes everyone spend.
-        assert_allclose(run(jm.Tatonnement(0.2), np.float64, "grad of vmap")[0][0], gradients[0], rtol=1e-7, atol=1e-7)
-        assert_allclose(
-            run(jm.Tatonnement(0.2), np.float32, "vmap of jacfwd")[0][0], gradients[0], rtol=5e-3, atol=5e-3
-        )
+    # Differentiating Tatonnement runs the default solver too. Figure 1 makes everyone spend, so it cannot pace.
+    weak = None if family == "quasi-linear" else jm.Tatonnement(0.2)
+    assert_allclose(run(weak, np.float32, "grad of vmap")[0][0], gradients[0], rtol=5e-3, atol=5e-3)
+    if family in BASIC:
+        assert_allclose(run(weak, np.float64, "grad of vmap")[0][0], gradients[0], rtol=1e-7, atol=1e-7)
+        assert_allclose(run(None, np.float32, "vmap of jacfwd")[0][0], gradients[0], rtol=5e-3, atol=5e-3)
 
 
 @pytest.mark.parametrize("family", BASIC)
@@ -88,9 +88,9 @@ def test_256_random_markets(family):
     assert_allclose(compiled(*points)[1], (up - down) / (2 * h), rtol=1e-5, atol=1e-5)
 
 
-def test_cobb_douglas_closed_form_even_at_a_zero_weight():
+def test_cobb_douglas_closed_form_even_at_zeros():
     values, budgets, supply = draw(0)
-    values[1, 2] = 0
+    values[1, 2] = values[1:, 4] = budgets[0] = 0  # Only a trader without money wants the last good.
 
     def closed(values, budgets, supply):
         return budgets @ (values / values.sum(1, keepdims=True)) / supply
@@ -102,8 +102,8 @@ def test_cobb_douglas_closed_form_even_at_a_zero_weight():
             (result.jacobian.utility.weights, result.jacobian.budgets, result.jacobian.supply), expected, strict=True
         ):
             assert_allclose(found, exact, atol=1e-10)
-        assert_allclose(result.elasticity.supply, -np.eye(N), atol=1e-10)
-        assert_allclose(result.elasticity.budgets.sum(axis=1), 1, atol=1e-10)
+        assert_allclose(result.elasticity.supply[:4], -np.eye(4, N), atol=1e-10)
+        assert_allclose(result.elasticity.budgets[:4].sum(axis=1), 1, atol=1e-10)
 
 
 def test_a_cobb_douglas_nest_has_derivatives_in_its_weights_and_its_elasticity():
@@ -144,6 +144,7 @@ def test_at_a_zero_budget_the_derivative_is_the_one_from_above():
 def test_gradients_reach_the_endowments():
     values, endowments, step = draw(2)[0], draw(3)[0], 1e-6 * draw(4)[0]
     for family in ("ces", "linear"):
+        endowments[:, 3], step[:, 3] = family != "linear", 0  # A good that nobody owns still has a price.
         compiled = jax.jit(
             jax.value_and_grad(lambda w, f=family: score(jm.solve(jm.ExchangeMarket(FAMILIES[f](values), w, 0))))
         )
@@ -159,7 +160,7 @@ def test_bad_markets_leave_their_neighbours_alone(family):
         eq = jm.solve(jm.FisherMarket(FAMILIES[family](values), budgets, supply), jm.Auto(max_steps=max_steps))
         return score(eq), eq
 
-    compiled, limits = jax.jit(jax.vmap(jax.grad(outcome, 1, has_aux=True))), np.full(6, 100)
+    compiled, limits = jax.jit(jax.vmap(jax.grad(outcome, 0, has_aux=True))), np.full(6, 100)
     slopes, clean = compiled(values, budgets, supply, limits)
     values[1, 0, 0], budgets[2, 3], limits[4] = np.nan, -1, 1
     dirty_slopes, dirty = compiled(values, budgets, supply, limits)

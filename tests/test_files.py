@@ -44,6 +44,7 @@ def same(found, expected):
         "sep=;\n" + CLEAN.replace(",", ";"),
         "# a comment, with a comma\n" + CLEAN.rstrip(),
         "Value,GOOD,Buyer ID\n1.5,tea,Ann\n1200,café,Ann\n3,milk,Bo\n2,tea,Bo\n0.25,café,Bo\n",
+        "tea,café,milk,buyer\n1.5,1200,0,Ann\n2,0.25,3,Bo\n",
         "Ann,tea,1.5\nAnn,café,1200\nBo,milk,3\nBo,tea,2\nBo,café,0.25\n",
     ],
 )
@@ -57,9 +58,16 @@ def test_a_windows_code_page_is_read_with_a_note(save):
     assert read_table(save("чай,x\n1,2\n".encode("cp1251")), Options(encoding="cp1251")).columns[0] == "чай"
 
 
+def test_names_typed_in_two_ways_get_a_note(save):
+    with pytest.warns(FileWarning, match="'tea' and 'TEA'"):
+        assert read_table(save("Ann,tea,1\nBo,TEA,2\n")).shape == (2, 2)
+
+
 def test_typed_formats(tmp_path):
     table = TABLE.replace(0.25, 1.234)  # Not to be taken for a thousand and more.
-    table.to_excel(tmp_path / "t.xlsx", startrow=2, startcol=1)
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"notes": ["none"]}).to_excel(book, sheet_name="Read me", index=False)
+        table.to_excel(book, startrow=2, startcol=1)
     table.to_parquet(tmp_path / "t.parquet")
     table.rename_axis("name").reset_index().to_parquet(tmp_path / "u.parquet")
     np.save(tmp_path / "t.npy", table)

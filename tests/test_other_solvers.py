@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 import reference
-from cases import FAMILIES, MODELS, draw, market, slow_unless
+from cases import FAMILIES, MODELS, draw, market, roots, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
@@ -33,6 +33,16 @@ def test_other_solvers_meet_their_tolerance(family, solver):
     assert reference.residual(MODELS[family](draw(0)[0]), jm.solve(market(family), solver)) <= solver.tol
 
 
+def test_ellipsoid_respects_bounds_and_goods_without_supply():
+    bounded = jm.Concave(roots, [[1, 3], [3, 1]], upper=0.7, convex_indirect=True)
+    assert_allclose(
+        jm.solve(jm.FisherMarket(bounded), jm.Ellipsoid(1e-6)).allocation, [[0.3, 0.7], [0.7, 0.3]], atol=1e-3
+    )
+    assert_allclose(
+        jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]), supply=[1, 0]), jm.Ellipsoid()).prices, [2, 8]
+    )
+
+
 def test_solvers_refuse_markets_that_they_are_not_for():
     with pytest.raises(ValueError, match="limit is 64"):
         jm.solve(jm.FisherMarket(jm.Linear(np.ones((8, 8)))), jm.Ellipsoid())
@@ -46,6 +56,8 @@ def test_the_continuous_process_has_its_closed_form():
     values, budgets, supply = draw(0)
     exact, start = budgets @ (values / values.sum(1, keepdims=True)) / supply, budgets.sum() / 5 / supply
     path = jm.price_dynamics(market("cobb-douglas"), duration=5, samples=50)
+    lopsided = jm.price_dynamics(market("cobb-douglas"), [1e-9, 1, 1, 1, 1], duration=5, samples=50).prices
+    assert_allclose(lopsided[1], exact + (lopsided[0] - exact) * np.exp(-0.1), rtol=1e-5)
     times = np.asarray(path.times)[:, None]
     assert_allclose(path.prices, exact + (start - exact) * np.exp(-times), rtol=1e-8)
     assert_allclose(path.average[1:], exact - (start - exact) * np.expm1(-times[1:]) / times[1:], rtol=1e-8)

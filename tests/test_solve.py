@@ -57,6 +57,18 @@ def test_a_good_without_supply_is_priced_out_of_reach(family):
     assert eq.demand[2] == 0 < eq.prices[2]
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_pacing_with_budgets_far_beyond_all_values(dtype):
+    """Nobody is paced, so each good goes at its highest value."""
+    for seed, budget in enumerate(np.geomspace(1e2, 1e14, 25)):
+        values = draw(seed)[0].astype(dtype)
+        assert_allclose(
+            jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budget)).prices,
+            values.max(axis=0),
+            rtol=1e-3 if dtype == np.float32 else 1e-8,
+        )
+
+
 def test_leontief_free_goods_cost_exactly_nothing():
     values, budgets, supply = draw(4)
     supply[3] = 100

@@ -85,6 +85,10 @@ def test_strong_mode_keeps_every_budget():
         )
 
 
+def test_a_start_with_a_zero_price_recovers():
+    assert jm.solve(market("linear"), jm.Tatonnement(0.05), init=[1, 0, 1, 0, 1]).certificate.excess_demand <= 0.05
+
+
 def test_one_good_and_a_bound_beyond_int32():
     assert jm.solve(jm.FisherMarket(jm.Linear([[3], [5]])), jm.Tatonnement(0.1)).prices == pytest.approx(2)
     solver, even = (

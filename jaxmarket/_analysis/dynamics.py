@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._certificate import default_tolerance, raise_fault
+from .._certificate import default_tolerance, is_invalid, raise_fault
 from .._equilibrium import Equilibrium
 from .._inputs import unlabelled
 from .._markets import Market
-from .._numerics.arrays import concrete, divide, dot
+from .._numerics.arrays import concrete, divide, dot, epsilon
 from .._solve import solve
 from .._solvers.base import Chooser
 from .._types import Data, PerGood, Scalar
@@ -41,22 +41,24 @@ def _growth(market: Market, prices: PerGood) -> PerGood:
 
 @eqx.filter_jit
 def _integrate(market: Market, start: PerGood, duration: Scalar, samples: int, substeps: int) -> Trajectory:
-    step = duration / (samples * substeps)
+    interval = duration / samples
 
     def field(state: Float[Array, "2 goods"]) -> Float[Array, "2 goods"]:
         prices = jnp.exp(state[0])
         return jnp.stack([_growth(market, prices), prices])
 
-    def runge_kutta(state: Float[Array, "2 goods"], _: None) -> tuple[Any, None]:
-        def stage(slope: Any, lead: Scalar) -> tuple[Any, Any]:
-            slope = field(state + lead * step * slope)
-            return slope, slope
-
-        slopes = jax.lax.scan(stage, jnp.zeros_like(state), jnp.array([0, 0.5, 0.5, 1], state.dtype))[1]
-        return state + step * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6, None
+    def runge_kutta(carry: tuple[Float[Array, "2 goods"], Scalar]) -> tuple[Float[Array, "2 goods"], Scalar]:
+        # Near a zero price, excess demand is huge. There the step is cut so that no price moves by more than a tenth.
+        state, left = carry
+        slopes = [field(state)]
+        step = jnp.minimum(jnp.minimum(left, interval / substeps), 0.1 / jnp.abs(slopes[0][0]).max())
+        for lead in (0.5, 0.5, 1):
+            slopes.append(field(state + lead * step * slopes[-1]))
+        return state + step * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6, left - step
 
     def sample(state: Float[Array, "2 goods"], _: None) -> tuple[Any, Any]:
-        state = jax.lax.scan(runge_kutta, state, length=substeps)[0]
+        unfinished = lambda carry: (carry[1] > 8 * epsilon(start) * interval) & jnp.isfinite(carry[0]).all()  # noqa: E731
+        state = jax.lax.while_loop(unfinished, runge_kutta, (state, interval))[0]
         return state, state
 
     states = jax.lax.scan(sample, jnp.stack([jnp.log(start), jnp.zeros_like(start)]), length=samples)[1]
@@ -72,20 +74,20 @@ def price_dynamics(
     """Integrate `d pi_j / dt = pi_j Z_j`, Z being excess demand as a part of supply, by Runge-Kutta in log prices.
 
     Args:
-        market: The market.
+        market: The market. Every good must have some supply.
         init: Positive starting prices, scaled here to make the supply worth the money (1, in an exchange economy).
             By default all goods start out worth the same.
         duration: The length of time.
         samples: How many times after 0 to report.
-        substeps: Integration steps between two of those.
+        substeps: The least number of integration steps between two of those.
     """
     start = 1 / market._units().goods if init is None else market._as_prices(init, "init")
-    if (known := concrete(start)) is not None:
+    if concrete(is_invalid(market)):
         raise_fault(market)
-        if not (known > 0).all():
-            raise ValueError(
-                "A starting price is not positive, so the process can never move it. Give positive prices."
-            )
+    if concrete(~jnp.all((start > 0) & (market.supply > 0))):
+        raise ValueError(
+            "The process needs a positive starting price and supply for every good. Give them, or remove the good."
+        )
     start = start * market._money / dot(start, market.supply)
     return _integrate(unlabelled(market), start, jnp.asarray(duration, start.dtype), samples, substeps)
 

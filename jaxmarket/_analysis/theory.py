@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._certificate import certify, default_tolerance
 from .._markets import Market
-from .._numerics.arrays import divide, dot
+from .._numerics.arrays import concrete, divide, dot
 from .._types import Allocation, Data, Flag, PerTrader, Scalar
 from .._utilities.base import Utility
 
@@ -102,4 +102,9 @@ def check_quah(utility: Utility, bundles: Data = None, *, samples: int = 256, se
         bundles = 10 ** jax.random.uniform(jax.random.key(seed), (samples, *utility.shape), dtype, -2, 2)
     else:
         bundles = jnp.stack([utility._as_allocation(allocation, "each of bundles") for allocation in bundles])
-    return QuahCheck(_psi_of_each(utility, bundles), bundles)
+    psi = _psi_of_each(utility, bundles)
+    if concrete(jnp.isnan(psi).any()):
+        raise ValueError(
+            "The utility overflows or is NaN on a sampled bundle. Use float64, scale its weights, or pass `bundles`."
+        )
+    return QuahCheck(psi, bundles)

@@ -131,6 +131,10 @@ class Block(eqx.Module):
         """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
         return self
 
+    def trickle(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        """Zero, with the derivative of the money that starts to go to free goods."""
+        return jnp.zeros_like(prices)
+
     def evaluated(self, prices: PerGood) -> "Block":
         """A block for use at these prices only, which need not work anything out twice."""
         return self

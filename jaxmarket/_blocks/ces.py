@@ -9,7 +9,7 @@ from .._numerics.arrays import tangent_of
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, row_softmax
 from .._types import Entries, PerGood, PerTrader, Scalar
-from .smooth import SmoothBlock, limit
+from .smooth import SmoothBlock, is_free, limit
 
 
 class CobbDouglasBlock(SmoothBlock):
@@ -62,6 +62,8 @@ class CESBlock(SmoothBlock):
         )
         log_weights = jnp.where(wanted, power * scaled, -jnp.inf)
         absent = self.absent * jnp.exp(jnp.where(wanted, 0, jnp.clip(jax.lax.stop_gradient(scaled), -40, 40)))
+        # The price of a free good grows as a power of a new weight, with no finite slope unless that power is 1.
+        absent = jnp.where(table.by_column(is_free(prices)) & table.by_row(self.elasticity != 1), 0, absent)
         return ces_shares(table, log_weights, absent, elasticity, table.by_column(jnp.log(prices)))
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:

@@ -52,6 +52,11 @@ class MixedBlock(Block):
     def softened(self, sharpness: Scalar) -> "MixedBlock":
         return MixedBlock(tuple(part.softened(sharpness) for part in self.parts), self.traders)
 
+    def trickle(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        return _total(
+            part.trickle(prices, incomes[own]) for part, own in zip(self.parts, spans(self.traders), strict=True)
+        )
+
     def _pairs(self, incomes: PerTrader, weights: PerTrader) -> list[tuple[Pair, ...]]:
         return [
             part.pairs(incomes[own], weights[own]) for part, own in zip(self.parts, spans(self.traders), strict=True)

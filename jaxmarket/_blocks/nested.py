@@ -47,6 +47,7 @@ class Spending(NamedTuple):
     below: list["Spending"]
 
 
+@jax.jit  # A solve asks many times, and this way traces the tree once.
 def spend(nest: Nest, log_prices: Allocation) -> Spending:
     below = [spend(child, log_prices) for child in nest.nests]
     logs = nest.columns(log_prices, [child.log_cost for child in below])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._numerics.arrays import divide, negligible, unit
 from .._numerics.systems import PriceMatrix
 from .._numerics.tables import Table, column_maxima
-from .._types import Entries, PerGood, PerTrader, Scalar
+from .._types import Entries, GoodMask, PerGood, PerTrader, Scalar
 from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units
 
 
@@ -45,7 +45,16 @@ class SmoothBlock(Block):
         return Local((), (), ())
 
     def _spending(self, prices: PerGood, incomes: PerTrader) -> Entries:
-        return self.shares(prices) * self.table.by_row(incomes)
+        spending = self.shares(prices) * self.table.by_row(incomes)
+        return jnp.where(self._starts_on_free_good(spending, prices), 0, spending)
+
+    def _starts_on_free_good(self, spending: Entries, prices: PerGood) -> Entries:
+        """Where the first coin would buy a whole supply. Its effect is on the price, not on the amounts."""
+        return (spending == 0) & self.table.by_column(is_free(prices))
+
+    def trickle(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        spending = self.shares(positive(prices)) * self.table.by_row(incomes)
+        return self.table.sum_columns(jnp.where(self._starts_on_free_good(spending, prices), spending, 0))
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         prices = positive(prices)
@@ -65,6 +74,10 @@ class SmoothBlock(Block):
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
         prices = positive(prices)
         return self._spending(prices, incomes) * self.table.by_column(self.units.goods / prices)
+
+
+def is_free(prices: PerGood) -> GoodMask:
+    return prices <= 2 * negligible(prices)
 
 
 def positive(prices: PerGood) -> PerGood:

@@ -1,6 +1,7 @@
 """What the command line prints and writes."""
 
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,11 @@ _FILES = ("result.json", "prices.csv", "traders.csv", "allocation.csv", "paths.c
 
 
 def printable(text: Any) -> str:
-    """Without the control characters that a name in a file could use to drive the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text))
+    """Without what the terminal cannot show, or the control characters by which a name in a file could drive it."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return (
+        re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text)).encode(encoding, "backslashreplace").decode(encoding)
+    )
 
 
 def as_flags(keys: Sequence[Any]) -> str:

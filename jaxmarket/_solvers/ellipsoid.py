@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._markets import Market
-from .._numerics.arrays import dot, epsilon, select, unit
+from .._numerics.arrays import dot, epsilon, negligible, select, unit
 from .._types import Allocation, Count, Flag, PerGood, Scalar
 from .base import Candidate, Certifying, Progress, Start, setting, step_limit
 from .tatonnement import warn_unless_convex
@@ -31,18 +31,23 @@ class _State(NamedTuple):
 def _split(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
     """Value shares that sum to 1, which is the paper's set Pi, and bundles as parts of the supply."""
     goods = market.shape[1]
-    # The last price follows from the others. Its slot is idle, and keeps the dimension at 2 or more.
-    return unknowns[:goods].at[-1].set(1 - unknowns[: goods - 1].sum()), unknowns[goods:].reshape(market.shape)
+    # One price follows from the others. Its slot is idle, as are those of goods without supply.
+    stocked = market.supply > 0
+    shares = jnp.where(stocked, unknowns[:goods], 0).at[stocked.argmax()].set(0)
+    return shares.at[stocked.argmax()].set(1 - shares.sum()), unknowns[goods:].reshape(market.shape)
 
 
 def _answer(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
     (shares, parts), units = _split(market, unknowns), market._units()
-    return shares * units.money / units.goods, parts * market.supply * units.funded[:, None]
+    prices = jnp.where(units.stocked, shares, negligible(shares) ** -0.25) * units.money / units.goods
+    return prices, parts * market.supply * units.funded[:, None]
 
 
 def _outside(market: Market, unknowns: Unknowns) -> Scalar:
-    shares, parts = _split(market, unknowns)
-    return jnp.maximum(-shares.min(), -parts.min())
+    """Positive outside the price set or a trader's set K_i."""
+    (shares, parts), units = _split(market, unknowns), market._units()
+    beyond = jnp.max(market.utility._violation(lambda: parts * market.supply) / units.goods)
+    return jnp.where(beyond > 0, beyond, jnp.maximum(-jnp.where(units.stocked, shares, 1).min(), -parts.min()))
 
 
 def _violation(market: Market, unknowns: Unknowns) -> Scalar:

@@ -123,6 +123,8 @@ class Tatonnement(Solver):
             weights = jnp.where(
                 jnp.isfinite(start.prices).all() & (start.prices.max() > 0), start.prices * problem.supply, weights
             )
+            # A multiplicative step cannot lift a price from 0, and lifts a tiny one too slowly for the bound N.
+            weights = jnp.maximum(weights, 1e-3 * weights.mean())
         weights = _rescaled(problem, jnp.where(problem.supply > 0, weights, 0))
         prices = self._announce(problem, weights)
         incomes = problem.incomes(prices)

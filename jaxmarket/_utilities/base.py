@@ -139,6 +139,10 @@ class Utility(eqx.Module):
         """The first `guess` for `_purchase`."""
         return None
 
+    def _useful(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
+        """Budgets with the same equilibrium, without money that could never be spent and would swamp the rest."""
+        return budgets
+
     def _deterrent(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         """For each good, a price at which nobody asks for it, the stocked goods having these prices."""
         return jnp.zeros_like(prices)
@@ -180,7 +184,8 @@ class Utility(eqx.Module):
 
     def _regret(self, plan: Plan, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
         """`1 - utility / indirect utility`."""
-        return 1 - divide(outcome.utilities, self._indirect(prices, incomes), 1.0)
+        underflowed = jnp.where(incomes == 0, 1, jnp.nan).astype(incomes.dtype)
+        return 1 - divide(outcome.utilities, self._indirect(prices, incomes), underflowed)
 
     def _dense_regret(self, allocation: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
         return self._regret(self._compress(allocation), outcome, prices, incomes)

@@ -97,6 +97,9 @@ class Mixed(Utility):
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self._best_plan(*constant((prices, incomes)))))
         return tuple(empty if plan is None else plan for plan, empty in zip(plans, nothing, strict=True))
 
+    def _useful(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
+        return jnp.concatenate([part._useful(budgets[own], supply) for part, own in self._each()])
+
     def _deterrent(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         return functools.reduce(jnp.maximum, (part._deterrent(prices, stocked) for part in self.parts))
 

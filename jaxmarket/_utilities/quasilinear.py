@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._inputs import Fault, improper_entries
-from .._numerics.arrays import divide, dot
+from .._numerics.arrays import divide, dot, unit
 from .._types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from .base import Outcome
 from .linear import Linear
@@ -13,7 +13,9 @@ class QuasiLinear(Linear):
     """`u(x) = sum_j (v_j - p_j) x_j` within the budget: values are in money, and unspent money is kept.
 
     The equilibrium is the first-price pacing equilibrium. See `Equilibrium.pacing_multipliers`, `unspent` and
-    `revenue`. Regret counts the budget in: `1 - (utility + budget) / (indirect utility + budget)`.
+    `revenue`. Indirect utility is 0 for a buyer who is not paced, so regret is the larger of two other ratios: the
+    utility forgone, over indirect utility plus the budget; and the money wasted on goods that are not the best buy,
+    over the most that the buyer could usefully spend.
 
     Args:
         values: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
@@ -60,7 +62,15 @@ class QuasiLinear(Linear):
         return _net(super()._dense_outcome(allocation, prices))
 
     def _regret(self, plan: Entries, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        return 1 - divide((outcome.utilities + incomes) * self._pacing(prices), incomes, 1.0)
+        pacing, spending = self._pacing(prices), outcome.spending
+        wasted = spending - pacing * (outcome.utilities + spending)
+        forgone = divide(wasted + (1 - pacing) * (incomes - spending), incomes)
+        useful = jnp.maximum(spending, jnp.minimum(incomes, self._worth(self._table.by_column(outcome.demand))))
+        return jnp.maximum(forgone, divide(wasted, useful))
+
+    def _useful(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
+        everything = self._worth(self._table.by_column(supply))
+        return jnp.minimum(budgets, 2 * jnp.where(everything > 0, everything, unit(everything.max())))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         return [improper_entries(self._table, "value")]

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import re
-import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ._options import FileError, FileName, Options
-from ._text import MAX_BYTES, checked_path, text_rows
+from ._text import MAX_BYTES, checked_path, plain, text_rows
 
 MAX_CELLS = 200_000_000
 _SAMPLE_LINES = 200
@@ -50,7 +49,7 @@ def _as_text(cell: Any) -> str:
             if float(cell).is_integer() and abs(cell) < 1e15
             else re.sub(r"^([^e]*\d)$", r"\1e0", repr(float(cell)))
         )
-    return unicodedata.normalize("NFC", str(cell))
+    return plain(str(cell))
 
 
 def _sheet_rows(path: Path, options: Options) -> Iterable[Sequence[Any]]:
@@ -63,11 +62,14 @@ def _sheet_rows(path: Path, options: Options) -> Iterable[Sequence[Any]]:
                     f"{path} unpacks to {size:,} bytes, over the limit of {4 * MAX_BYTES:,}. Store it as Parquet."
                 )
     with CalamineWorkbook.from_path(str(path)) as book:
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names if options.sheet in (None, name)}
-        filled = [sheet for sheet in sheets.values() if sheet.height]
-        if len(filled) > 1 or not sheets:
-            raise FileError(f"{path} has the sheets {', '.join(book.sheet_names)}. Choose one with --sheet.")
-        return filled[0].to_python(skip_empty_area=False) if filled else []
+        names = book.sheet_names
+        sheets = {name: book.get_sheet_by_name(name) for name in names if options.sheet in (None, name)}
+        filled = [sheet.to_python(skip_empty_area=False) for sheet in sheets.values() if sheet.height]
+    # A sheet of notes, without a single number, is not a candidate.
+    filled = [rows for rows in filled if any(isinstance(cell, int | float) for row in rows for cell in row)] or filled
+    if len(filled) > 1 or not sheets:
+        raise FileError(f"{path} has the sheets {', '.join(names)}. Choose one with --sheet.")
+    return filled[0] if filled else []
 
 
 def _check_cells(path: Path, count: int) -> None:

@@ -15,7 +15,7 @@ from .._markets import FisherMarket
 from .._utilities.flow import Flow
 from ._cells import read_grid
 from ._columns import END, START, take_columns
-from ._numbers import spelled_like, to_names, to_numbers
+from ._numbers import spelled_like, to_names, to_numbers, warn_of_near_twins
 from ._options import FileError, FileName, Options
 
 Positions: TypeAlias = dict[Hashable, tuple[float, float]]
@@ -79,8 +79,9 @@ def read_edges(
 ) -> NetworkMarket:
     """Read a table of (from, to, capacity) rows and one of (source, sink, budget) rows. A missing third column is 1."""
     options = options or Options()
-    _, tails, heads, capacities = _rows(edges, options, ("capacity", "cap", "bandwidth", "supply"))
+    table, tails, heads, capacities = _rows(edges, options, ("capacity", "cap", "bandwidth", "supply"))
     network = Network.from_edges(zip(tails, heads, strict=True), directed)
+    warn_of_near_twins(table, network.node_names, "node")
     body, *ends, budgets = _rows(
         demands, options.text_only(), ("budget", "demand", "trip", "volume", "flow", "amount", "value", "weight")
     )

@@ -1,12 +1,14 @@
 """From cells to numbers, whichever marks they use for decimals and thousands."""
 
 import re
-from collections.abc import Hashable, Sequence
+import unicodedata
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
 from ._cells import Grid
-from ._options import Options
+from ._options import FileWarning, Options
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _SPACED = r"[1-9]\d{0,2}(?:[ '\u2019]\d{3})+"
@@ -21,7 +23,7 @@ _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|#\w+[/!?]\w*!?", 
 
 def _bare(cell: str) -> str:
     """Without a spreadsheet's decorations: a currency sign, a typographic minus, or quotes that force text."""
-    return cell.replace("\u2212", "-").removeprefix("=").strip("\"'$\u20ac\u00a3\u00a5 ")
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removeprefix("=").strip("\"'$\u20ac\u00a3\u00a5 ")
 
 
 def is_number(cell: str) -> bool:
@@ -101,6 +103,19 @@ def to_names(grid: Grid, kind: str) -> list[Hashable]:
             f"the {kind} has no name. Give it one; if the row has too many cells, check --delimiter.",
         )
     return [int(cell) if re.fullmatch(r"0|-?[1-9]\d{0,17}", cell) else cell for cell in grid.cells.ravel().tolist()]
+
+
+def warn_of_near_twins(grid: Grid, names: Iterable[Hashable], kind: str) -> None:
+    """Names that repeat from row to row may have been typed in two ways."""
+    first = {}
+    for name in names:
+        if (twin := first.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().rstrip("."), name)) != name:
+            message = (
+                f"{grid.path} has the {kind}s {twin!r} and {name!r}, which are taken to differ. "
+                "If they are one, spell them alike."
+            )
+            warnings.warn(message, FileWarning, stacklevel=2)
+            return
 
 
 def spelled_like(names: Sequence[Hashable], known: Sequence[Hashable]) -> list[Hashable]:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ._cells import Grid, has_names, read_grid, read_typed
 from ._columns import GOOD, TRADER, VALUE, find_columns, heading, take_columns
-from ._numbers import is_text, spelled_like, to_names, to_numbers
+from ._numbers import is_text, spelled_like, to_names, to_numbers, warn_of_near_twins
 from ._options import FileError, FileName, Options
 
 _LONG = (TRADER, GOOD, VALUE)
@@ -111,6 +111,8 @@ def _distinct(grid: Grid, kind: str) -> list[Hashable]:
 
 def _wide(grid: Grid, options: Options) -> pd.DataFrame:
     header = _has_header(grid, options)
+    if header and (place := find_columns(grid, [TRADER + ("name",)])[0]) and is_text(grid.cells[-1, place]):
+        grid = grid.part(columns=[place, *(k for k in range(len(grid.columns)) if k != place)])
     body, top = grid.part(slice(int(header), None)), grid.part(slice(1))
     if not body.rows.size:
         raise grid.error(0, 0, "there is a header but no data. Add a row for each trader.")
@@ -147,6 +149,8 @@ def _long(grid: Grid, options: Options) -> pd.DataFrame:
             0,
             f"trader {traders[rows[twice[0]]]!r} has a second row for good {goods[columns[twice[0]]]!r}. Keep one.",
         )
+    warn_of_near_twins(body, traders, "trader")
+    warn_of_near_twins(body, goods, "good")
     matrix = sp.coo_array((to_numbers(body.part(columns=[2]), options, "value")[:, 0], (rows, columns)))
     if len(traders) * len(goods) < max(_SPARSE_FROM, 4 * len(rows)):
         return pd.DataFrame(matrix.toarray(), list(traders), list(goods))

@@ -41,7 +41,7 @@ def read_text(name: FileName, encoding: str | None = None, limit: int = MAX_BYTE
     path = checked_path(name, limit)
     data = path.read_bytes()
     encoding = next((known for bom, known in _BOMS if data.startswith(bom)), encoding)
-    if encoding is None and 0 in data[:2000]:
+    if encoding is None and data[:2000].count(0) > len(data[:2000]) / 10:
         encoding = "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
     try:
         try:
@@ -60,6 +60,11 @@ def read_text(name: FileName, encoding: str | None = None, limit: int = MAX_BYTE
     if "\0" in text:
         raise FileError(f"{path} is not text. Save it as CSV, xlsx, Parquet or .npy, with the matching suffix.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return plain(text)
+
+
+def plain(text: str) -> str:
+    """With ordinary spaces, composed characters and no invisible ones."""
     if text.isascii():
         return text
     return unicodedata.normalize("NFC", re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\ufeff\u200b]", "", text)))
