@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -124,24 +125,34 @@ def _root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Poin
     # custom_linear_solve can be transposed only if every leaf of its right side depends on the tangents.
     link = sum(0 * leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(push))
     push = jax.tree.map(lambda leaf: leaf + link, push)
-    fixed, anchor = constant((conditions, point))
-    approximate = fixed.linearize(anchor, closure)
-    jacobian = jax.linearize(lambda p: fixed.residual(p, closure), anchor)[1]
-    rounds = 2 if is_double(point.prices) and fixed.block.unique_prices else 3
-
-    def solve(right: Point) -> Point:
-        """Iterative refinement. What no step can satisfy, as when a change breaks a tie, is projected out first."""
-        repeat = lambda body, start, times: jax.lax.scan(lambda x, _: (body(x), None), start, length=times)[0]  # noqa: E731
-        if len(point.quantities) > 1:
-            right = add(right, repeat(lambda r: add(r, jacobian(approximate(r)), -1), right, rounds), -1)
-        return repeat(
-            lambda x: add(x, approximate(add(right, jacobian(x), -1))),
-            scale(right, 0),
-            rounds + (len(point.quantities) > 1),
-        )
+    solve = _refined_solver(*constant((conditions, point)), closure)
 
     def multiply(step: Point) -> Point:
         return jax.jvp(lambda p: conditions.residual(p, closure), (point,), (step,))[1]
 
-    transposed = lambda _, right: jax.vjp(solve, right)[1](right)[0]  # noqa: E731
+    def transposed(_: Any, right: Point) -> Point:
+        return jax.vjp(solve, right)[1](right)[0]
+
     return point, jax.lax.custom_linear_solve(multiply, push, lambda _, right: solve(right), transposed)
+
+
+def _refined_solver(conditions: Conditions, point: Point, closure: Closure) -> Callable[[Point], Point]:
+    """A generalised inverse of the Jacobian: the proximal factorisation, made exact by iterative refinement."""
+    approximate = conditions.linearize(point, closure)
+    jacobian = jax.linearize(lambda p: conditions.residual(p, closure), point)[1]
+    rounds = 2 if is_double(point.prices) and conditions.block.unique_prices else 3
+
+    def repeat(body: Callable[[Point], Point], start: Point, times: int) -> Point:
+        return jax.lax.scan(lambda x, _: (body(x), None), start, length=times)[0]
+
+    def refine(right: Point, times: int) -> Point:
+        return repeat(lambda x: add(x, approximate(add(right, jacobian(x), -1))), scale(right, 0), times)
+
+    def solve(right: Point) -> Point:
+        if not point.local.quantities:
+            return refine(right, rounds)
+        # What refinement leaves over is what no step can satisfy, as when a change breaks a tie. It is dropped first.
+        impossible = repeat(lambda r: add(r, jacobian(approximate(r)), -1), right, rounds)
+        return refine(add(right, impossible, -1), rounds + 1)
+
+    return solve

@@ -92,11 +92,15 @@ def by_name(data: Data, names: Names | None, what: str, kind: str) -> Data:
         raise ValueError(f"{what} has names, such as {keys[0]!r}, but the {kind}s have none. Name both or neither.")
     wanted = numbered if names is None else names
     place = {key: row for row, key in enumerate(unique_names(keys, kind))}
-    if missing := [name for name in wanted if name not in place]:
-        raise ValueError(f"{what} has no entry for {kind} {missing[0]!r}. Add one.")
-    if len(place) > len(wanted):
-        extra = next(iter(place.keys() - set(wanted)))
-        raise ValueError(f"{what} names {kind} {extra!r}, which is not in the market. Remove it or correct its name.")
+    missing, extra = (
+        [name for name in wanted if name not in place],
+        sorted(place.keys() - set(wanted), key=place.__getitem__),
+    )
+    if missing or extra:
+        faults = [f"has no entry for {kind} {name!r}" for name in missing[:1]] + [
+            f"names {name!r}, which is not in the market" for name in extra[:1]
+        ]
+        raise ValueError(f"{what} {', and '.join(faults)}. Give each {kind} one entry, spelt as in the market.")
     return [data[name] for name in wanted] if isinstance(data, dict) else data.iloc[[place[name] for name in wanted]]
 
 

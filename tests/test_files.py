@@ -72,6 +72,7 @@ def test_typed_formats(tmp_path):
     table.rename_axis("name").reset_index().to_parquet(tmp_path / "u.parquet")
     np.save(tmp_path / "t.npy", table)
     assert all(same(read_table(tmp_path / name), table) for name in ("t.xlsx", "t.parquet", "u.parquet"))
+    assert same(read_table(f"{tmp_path}/t.xlsx#Sheet1"), table)
     assert same(read_table(tmp_path / "t.npy"), pd.DataFrame(table.to_numpy()))
     np.save(tmp_path / "objects.npy", np.array([{}]), allow_pickle=True)
     with pytest.raises(FileError, match="not a readable"):
@@ -104,6 +105,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(save, content, message, o
         ("a,b\n1,2\n3,oops\n", "row 3, column 2: 'oops'"),
         ("a,b\n1,NaN\n", "row 2, column 2: 'NaN'"),
         ("a,b\n1,1_0\n", "row 2, column 2"),
+        ("from,to,capacity\na,b,1\n", "--demands"),
+        ("name,tea,Budget\nx,1,2\n", "--budgets"),
         ("a,a\n1,2\n", "second good is named 'a'"),
         ("a,b\n1,2\n4,5,6\n7,8\n", "row 1, column 3"),
         ("name,a\nx,1\ny,2\nTotal,3\n", "is a total"),

@@ -16,7 +16,6 @@ from .._version import __version__
 from ..io import FileError
 from ..runs._folder import FORMAT_VERSION, Run, write_csv, write_json
 
-_MOST_ROWS = 100
 _FILES = ("result.json", "prices.csv", "traders.csv", "allocation.csv", "paths.csv", "map.png")
 
 
@@ -53,8 +52,8 @@ def as_json(eq: Equilibrium) -> dict[str, Any]:
     }
 
 
-def _text(table: pd.DataFrame) -> str:
-    return table.to_string(index=False, float_format="{:.7g}".format, max_rows=_MOST_ROWS, na_rep="")
+def _text(table: pd.DataFrame, most_rows: int = 100) -> str:
+    return table.to_string(index=False, float_format="{:.7g}".format, max_rows=most_rows, na_rep="")
 
 
 def as_table(eq: Equilibrium) -> str:
@@ -115,6 +114,8 @@ def run_summary(run: Run) -> str:
         .to_string(index=False, float_format="{:.4g}".format, max_rows=20, na_rep="")
     )
     counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())
+    if len(summary) == 1:
+        table = f"{_text(run.tables['goods'].drop(columns=columns[: columns.index('seed') + 1]), 20)}\n\n{table}"
     return printable(
         "\n".join([table, "", *run.manifest["notes"], f"Markets: {counts}. Report: {run.path / 'report.html'}"])
     )

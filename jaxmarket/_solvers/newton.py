@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._conditions import Central, Conditions, Point, Vertex
 from .._markets import Market
 from .._numerics.arrays import epsilon, is_double, log, negligible, worst
-from .._types import Count, Flag, PerGood, Scalar
+from .._types import Count, Flag, GoodMask, PerGood, Scalar
 from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_limit
 
 _FIRST_SHARPNESS = 2.0
@@ -23,7 +23,7 @@ class _State(NamedTuple):
     direction: PerGood
     length: Scalar
     merit: Scalar  # inf until the point has been evaluated at this sharpness.
-    floored: Any
+    floored: GoodMask
     sharpness: Scalar
     waited: Count
     restarts: Count
@@ -40,6 +40,22 @@ def random_prices(conditions: Conditions, draw: Count) -> PerGood:
 def _point(conditions: Conditions, prices: PerGood, unsold: PerGood) -> Point:
     free = conditions.block.start(prices, conditions.units.shares, ()).free
     return Point((unsold,), (jnp.where(conditions.units.stocked, prices, 1),), free, prices)
+
+
+def _evaluate(conditions: Conditions, logs: PerGood, drifting: Flag) -> tuple[PerGood, GoodMask, PerGood, PerGood]:
+    """At these log prices: demand, the goods on the price floor, log(demand / supply), and the Newton direction."""
+    prices, zero, stocked = jnp.exp(logs), jnp.zeros_like(logs), conditions.units.stocked
+    conditions = dataclasses.replace(conditions, block=conditions.block.evaluated(prices))
+    point = _point(conditions, prices, zero)
+    demand = conditions.block.equations(point.local, prices, conditions.incomes(prices)).demand
+    # A price that would be too small to hold rests on a floor, and the good is left over as if it were free.
+    floored = ~stocked | (demand == 0) | ((logs <= jnp.log(negligible(logs))) & (demand < 1))
+    error = jnp.log(jnp.where(floored, 1, demand))
+    # A pretended unsold amount damps a price's step in proportion: a huge one holds the price where it is.
+    damping = jnp.where(floored & stocked, 1e12, jnp.where(drifting, 2 * worst(jnp.abs(error)) * demand, 0))
+    solve = conditions.linearize(point._replace(quantities=(damping,)), Central(zero[0]))
+    step = solve(Point((zero,), (zero,), point.free, -demand * error)).prices
+    return demand, floored, error, jnp.where(floored, 0, step / prices)
 
 
 class Newton(Certifying):
@@ -91,23 +107,11 @@ class Newton(Certifying):
 
     def _advance(self, problem: Conditions, state: _State, allowed: Count) -> tuple[_State, Progress]:
         """Evaluate the pending trial. If it is better, take the next direction from there; if not, shorten it."""
-        conditions, stocked = problem.softened(state.sharpness), problem.units.stocked
         floor = jnp.log(negligible(state.log_prices))
         logs = jnp.maximum(jnp.where(state.floored, floor, state.log_prices + state.length * state.direction), floor)
-        prices, zero = jnp.exp(logs), jnp.zeros_like(logs)
-        conditions = dataclasses.replace(conditions, block=conditions.block.evaluated(prices))
-        point = _point(conditions, prices, zero)
-        demand = conditions.block.equations(point.local, prices, conditions.incomes(prices)).demand
-        # A price that would be too small to hold rests on a floor, and the good is left over as if it were free.
-        floored = ~stocked | (demand == 0) | ((logs <= floor) & (demand < 1))
-        error = jnp.where(floored, 0, jnp.log(jnp.where(floored, 1, demand)))
-        merit, largest = jnp.sqrt((error**2).sum()), worst(jnp.abs(error))
-        right = Point((zero,), (zero,), point.free, -demand * error)
-        # A pretended unsold amount damps a price's step in proportion: a huge one holds the price where it is.
         drifting = (state.restarts % 2 == 0) & (state.restarts > 0)
-        damping = jnp.where(floored & stocked, 1e12, jnp.where(drifting, 2 * largest * demand, 0))
-        solve = conditions.linearize(point._replace(quantities=(damping,)), Central(zero[0]))
-        direction = jnp.where(floored, 0, solve(right).prices / prices)
+        demand, floored, error, direction = _evaluate(problem.softened(state.sharpness), logs, drifting)
+        merit, largest = jnp.sqrt((error**2).sum()), worst(jnp.abs(error))
 
         fresh = state.merit == jnp.inf
         lost = jnp.any((demand == 0) & (logs > floor)) & ~fresh
@@ -118,11 +122,11 @@ class Newton(Certifying):
             better, jnp.minimum(1, jnp.maximum(radius, 1e-3) / jnp.abs(direction).max()), state.length / 3
         )
 
-        final = state.sharpness >= conditions.block.stiffness
+        final = state.sharpness >= problem.block.stiffness
         sharpen = better & ~final & (largest < 0.3)
         tolerance = self._tolerance(logs)
         goal = tolerance * (1e-3 if is_double(logs) else 1e-2)
-        noise = 100 * epsilon(logs) * conditions.block.stiffness
+        noise = 100 * epsilon(logs) * problem.block.stiffness
         at_floor = (jnp.minimum(merit, state.merit) < jnp.minimum(noise, tolerance / 2)) & (merit > state.merit / 2)
         solved = final & ((better & (largest < goal)) | at_floor)
         waited = jnp.where(sharpen, 0, state.waited + 1)
@@ -144,7 +148,7 @@ class Newton(Certifying):
             solved | stuck,
         )
         return state, Progress.single(
-            largest, problem.market._normalized(prices * problem.units.money / problem.units.goods)
+            largest, problem.market._normalized(jnp.exp(logs) * problem.units.money / problem.units.goods)
         )
 
     def _candidate(self, problem: Conditions, state: _State, allowed: Count) -> tuple[_State, Candidate]:

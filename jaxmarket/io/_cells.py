@@ -14,6 +14,7 @@ import numpy as np
 from ._options import FileError, FileName, Options
 from ._text import MAX_BYTES, checked_path, plain, text_rows
 
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 MAX_CELLS = 200_000_000
 _SAMPLE_LINES = 200
 
@@ -52,7 +53,7 @@ def _as_text(cell: Any) -> str:
     return plain(str(cell))
 
 
-def _sheet_rows(path: Path, options: Options) -> Iterable[Sequence[Any]]:
+def _sheet_rows(path: Path, chosen: str | None) -> Iterable[Sequence[Any]]:
     from python_calamine import CalamineWorkbook
 
     if zipfile.is_zipfile(path):
@@ -63,12 +64,12 @@ def _sheet_rows(path: Path, options: Options) -> Iterable[Sequence[Any]]:
                 )
     with CalamineWorkbook.from_path(str(path)) as book:
         names = book.sheet_names
-        sheets = {name: book.get_sheet_by_name(name) for name in names if options.sheet in (None, name)}
+        sheets = {name: book.get_sheet_by_name(name) for name in names if chosen in (None, name)}
         filled = [sheet.to_python(skip_empty_area=False) for sheet in sheets.values() if sheet.height]
     # A sheet of notes, without a single number, is not a candidate.
     filled = [rows for rows in filled if any(isinstance(cell, int | float) for row in rows for cell in row)] or filled
     if len(filled) > 1 or not sheets:
-        raise FileError(f"{path} has the sheets {', '.join(names)}. Choose one with --sheet.")
+        raise FileError(f"{path} has the sheets {', '.join(names)}. Choose one, as in {path.name}#{names[-1]}.")
     return filled[0] if filled else []
 
 
@@ -79,11 +80,17 @@ def _check_cells(path: Path, count: int) -> None:
         )
 
 
+def _without_sheet(name: FileName) -> tuple[FileName, str | None]:
+    """Split "book.xlsx#Budgets" into the file and the sheet."""
+    file, mark, sheet = str(name).rpartition("#")
+    return (file, sheet) if mark and Path(file).suffix.lower() in _WORKBOOKS else (name, None)
+
+
 def read_typed(name: FileName) -> Any:
     """A Parquet or .npy file as a DataFrame, or None for any other kind of file."""
     import pandas as pd
 
-    path = checked_path(name, None)
+    path = checked_path(_without_sheet(name)[0], None)
     try:
         if path.suffix.lower() == ".npy":
             array = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -108,7 +115,7 @@ def has_names(axis: Any) -> bool:
 
 def read_grid(name: FileName, options: Options) -> Grid:
     """A file's cells, without its empty rows and columns, comment lines, or a title above the table."""
-    delimiter = None
+    (name, sheet), delimiter = _without_sheet(name), None
     if (frame := read_typed(name)) is not None:
         path, frame = (
             Path(name),
@@ -117,9 +124,9 @@ def read_grid(name: FileName, options: Options) -> Grid:
         rows: Any = [list(frame.columns)] * has_names(frame.columns) + frame.astype(object).where(
             frame.notna(), None
         ).to_numpy().tolist()
-    elif (path := checked_path(name)).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
+    elif (path := checked_path(name)).suffix.lower() in _WORKBOOKS:
         try:
-            rows = _sheet_rows(path, options)
+            rows = _sheet_rows(path, sheet or options.sheet)
         except FileError:
             raise
         except Exception as error:  # calamine's errors share no narrower base with zipfile's.

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ._cells import Grid, has_names, read_grid, read_typed
-from ._columns import GOOD, TRADER, VALUE, find_columns, heading, take_columns
+from ._columns import END, GOOD, START, TRADER, VALUE, find_columns, heading, take_columns
 from ._numbers import is_text, spelled_like, to_names, to_numbers, warn_of_near_twins
 from ._options import FileError, FileName, Options
 
@@ -34,6 +34,12 @@ def _is_long(grid: Grid, options: Options) -> bool:
         return options.layout == "long"
     if None not in find_columns(grid, _LONG)[:2]:
         return True
+    if (
+        None not in find_columns(grid, (START, END))
+        and all(map(is_text, grid.cells[0].tolist()))
+        and len(grid.columns) <= 3
+    ):
+        raise grid.error(0, 0, "these look like a network's edges. Give its --demands; or, for values, set --layout.")
     if grid.cells.shape[1] != 3 or len(grid.rows) < 2:
         return False
     body = grid.cells[int(is_text(grid.cells[0, 2])) :]
@@ -111,7 +117,7 @@ def _distinct(grid: Grid, kind: str) -> list[Hashable]:
 
 def _wide(grid: Grid, options: Options) -> pd.DataFrame:
     header = _has_header(grid, options)
-    if header and (place := find_columns(grid, [TRADER + ("name",)])[0]) and is_text(grid.cells[-1, place]):
+    if header and (place := find_columns(grid, [(*TRADER, "name")])[0]) and is_text(grid.cells[-1, place]):
         grid = grid.part(columns=[place, *(k for k in range(len(grid.columns)) if k != place)])
     body, top = grid.part(slice(int(header), None)), grid.part(slice(1))
     if not body.rows.size:
@@ -132,6 +138,11 @@ def _wide(grid: Grid, options: Options) -> pd.DataFrame:
         raise body.error(-1, 0, "the last row is a total. Remove it.")
     if columns and heading(str(columns[-1])) in _TOTALS:
         raise top.error(0, -1, "the last column is a total. Remove it.")
+    for labels, word, flag in ((columns, "budget", "--budgets"), (index, "supply", "--supply")):
+        if name := next((name for name in labels or () if heading(str(name)) in (word, f"{word}s")), None):
+            raise FileError(
+                f"{grid.path} has {name!r} among its values. Move it to a file or sheet of its own, for {flag}."
+            )
     return pd.DataFrame(to_numbers(body.part(columns=goods), options, "value"), index, columns)
 
 

@@ -1,0 +1,267 @@
+"""From a config's sections to markets and solvers."""
+
+import dataclasses
+import functools
+import math
+import operator
+import zlib
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+import scipy.sparse as sp
+
+from .. import io
+from .._graphs.network import Network
+from .._markets import ExchangeMarket, FisherMarket, Market
+from .._numerics.memory import require_memory
+from .._solvers.auto import Auto
+from .._solvers.base import Chooser
+from .._solvers.ellipsoid import Ellipsoid
+from .._solvers.first_order import PriceUpdates, ProportionalResponse
+from .._solvers.interior import InteriorPoint
+from .._solvers.newton import Newton
+from .._solvers.smoothed import Smoothed
+from .._solvers.tatonnement import Tatonnement
+from .._utilities.ces import CES, CobbDouglas
+from .._utilities.flow import Flow
+from .._utilities.leontief import Leontief, Routes
+from .._utilities.linear import Linear
+from .._utilities.nested import NestedCES
+from .._utilities.quasilinear import QuasiLinear
+from .._utilities.resources import ResourceAllocation
+from .._utilities.separable import SeparableLog, SeparablePower
+from .._utilities.steiner import SteinerTree
+from ..io._networks import assemble
+from ..io._numbers import spelled_like
+from ..io._text import checked_path
+from ._config import ConfigError
+from ._schema import Draw, MarketSection, Nest, Preferences, SolverSection
+
+_TABULAR = {
+    "linear": Linear,
+    "quasi-linear": QuasiLinear,
+    "leontief": Leontief,
+    "routes": Routes,
+    "cobb-douglas": CobbDouglas,
+    "separable-log": SeparableLog,
+}
+_SOLVERS = {
+    "auto": Auto,
+    "newton": Newton,
+    "interior-point": InteriorPoint,
+    "tatonnement": Tatonnement,
+    "smoothed": Smoothed,
+    "ellipsoid": Ellipsoid,
+    "proportional-response": ProportionalResponse,
+    "price-updates": PriceUpdates,
+}
+_SPARSE_FROM = 1_000_000
+
+
+@functools.cache
+def _optimizer(name: str, learning_rate: float) -> optax.GradientTransformation:
+    """Cached, since solvers can share a batch only if they hold the very same functions."""
+    return {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}[name](
+        learning_rate
+    )
+
+
+def build_solver(section: SolverSection) -> Chooser:
+    settings = section.model_dump(exclude_none=True, exclude={"name", "optimizer", "learning_rate"})
+    if section.name == "price-updates":
+        settings["optimizer"] = _optimizer(section.optimizer or "sgd", section.learning_rate or 0.1)
+    return _SOLVERS[section.name](**settings)
+
+
+class Files:
+    """A run's inputs, each read once."""
+
+    def __init__(self, base_seed: int = 0):
+        self.base_seed = base_seed
+        self.table, self.vector = functools.cache(io.read_table), functools.cache(io.read_vector)
+        self.network = functools.cache(self._network)
+
+    def _network(
+        self, name: str, demands: str | None, directed: bool | None, options: io.Options, size: tuple[Any, Any]
+    ) -> io.NetworkMarket:
+        edge_list = not (name == "random" or name.startswith("sndlib:") or Path(name).suffix.lower() == ".tntp")
+        if directed is not None and not edge_list:
+            raise ConfigError("Only an edge list can be made directed or undirected. Remove that setting.")
+        if name == "random":
+            return _random_network(*size, np.random.default_rng(self.base_seed))
+        if name.startswith("sndlib:"):
+            if demands is not None:
+                raise ConfigError("An SNDlib network brings its own demands. Remove that setting.")
+            return io.read_sndlib(name.removeprefix("sndlib:"))
+        if not edge_list:
+            return io.read_tntp(name, demands, options=options)
+        if demands is None:
+            raise ConfigError(
+                f"The edge list {name} needs a table of demands. Give --demands, or market.demands in a config."
+            )
+        return io.read_edges(name, demands, directed=directed is not False, options=options)
+
+
+def _random_network(traders: int | None, edges: int | None, rng: np.random.Generator) -> io.NetworkMarket:
+    """An undirected ring with as many random chords, and random trips. It is the same for every seed of a run."""
+    if traders is None or edges is None or edges < 3:
+        raise ConfigError("A random network needs market.traders, and market.goods of at least 3 for its edges.")
+    nodes = max(edges // 2, 3)
+
+    def pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
+        starts = rng.integers(0, nodes, count)
+        return starts, (starts + rng.integers(1, nodes, count)) % nodes
+
+    ring, (tails, heads) = np.arange(nodes), pairs(edges - nodes)
+    network = Network(np.r_[ring, tails], np.r_[(ring + 1) % nodes, heads], directed=False)
+    return assemble(network, np.ones(edges), ((int(a), int(b), 1.0) for a, b in zip(*pairs(traders), strict=True)))
+
+
+def _draw(draw: Draw, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
+    def numbers(size: Any) -> np.ndarray:
+        if draw.distribution == "integers":
+            return rng.integers(math.ceil(draw.low), math.floor(draw.high), size, endpoint=True).astype(float)
+        if draw.distribution == "log-uniform":
+            return np.exp(rng.uniform(np.log(draw.low), np.log(draw.high), size))
+        return rng.uniform(draw.low, draw.high, size)
+
+    sparse = len(shape) == 2 and draw.density <= 0.25 and math.prod(shape) >= _SPARSE_FROM
+    require_memory(
+        math.prod(shape) * (48 * draw.density if sparse else 24),
+        f"Drawing a table of shape {shape}",
+        "Lower its size or density.",
+    )
+    if draw.density == 1:
+        return numbers(shape)
+    if len(shape) == 1:
+        return numbers(shape) * (rng.random(shape) < draw.density)
+    # Every trader gets the same number of entries, so that none is empty and all seeds share one compilation.
+    count = max(round(draw.density * shape[1]), 1)
+    columns = np.concatenate(
+        [np.sort(rng.choice(shape[1], count, replace=False)) for _ in range(math.prod(shape) // shape[1])]
+    )
+    matrix = sp.csr_array(
+        (numbers(columns.size), columns, np.arange(0, columns.size + 1, count)), (columns.size // count, shape[1])
+    )
+    return matrix if sparse else np.moveaxis(matrix.toarray().reshape(shape[0], *shape[2:], shape[1]), -1, 1)
+
+
+@dataclasses.dataclass
+class Builder:
+    """Builds one market. Each key draws from its own stream, so that changing one leaves the others' numbers alone."""
+
+    section: MarketSection
+    seed: int
+    files: Files
+
+    @functools.cached_property
+    def network(self) -> io.NetworkMarket | None:
+        s = self.section
+        size = (s.traders, s.goods) if s.network == "random" else (None, None)
+        return None if s.network is None else self.files.network(s.network, s.demands, s.directed, s.read, size)
+
+    def _rng(self, key: str) -> np.random.Generator:
+        return np.random.default_rng([self.seed, zlib.crc32(key.encode())])
+
+    def _numbers(self, source: Any, shape: tuple[Any, ...], key: str, names: Sequence[Hashable] = ()) -> Any:
+        if isinstance(source, str) and len(shape) == 3:
+            if Path(source).suffix != ".npy":
+                raise ConfigError(f"market.{key}: recipes have three axes. Store them as .npy.")
+            return np.load(checked_path(source), allow_pickle=False)
+        if isinstance(source, str) and len(shape) == 2:
+            return self.files.table(
+                source, self.section.read if key.endswith("values") else self.section.read.text_only()
+            )
+        if isinstance(source, str):
+            return self.files.vector(source, tuple(names), self.section.read.text_only())
+        if source is None or isinstance(source, list):
+            return source
+        if None in shape:
+            raise ConfigError(
+                f"market.{key} is generated, so it needs its size. Set market.traders and market.goods, or give a file."
+            )
+        return _draw(source, shape, self._rng(key)) if isinstance(source, Draw) else np.full(shape, source)
+
+    def _nest(self, nest: Nest, traders: int | None, key: str) -> NestedCES:
+        children = [
+            child if isinstance(child, int) else self._nest(child, traders, f"{key}.{k}")
+            for k, child in enumerate(nest.children)
+        ]
+        return NestedCES(
+            children, self._numbers(nest.weights, (traders, len(children)), f"{key}.weights"), nest.elasticity
+        )
+
+    def _network_utility(self, own: Preferences, traders: int | None, key: str) -> Flow | SteinerTree:
+        assert self.network is not None
+        flow: Any = self.network.market.utility
+        if own.terminals is None:
+            return flow
+        terminals, names = own.terminals, flow.network.node_names
+        if isinstance(terminals, int):
+            if traders is None or terminals > len(names):
+                raise ConfigError(
+                    f"Random terminals need market.traders, and at most the network's {len(names)} nodes each."
+                )
+            rng = self._rng(f"{key}terminals")
+            terminals = [[names[k] for k in rng.choice(len(names), terminals, replace=False)] for _ in range(traders)]
+        return SteinerTree(flow.network, terminals, own.roots or [nodes[0] for nodes in terminals if nodes])
+
+    def _utility(self, own: Preferences, key: str = "") -> Any:
+        traders, goods = (
+            own.traders or self.section.traders,
+            self.network.market.shape[1] if self.network else self.section.goods,
+        )
+        if own.parts is not None:
+            parts = [self._utility(part, f"{key}parts.{k}.") for k, part in enumerate(own.parts)]
+            return parts if own.family == "mixed" else functools.reduce(operator.add, parts)
+        if own.family in ("flow", "steiner-tree"):
+            return self._network_utility(own, traders, key)
+        if own.nest is not None:
+            return self._nest(own.nest, traders, f"{key}nest")
+        source = Draw() if own.values is None else own.values
+        if own.family == "resource-allocation":
+            recipes = self._numbers(source, (traders, goods, own.objects or 3), f"{key}values")
+            return ResourceAllocation(
+                recipes,
+                self._numbers(1.0 if own.payoffs is None else own.payoffs, np.shape(recipes)[::2], f"{key}payoffs"),
+            )
+        values = self._numbers(source, (traders, goods), f"{key}values")
+        if self.section.sample and isinstance(values, pd.DataFrame):
+            values = _sample(values, traders, goods, self._rng("sample"))
+        if own.family == "ces":
+            return CES(values, own.rho) if own.sigma is None else CES.from_elasticity(values, own.sigma)
+        return (
+            SeparablePower(values, own.exponents) if own.family == "separable-power" else _TABULAR[own.family](values)
+        )
+
+    def market(self, dtype: str) -> Market:
+        s, plain = self.section, FisherMarket(self._utility(self.section))
+        if s.endowments is not None:
+            endowments = self._numbers(s.endowments, plain.shape, "endowments")
+            if isinstance(endowments, pd.DataFrame):
+                endowments = endowments.set_axis(spelled_like(list(endowments), plain.good_names), axis=1)
+            market = ExchangeMarket(plain.utility, endowments, s.numeraire)
+        else:
+            budgets = self._numbers(s.budgets, plain.shape[:1], "budgets", plain.trader_names)
+            supply = self._numbers(s.supply, plain.shape[1:], "supply", plain.good_names)
+            if self.network is not None:
+                budgets = self.network.market.budgets if budgets is None and s.family == "flow" else budgets
+                supply = self.network.market.supply if supply is None else supply
+            market = FisherMarket(plain.utility, budgets, supply)
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x, market)
+
+
+def _sample(values: pd.DataFrame, traders: int | None, goods: int | None, rng: np.random.Generator) -> np.ndarray:
+    """Random goods of a table, and random traders among those who value one of them. Names are dropped."""
+    table = values.to_numpy()[:, rng.permutation(values.shape[1])[:goods]]
+    table = table[table.max(axis=1) > 0]
+    if len(table) < (traders or 0) or table.shape[1] < (goods or 0):
+        raise ConfigError(
+            f"A sample of {traders} traders and {goods} goods is larger than the table's {values.shape}. Ask for fewer."
+        )
+    return table[rng.permutation(len(table))[:traders]]
