@@ -36,7 +36,7 @@ def score(eq):
 @pytest.mark.parametrize("family", slow_unless(["linear", "ces"], FAMILIES))
 def test_every_solver_transformation_and_dtype(family):
     """The transformations are stacked, to share compilations. The batch holds the finite differences."""
-    h, base = 1e-5, market(family)
+    h, base = 1e-6, market(family)
     batch = np.vstack([np.zeros(3), h * np.eye(3), -h * np.eye(3)])
 
     def run(solver, dtype, order):
@@ -53,16 +53,19 @@ def test_every_solver_transformation_and_dtype(family):
             return values.sum(), rest
 
         functions = {
-            "vmap of jacfwd of grad": jax.vmap(jax.jacfwd(with_gradient, has_aux=True)),
+            "jacfwd of grad": jax.jacfwd(with_gradient, has_aux=True),
             "grad of vmap": jax.grad(total, has_aux=True),
             "vmap of jacfwd": jax.vmap(jax.jacfwd(outcome, has_aux=True)),
         }
-        derivative, rest = jax.jit(functions[order])(batch.astype(dtype))
+        compiled, points = jax.jit(functions[order]), batch.astype(dtype)
+        derivative, rest = (
+            compiled(points) if "vmap" in order else jax.tree.map(lambda *x: np.stack(x), *map(compiled, points))
+        )
         assert rest[-1].all()
         assert derivative.dtype == rest[-2].dtype == dtype
         return derivative, rest
 
-    hessians, (gradients, values, _) = run(None, np.float64, "vmap of jacfwd of grad")
+    hessians, (gradients, values, _) = run(None, np.float64, "jacfwd of grad")
     assert_allclose(gradients[0], (values[1:4] - values[4:]) / (2 * h), rtol=1e-6, atol=1e-7)
     assert_allclose(hessians[0], (gradients[1:4] - gradients[4:]) / (2 * h), rtol=1e-5, atol=1e-5)
     # Differentiating Tatonnement runs the default solver too. Figure 1 makes everyone spend, so it cannot pace.

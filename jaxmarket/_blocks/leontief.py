@@ -5,19 +5,18 @@ import jax.numpy as jnp
 from .._numerics.arrays import divide, unit
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, column_maxima, refill, row_maxima
-from .._types import PerGood, PerTrader
+from .._types import Entries, PerGood, PerTrader
 from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
 
 
 class LeontiefBlock(Block):
     recipes: Table
-    size: PerTrader
     units: Units
 
     def __init__(self, requirements: Table, units: Units):
         needs = jnp.where(requirements.by_row(units.funded), requirements.data / requirements.by_column(units.goods), 0)
-        self.size = unit(row_maxima(requirements, needs))
-        self.recipes = refill(requirements, needs / requirements.by_row(self.size))
+        size = unit(row_maxima(requirements, needs))
+        self.recipes = refill(requirements, needs / requirements.by_row(size))
         self.units = units
 
     def _cost(self, prices: PerGood) -> PerTrader:
@@ -50,5 +49,6 @@ class LeontiefBlock(Block):
 
         return Response(PriceMatrix(jnp.zeros_like(prices), (Product(self.recipes, root, root, 1),)), change)
 
-    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        return local.quantities[0] / self.size
+    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
+        table = self.recipes
+        return table.data * table.by_row(local.quantities[0]) * table.by_column(self.units.goods)

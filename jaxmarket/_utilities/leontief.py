@@ -7,7 +7,7 @@ from .._blocks.leontief import LeontiefBlock
 from .._inputs import Fault, Labels, as_matrix, entry_fault, improper_entries, labels_of
 from .._numerics.arrays import divide
 from .._numerics.tables import Matrix, Table, as_table
-from .._types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
+from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from .base import Outcome, afford, wants_nothing
 from .tabular import Tabular
 
@@ -47,19 +47,11 @@ class Leontief(Tabular):
         cost = table.sum_rows(table.data * table.by_column(prices))
         return jnp.where(self._any_in_row(table.data > 0), cost, jnp.inf)
 
-    # A plan is each trader's utility.
+    def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Entries:
+        return self._table.data * self._table.by_row(afford(incomes, self._unit_cost(prices)))
 
-    def _best_plan(self, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        return afford(incomes, self._unit_cost(prices))
-
-    def _amounts(self, plan: PerTrader) -> Entries:
-        return self._table.data * self._table.by_row(plan)
-
-    def _compress(self, allocation: Allocation) -> PerTrader:
-        return self._value(allocation)
-
-    def _optimal_outcome(self, plan: PerTrader, prices: PerGood, incomes: PerTrader) -> Outcome:
-        return self._outcome(plan, prices)._replace(utilities=plan)
+    def _optimal_outcome(self, plan: Entries, prices: PerGood, incomes: PerTrader) -> Outcome:
+        return Outcome(self._total(plan), incomes, afford(incomes, self._unit_cost(prices)))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         table, needs = self._table, self._table.data > 0

@@ -11,7 +11,7 @@ from .base import Homogeneous, Outcome
 
 
 class Tabular(Homogeneous):
-    """Traders buy only goods for which the table has an entry. By default a plan is one amount for each entry."""
+    """Traders buy only goods for which the table has an entry. A plan is one amount for each entry."""
 
     @property
     @abc.abstractmethod
@@ -40,9 +40,6 @@ class Tabular(Homogeneous):
             else 24 * self._table.data.shape[-1] + 6 * min(*self.shape, LARGEST_FACTORED_SPARSE) ** 2
         )
 
-    def _amounts(self, plan: Plan) -> Entries:
-        return plan
-
     def _wanted(self) -> Allocation:
         return self._table.spread(self._table.data) > 0
 
@@ -53,20 +50,18 @@ class Tabular(Homogeneous):
         return self._worth(self._table.gather(allocation))
 
     def _expand(self, plan: Plan) -> Allocation:
-        return self._table.spread(self._amounts(plan))
+        return self._table.spread(plan)
 
     def _compress(self, allocation: Allocation) -> Plan:
         return self._table.gather(allocation)
 
     def _sparse(self, plan: Plan) -> SparseMatrix | None:
         table = self._table
-        return table.matrix.with_data(self._amounts(plan)) if isinstance(table, Sparse) else None
+        return table.matrix.with_data(plan) if isinstance(table, Sparse) else None
 
     def _total(self, plan: Plan) -> PerGood:
-        return self._table.sum_columns(self._amounts(plan))
+        return self._table.sum_columns(plan)
 
     def _outcome(self, plan: Plan, prices: PerGood) -> Outcome:
-        table, amounts = self._table, self._amounts(plan)
-        return Outcome(
-            table.sum_columns(amounts), table.sum_rows(amounts * table.by_column(prices)), self._worth(amounts)
-        )
+        table = self._table
+        return Outcome(table.sum_columns(plan), table.sum_rows(plan * table.by_column(prices)), self._worth(plan))

@@ -60,7 +60,7 @@ def _chosen(spec: Plot, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     for column in (spec.x, *spec.y, *spec.by):
         require(column, table.columns, "column")
     for case in spec.cases or ():
-        require(case, set(table["case"] if "case" in table else ["none"]), "case")
+        require(case, set(dict(table.items()).get("case", ["none"])), "case")
     return table if spec.cases is None else table.loc[table["case"].isin(spec.cases)]
 
 
