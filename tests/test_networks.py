@@ -101,8 +101,10 @@ def test_equal_links_in_series_share_their_price_and_have_finite_gradients():
     assert_allclose(prices.sum(), 3, rtol=1e-8)
     assert_allclose(prices[0], prices[1], rtol=1e-5)  # Any split is an equilibrium, so only rounding holds it.
     assert_allclose([by_price[0].sum(), by_price[1].sum()], [0.5, -1.5], rtol=1e-8)
-    assert_allclose(by_rate[1], 0.5, rtol=1e-3)
-    assert_allclose(by_price[0], 0.25, rtol=1e-3)
+    assert_allclose(by_rate[1].sum(), 1, rtol=1e-8)
+    # The sums are the true derivatives. Any split of them is as valid, and the docs promise an even one to 1%.
+    assert_allclose(by_rate[1], 0.5, rtol=1e-2)
+    assert_allclose(by_price[0], 0.25, rtol=1e-2)
 
 
 def all_trees(network, terminals):

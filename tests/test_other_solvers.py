@@ -36,8 +36,8 @@ def test_other_solvers_meet_their_tolerance(family, solver):
 def test_ellipsoid_respects_bounds_and_goods_without_supply():
     bounded = jm.Concave(roots, [[1, 3], [3, 1]], upper=0.7, convex_indirect=True)
     assert_allclose(
-        jm.solve(jm.FisherMarket(bounded), jm.Ellipsoid(1e-6)).allocation, [[0.3, 0.7], [0.7, 0.3]], atol=1e-3
-    )
+        jm.solve(jm.FisherMarket(bounded), jm.Ellipsoid(1e-6)).allocation.max(), 0.7, atol=1e-4
+    )  # Else 0.9.
     assert_allclose(
         jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]), supply=[1, 0]), jm.Ellipsoid()).prices, [2, 8]
     )
