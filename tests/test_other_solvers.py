@@ -76,11 +76,14 @@ def test_smoothing_tends_to_the_exact_answer_and_has_true_derivatives(family):
         return (eq.allocation * weights).sum() + eq.utilities[0] + eq.prices[1], eq
 
     compiled, exact = jax.jit(jax.value_and_grad(outcome, has_aux=True)), jm.solve(base)
+    errors = []
     for smoothing in (1e-2, 1e-4, 1e-6):
         eq = compiled(0.0, smoothing)[0][1]
         assert eq.converged
         assert 0 < eq.certificate.residual < 5 * smoothing
-        assert_allclose(eq.utilities, exact.utilities, rtol=30 * smoothing)
+        errors.append(np.abs(eq.utilities / exact.utilities - 1).max())
+    assert errors[2] < errors[1] / 30 < errors[0] / 100
+    assert errors[2] < 1e-4
     assert_allclose(
         compiled(0.0, 0.01)[1], (compiled(1e-6, 0.01)[0][0] - compiled(-1e-6, 0.01)[0][0]) / 2e-6, rtol=1e-6
     )

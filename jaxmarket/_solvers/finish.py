@@ -28,6 +28,8 @@ def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -
         correction = conditions.linearize(point, vertex, sizes)(conditions.residual(point, vertex))
         point = add(point, correction, -1)
         defect = worst(conditions.ambiguity(point, sizes) / exact, jnp.abs(correction.prices) / sizes[1][-1] / still)
+        if not conditions.block.polyhedral:  # Only a second step can see that a slope is infinite at a new zero.
+            defect = jnp.where(count == 0, jnp.maximum(defect, 2), defect)
         promising = ((defect < before / 2) | (count < 4)) & (defect < 1e3 / exact)
         return point, defect, count + 1, (defect > 1) & promising & (count + 1 < jnp.minimum(allowed, _MAX_STEPS))
 
