@@ -16,10 +16,10 @@ class Timing(NamedTuple):
     compile_seconds: float
 
 
-def timed(function: Callable[..., Any], *arguments: Any) -> Timing:
-    """The median of up to 21 calls within about five seconds, after a first call whose excess counts as compilation."""
+def timed(function: Callable[..., Any], *arguments: Any, patience: float = 5) -> Timing:
+    """The median of up to 21 calls within `patience` seconds, after a first whose excess counts as compilation."""
     times = []
-    while len(times) < 2 or (len(times) < 22 and sum(times[1:]) < 5):
+    while len(times) < 2 or (len(times) < 22 and sum(times[1:]) < patience):
         start = time.perf_counter()
         result = jax.block_until_ready(function(*arguments))
         times.append(time.perf_counter() - start)

@@ -1,5 +1,6 @@
 """After compilation, beside the peers in the same process."""
 
+import contextlib
 import functools
 import importlib
 import statistics
@@ -110,15 +111,15 @@ def gradients() -> Row:
     def prices(budgets: Any) -> Any:
         return jm.solve_batch(jax.vmap(lambda v, b: jm.FisherMarket(jm.Linear(v), b))(values, budgets)).prices
 
-    def with_gradient(prices: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        return jax.value_and_grad(lambda budgets: (prices(budgets) * weights).sum())
+    def with_gradient(prices: Callable[[Any], Any], part: slice = slice(None)) -> Callable[[Any], Any]:
+        return jax.value_and_grad(lambda budgets: (prices(budgets) * weights[part]).sum())
 
     timing = timed(jax.jit(with_gradient(prices)), budgets)
     direction, exact = markets.uniform(256, 20, seed=1) - 0.5, jax.jit(prices)
     slopes = ((exact(budgets + 1e-7 * direction) - exact(budgets - 1e-7 * direction)) * weights).sum(axis=1) / 2e-7
 
-    def errors(gradient: Any) -> np.ndarray:
-        return np.abs((np.asarray(gradient) * direction).sum(axis=1) - slopes)
+    def errors(gradient: Any, part: slice = slice(None)) -> np.ndarray:
+        return np.abs((np.asarray(gradient) * direction[part]).sum(axis=1) - slopes[part])
 
     row, fastest = ours(timing, errors(timing.result[1]).max()), np.inf
     row["worst gradient error"] = row.pop("residual")
@@ -126,14 +127,23 @@ def gradients() -> Row:
     for solver in ("DIFFCP", "MOREAU"):
         problem, duals = peers.linear_layer(*parameters)
         layer = importlib.import_module("cvxpylayers.jax").CvxpyLayer(problem, parameters, [duals], solver=solver)
-        peer = timed(
-            with_gradient(lambda budgets, layer=layer: layer(jax.numpy.asarray(values), budgets)[0]),
-            jax.numpy.asarray(budgets),
-        )
-        found, fastest = errors(peer.result[1]), min(fastest, peer.seconds)
-        row[f"cvxpylayers, {solver.lower()}"] = (
-            f"{duration(peer.seconds)}; gradient error: median {np.median(found):.0e}, worst {found.max():.0e}"
-        )
+        # One market that a peer cannot differentiate fails its whole batch, so it gets four tries of a quarter each.
+        times, found = [], []
+        for part in (slice(start, start + 64) for start in range(0, 256, 64)):
+            function = with_gradient(
+                lambda b, layer=layer, part=part: layer(jax.numpy.asarray(values[part]), b)[0], part
+            )
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                peer = timed(function, jax.numpy.asarray(budgets[part]), patience=1)
+                times.append(4 * peer.seconds)
+                found.extend(errors(peer.result[1], part))
+        row[f"cvxpylayers, {solver.lower()}"] = "failed"
+        if times:
+            fastest = min(fastest, statistics.mean(times))
+            accuracy = f"gradient error: median {np.median(found):.0e}, worst {max(found):.0e}"
+            row[f"cvxpylayers, {solver.lower()}"] = (
+                f"{duration(statistics.mean(times))}; {4 - len(times)} of 4 batches failed; {accuracy}"
+            )
     return {"ratio": f"{fastest / timing.seconds:,.1f}x"} | row
 
 

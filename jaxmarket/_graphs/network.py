@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._inputs import Labels, Names, unique_names
 
-_EDGES_PER_STAIR = 64
+_EDGES_PER_STAIR = 32
 
 
 class Arcs(NamedTuple):
