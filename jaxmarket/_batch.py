@@ -56,7 +56,7 @@ def solve_batch(
         chunk_size: How many markets a device solves at once. By default it is chosen from their size.
         devices: The devices to share the batch among, such as `jax.devices()`, which may span hosts.
 
-    Example:
+    Examples:
         >>> markets = jax.vmap(lambda b: jm.FisherMarket(jm.CobbDouglas([[1, 3]]), b))(jnp.array([[4.0], [8.0]]))
         >>> jm.solve_batch(markets).prices.round(2).tolist()
         [[1.0, 3.0], [2.0, 6.0]]

@@ -129,7 +129,7 @@ def certify(market: Market, prices: Data, allocation: Data) -> Certificate:
         prices: One for each good.
         allocation: (m, n): each trader's bundle.
 
-    Example:
+    Examples:
         >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
         >>> bool(jm.certify(market, [1, 1], [[1, 0], [0, 1]]).holds())
         True

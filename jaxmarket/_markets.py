@@ -108,7 +108,7 @@ class FisherMarket(Market):
         budgets: One for each buyer, 1 by default. A dict or a pandas Series is matched by name.
         supply: One for each good, 1 by default. Likewise.
 
-    Example:
+    Examples:
         >>> market = jm.FisherMarket(jm.Linear([[1, 4, 3], [4, 2, 1], [1, 1, 2]]), budgets=[1, 1, 3])
         >>> [round(price, 2) for price in jm.solve(market).prices.tolist()]
         [1.25, 1.25, 2.5]
@@ -174,7 +174,7 @@ class ExchangeMarket(Market):
         endowments: (m, n), at least 0. A DataFrame is matched by name.
         numeraire: The good, by number or name, whose price is 1. By default prices sum to 1.
 
-    Example:
+    Examples:
         >>> economy = jm.ExchangeMarket(jm.CobbDouglas([[1, 1], [1, 3]]), [[1, 0], [0, 1]], numeraire=0)
         >>> [round(price, 2) for price in jm.solve(economy).prices.tolist()]
         [1.0, 2.0]

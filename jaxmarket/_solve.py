@@ -57,7 +57,7 @@ def solve(
         ConvergenceError: The solve failed, and `throw` is true.
         MemoryError: The solve cannot fit on the device.
 
-    Example:
+    Examples:
         >>> def prices(budgets):
         ...     return jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]), budgets)).prices
         >>> (jax.jacobian(prices)(jnp.ones(2)).round(3) + 0).tolist()

@@ -93,7 +93,7 @@ def design(
         scenarios: Maps the market to a batch of markets that share its parameters. The objective then gets the batch.
         keep_parameters: Whether the history holds every point.
 
-    Example:
+    Examples:
         >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 1], [1, 1]]), budgets=[1, 3])
         >>> best = jm.design(jm.measures.egalitarian_welfare, market, lambda m: m.budgets, jm.FixedTotal())
         >>> best.market.budgets.round(1).tolist()

@@ -168,7 +168,7 @@ def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: in
 
     Two are the same if the goods' shares of the total value agree to 1e-4 (3e-2 in float32). Not for use under `jit`.
 
-    Example:
+    Examples:
         >>> weights = [[1, 12 / 37], [12 / 37, 1]]
         >>> economy = jm.ExchangeMarket(jm.CES.from_elasticity(weights, 1 / 3), [[1, 0], [0, 1]])
         >>> [each.stability for each in jm.find_equilibria(economy)]

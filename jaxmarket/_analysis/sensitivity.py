@@ -59,7 +59,7 @@ def sensitivities(
         solver: As in `solve`.
         wrt: Picks the parameters, as in `lambda m: (m.budgets, m.supply)`. By default, all of them.
 
-    Example:
+    Examples:
         >>> result = jm.sensitivities(jm.FisherMarket(jm.CobbDouglas([[1, 3]])))
         >>> result.jacobian.budgets.round(2).tolist()
         [[0.25], [0.75]]

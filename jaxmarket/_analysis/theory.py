@@ -37,7 +37,7 @@ def check_program(market: Market, prices: Data, allocation: Data) -> ProgramChec
     The program has no budget constraints; the theorem derives them from Assumption 1. It does not see the price
     level either, so a Fisher market's prices are first scaled to make the supply worth the total budget.
 
-    Example:
+    Examples:
         >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
         >>> bool(jm.check_program(market, [5, 5], [[1, 0], [0, 1]]).holds())
         True
@@ -91,7 +91,7 @@ def check_quah(utility: Utility, bundles: Data = None, *, samples: int = 256, se
         samples: How many to draw.
         seed: For the draws.
 
-    Example:
+    Examples:
         >>> steep = jm.Concave(lambda a, x: -jnp.sum(a / x**2), jnp.ones((1, 2)))
         >>> check = jm.check_quah(steep)
         >>> round(float(check.psi.max()), 2), bool(check.holds)

@@ -35,7 +35,7 @@ class Network(eqx.Module):
         num_nodes: By default, the number of names, or the highest node's number plus one.
         no_through: Nodes, by number, at which traffic may start or end but through which it may not pass.
 
-    Example:
+    Examples:
         >>> jm.Network([0, 0], [1, 1], names=["a", "b"]).edge_names
         ('a->b', 'a->b #2')
     """

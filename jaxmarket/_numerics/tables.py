@@ -97,7 +97,7 @@ class SparseMatrix(eqx.Module):
         data: The value of each entry.
         shape: (traders, goods). By default the smallest that holds every entry.
 
-    Example:
+    Examples:
         >>> values = jm.SparseMatrix([0, 1, 1], [0, 0, 1], [2.0, 1.0, 3.0])
         >>> values.to_scipy().toarray().tolist()
         [[2.0, 0.0], [1.0, 3.0]]

@@ -62,7 +62,7 @@ class Tatonnement(Solver):
             also means that no budget is exceeded by more than 1 + epsilon and that unsold goods are at most epsilon of
             the total value.
 
-    Example:
+    Examples:
         >>> market = jm.FisherMarket(jm.Linear([[1, 4, 3], [4, 2, 1], [1, 1, 2]]), budgets=[1, 1, 3])
         >>> eq = jm.solve(market, jm.Tatonnement(epsilon=0.05))
         >>> bool(eq.certificate.excess_demand <= 0.05)

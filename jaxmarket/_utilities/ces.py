@@ -88,7 +88,7 @@ class CobbDouglas(_PowerMean):
     Args:
         weights: (m, n), at least 0.
 
-    Example:
+    Examples:
         >>> jm.CobbDouglas([[1, 3]]).demand(prices=[1, 2], incomes=[8]).tolist()
         [[2.0, 3.0]]
     """
@@ -138,7 +138,7 @@ class CES(_PowerMean):
         weights: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
         rho: Below 1. One number, or one for each trader. The elasticity of substitution is 1 / (1 - rho).
 
-    Example:
+    Examples:
         >>> demand = jm.CES([[1, 1]], rho=0.5).demand(prices=[3, 1], incomes=[100])
         >>> [round(x, 2) for x in demand[0].tolist()]
         [8.33, 75.0]

@@ -90,7 +90,7 @@ class Concave(Optimized):
         upper: Likewise the most.
         convex_indirect: Declare that indirect utility is convex in prices, as `check_quah` may suggest.
 
-    Example:
+    Examples:
         >>> utility = jm.Concave(lambda a, x: jnp.sum(a * jnp.sqrt(x)), jnp.ones((1, 2)), upper=[100, 70])
         >>> [round(x, 2) for x in utility.demand(prices=[3, 1], incomes=[100])[0].tolist()]
         [10.0, 70.0]

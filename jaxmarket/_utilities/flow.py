@@ -30,7 +30,7 @@ class Flow(Networked):
         sources: Each trader's source node.
         sinks: Each trader's sink node.
 
-    Example:
+    Examples:
         >>> line = jm.Network([0, 1], [1, 2])
         >>> eq = jm.solve(jm.FisherMarket(jm.Flow(line, sources=[0, 0, 1], sinks=[2, 1, 2])))
         >>> [round(rate, 2) for rate in eq.rates.tolist()]

@@ -19,7 +19,7 @@ class Leontief(Tabular):
         requirements: (m, n): how much of each good a unit of utility takes. An array, a DataFrame, a SciPy sparse
             matrix or a `SparseMatrix`.
 
-    Example:
+    Examples:
         >>> jm.Leontief([[1, 2]]).demand(prices=[3, 1], incomes=[10]).tolist()
         [[2.0, 4.0]]
     """

@@ -23,7 +23,7 @@ class Linear(Tabular):
     Args:
         values: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
 
-    Example:
+    Examples:
         >>> jm.Linear([[1, 4]]).demand(prices=[1, 2], incomes=[10]).tolist()
         [[0.0, 5.0]]
     """

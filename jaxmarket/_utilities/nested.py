@@ -32,7 +32,7 @@ class NestedCES(Homogeneous):
         weights: (m, len(children)), at least 0.
         elasticity: At least 0. One number, or one for each trader.
 
-    Example:
+    Examples:
         >>> meal = jm.NestedCES([0, 1], [[1, 1]], elasticity=0)
         >>> utility = jm.NestedCES([meal, 2], [[1, 1]], elasticity=1)
         >>> [round(x, 2) for x in utility.demand(prices=[1, 3, 1], incomes=[8])[0].tolist()]

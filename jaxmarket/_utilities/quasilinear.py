@@ -20,7 +20,7 @@ class QuasiLinear(Linear):
     Args:
         values: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
 
-    Example:
+    Examples:
         >>> eq = jm.solve(jm.FisherMarket(jm.QuasiLinear([[10, 5], [0, 5]]), budgets=[10, 5]))
         >>> round(float(eq.revenue), 2)
         15.0

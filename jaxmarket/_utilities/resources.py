@@ -33,7 +33,7 @@ class ResourceAllocation(Builder):
         recipes: (m, n, k): `recipes[i, j, l]` is how much of good j trader i needs for one of object l.
         payoffs: (m, k): the utility of one of each object. Pad with payoff 0 where a trader has fewer than k.
 
-    Example:
+    Examples:
         >>> utility = jm.ResourceAllocation([[[1, 2], [2, 1]]], [[1, 1]])
         >>> round(float(utility.value([[3, 3]])[0]), 2)
         2.0

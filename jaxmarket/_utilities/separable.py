@@ -50,7 +50,7 @@ class SeparablePower(Separable):
         weights: (m, n), at least 0.
         exponents: One number, one for each good, or (m, n).
 
-    Example:
+    Examples:
         >>> demand = jm.SeparablePower([[1, 1]], [0.5, 1]).demand(prices=[1, 1], incomes=[2])
         >>> [round(x, 2) for x in demand[0].tolist()]
         [0.25, 1.75]
@@ -127,7 +127,7 @@ class SeparableLog(Separable):
     Args:
         coefficients: (m, n), at least 0.
 
-    Example:
+    Examples:
         >>> demand = jm.SeparableLog([[1, 0.5]]).demand(prices=[1, 1], incomes=[3])
         >>> [round(x, 2) for x in demand[0].tolist()]
         [2.0, 1.0]

@@ -38,7 +38,7 @@ class SteinerTree(Networked, Builder):
         roots: Each trader's root, required in a directed network.
         pool: How many trees the default solver keeps for each trader. The default grows with the edges per trader.
 
-    Example:
+    Examples:
         >>> triangle = jm.Network([0, 1, 2], [1, 2, 0], directed=False)
         >>> round(float(jm.SteinerTree(triangle, [[0, 1, 2]]).value([[1, 1, 1]])[0]), 2)
         1.5

@@ -67,12 +67,12 @@ def _chosen(spec: Plot, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def draw_table(ax: Axes, spec: Plot, tables: Mapping[str, pd.DataFrame]) -> None:
     """A line of each y against x for each group. Repeats, such as seeds, show as a mean and a band of their range."""
     table = _chosen(spec, tables).dropna(subset=[spec.x])
-    groups = list(table.groupby(spec.by, sort=False, dropna=False)) if spec.by else [((), table)]
+    groups: list[Any] = list(table.groupby(spec.by, sort=False, dropna=False)) if spec.by else [((), table)]
     for number, (key, group) in enumerate(groups):
         parts = [
             part if isinstance(part, str) else f"{name.rpartition('.')[2]} {part}"
             for name, part in zip(spec.by, key, strict=True)
-        ]  # pyright: ignore
+        ]
         for style, column in enumerate(spec.y):
             numeric = group[spec.x].dtype.kind in "iuf"
             stats = group.astype({column: float}).groupby(spec.x, sort=numeric)[column].agg(["mean", "min", "max"])
