@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._conditions import Conditions, Point, Sizes, Vertex
-from .._numerics.arrays import add, is_double, worst
+from .._numerics.arrays import add, divide, is_double, worst
 from .._types import Count, Flag, Scalar
 
 _MAX_STEPS = 12
@@ -28,8 +28,12 @@ def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -
         correction = conditions.linearize(point, vertex, sizes)(conditions.residual(point, vertex))
         point = add(point, correction, -1)
         defect = worst(conditions.ambiguity(point, sizes) / exact, jnp.abs(correction.prices) / sizes[1][-1] / still)
-        if not conditions.block.polyhedral:  # Only a second step can see that a slope is infinite at a new zero.
-            defect = jnp.where(count == 0, jnp.maximum(defect, 2), defect)
+        if not conditions.block.polyhedral:
+            # Where a slope is infinite at zero, a tiny amount can be far off while prices stand still; and only a
+            # second step can see that slope at an amount that the first has zeroed.
+            each = zip(vertex.active, correction.quantities, point.quantities, strict=True)
+            moves = worst(*(jnp.where(active, jnp.abs(divide(move, amount)), 0) for active, move, amount in each))
+            defect = worst(defect, moves / still**0.5, jnp.where(count == 0, 2, 0).astype(moves.dtype))
         promising = ((defect < before / 2) | (count < 4)) & (defect < 1e3 / exact)
         return point, defect, count + 1, (defect > 1) & promising & (count + 1 < jnp.minimum(allowed, _MAX_STEPS))
 
