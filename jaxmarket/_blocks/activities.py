@@ -44,8 +44,11 @@ class ActivityBlock(Block):
     def _flat(self) -> Float[Array, "traders*recipes goods"]:
         return self.recipes.reshape(-1, self.recipes.shape[2])
 
-    def _costs(self, prices: PerGood) -> Levels:
+    def costs(self, prices: PerGood) -> Levels:
         return dot(self._flat(), prices).reshape(self.usable.shape)
+
+    def _least(self, costs: Levels) -> PerTrader:
+        return unit(jnp.where(self.usable, costs, jnp.inf).min(axis=1))
 
     def _use(self, levels: Levels) -> PerGood:
         return dot(levels.ravel(), self._flat())
@@ -55,18 +58,24 @@ class ActivityBlock(Block):
         return Pair(self.usable, each[:, None]), Pair(self.units.funded, each, incomes)
 
     def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
-        costs = self._costs(prices)
-        beta = 0.5 * unit(jnp.where(self.usable, costs, jnp.inf).min(axis=1))
+        costs = self.costs(prices)
+        beta = 0.5 * self._least(costs)
         return centred((costs - beta[:, None], beta), targets, beta)
+
+    def optimal(self, levels: Levels, prices: PerGood) -> Local:
+        """The variables of traders who are known to choose optimally."""
+        costs = self.costs(prices)
+        beta = self._least(costs)
+        return Local((levels, levels.sum(axis=1)), (jnp.where(self.usable, costs - beta[:, None], 1), beta), beta)
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         (levels, utility), beta = local.quantities, local.free
-        return Equations((self._costs(prices) - beta[:, None], beta), levels.sum(axis=1) - utility, self._use(levels))
+        return Equations((self.costs(prices) - beta[:, None], beta), levels.sum(axis=1) - utility, self._use(levels))
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         utility, beta = unit(local.quantities[1]), unit(local.slacks[1])
         most = jnp.minimum(utility[:, None], 1 / unit(self.recipes.max(axis=2)))
-        burden = (self.recipes / jnp.maximum(self._costs(prices), beta[:, None])[..., None]).max(axis=(0, 1))
+        burden = (self.recipes / jnp.maximum(self.costs(prices), beta[:, None])[..., None]).max(axis=(0, 1))
         return Scales((most, utility), (beta[:, None], beta), divide(1, burden, jnp.inf))
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
@@ -79,7 +88,7 @@ class ActivityBlock(Block):
         mean = mean * jnp.sqrt(total * utility * softness)[:, None]
 
         def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Change:
-            costs = self._costs(step)
+            costs = self.costs(step)
             beta = softness * (imbalance - (shifts[0] - choosing * costs).sum(axis=1) + shifts[1])
             slack = costs - beta[:, None]
             levels = shifts[0] - choosing * slack

@@ -5,6 +5,8 @@ beta_i, the budget pair; and for quasi-linear traders the money kept with 1 - be
 The balance says that utility is the value of what is bought and kept.
 """
 
+import functools
+
 import jax.numpy as jnp
 
 from .._numerics.arrays import divide, unit
@@ -52,16 +54,22 @@ class LinearBlock(Block):
             - utility
         )
 
+    def _best(self, prices: PerGood) -> PerTrader:
+        """The most utility that a unit of money buys."""
+        best = row_maxima(self.values, divide(self.values.data, self.values.by_column(prices)))
+        return unit(functools.reduce(jnp.maximum, self.cash, best))
+
     def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
-        best = row_maxima(self.values, self.values.data / self.values.by_column(prices))
-        beta = 0.5 / unit(jnp.max(jnp.stack([best, *self.cash]), axis=0))
+        beta = 0.5 / self._best(prices)
         return centred(self._slacks(beta, prices, 1), targets, beta)
 
-    def optimal(self, bought: Entries, prices: PerGood, incomes: PerTrader) -> Local:
-        """The variables of linear traders who are known to buy optimally."""
-        beta = 1 / unit(row_maxima(self.values, divide(self.values.data, self.values.by_column(prices))))
-        slacks = self._slacks(beta, prices, 1)
-        return Local((bought, incomes / beta), (jnp.where(self.values.data > 0, slacks[0], 1), beta), beta)
+    def optimal(self, bought: Entries, kept: Arrays, prices: PerGood) -> Local:
+        """The variables of traders who are known to buy, and keep money, optimally."""
+        table, beta = self.values, 1 / self._best(prices)
+        utility = self._utility_gap((bought, jnp.zeros_like(beta), *kept))
+        buying, *others = self._slacks(beta, prices, 1)
+        slacks = (jnp.where(table.data > 0, buying, 1), *(jnp.where(self.units.funded, s, 1) for s in others))
+        return Local((bought, utility, *kept), slacks, beta)
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         demand = self.values.sum_columns(local.quantities[0])

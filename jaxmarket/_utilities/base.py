@@ -14,6 +14,7 @@ from .._inputs import Fault, Labels, as_floats, by_name, good_fault, one_each, t
 from .._numerics.arrays import add, divide, dot
 from .._numerics.tables import SparseMatrix
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
+from .menu import Menu
 
 
 class Outcome(NamedTuple):
@@ -248,6 +249,15 @@ class Utility(eqx.Module):
     def _kinks(self) -> list[Fault]:
         """Parameters at which an addable family is not smooth after all."""
         return []
+
+    # Screening, for families whose traders each take the best of some options.
+
+    @property
+    def _has_menu(self) -> bool:
+        return False
+
+    def _menu(self, block: Any) -> Menu:
+        raise NotImplementedError
 
     # Column generation, for families whose choices are too many to list.
 

@@ -2,16 +2,19 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._blocks.base import Block, Units
+from .._blocks.base import Block, Local, Units
 from .._blocks.linear import LinearBlock
 from .._inputs import Fault, Labels, as_matrix, improper_entries, labels_of
-from .._numerics.arrays import constant, divide
-from .._numerics.tables import Matrix, Table, as_table, column_maxima, row_maxima
-from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
+from .._numerics.arrays import constant, divide, dot, log, worst
+from .._numerics.systems import PriceMatrix, Product, factor
+from .._numerics.tables import Dense, Matrix, Table, as_table, column_maxima, row_maxima
+from .._types import Data, Entries, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from .base import Purchase, afford, wants_nothing
+from .menu import Menu, Options, Verdict, single
 from .tabular import Tabular
 
 
@@ -86,3 +89,50 @@ class Linear(Tabular):
 
     def _block(self, units: Units, columns: None) -> Block:
         return LinearBlock(self._table, units, self._keeps_money)
+
+    @property
+    def _has_menu(self) -> bool:
+        return self._row_wise
+
+    def _menu(self, block: LinearBlock) -> Menu:
+        values = jnp.hstack([block.values.data, *(cash[:, None] for cash in block.cash)])
+        return _GoodsMenu(block, log(single(values)), type(self))
+
+
+class _GoodsMenu(Menu):
+    """The options are the goods and then, for traders who may keep it, money. Clear buyers of a good merge into one."""
+
+    block: LinearBlock
+    log_values: Options
+    family: type[Linear] = eqx.field(static=True)
+
+    def appeal(self, log_prices: PerGood) -> Options:
+        return self.log_values - jnp.pad(log_prices, (0, len(self.block.cash)))
+
+    def move(self, log_prices: PerGood, shares: Options, elasticity: Scalar) -> tuple[PerGood, Scalar]:
+        budgets, goods = single(self.block.units.shares), log_prices.size
+        # A phantom buyer keeps a good that nobody wants at a tiny price.
+        spending = dot(budgets, shares)[:goods] + 1e-12
+        root = shares[:, :goods] * jnp.sqrt(elasticity * budgets)[:, None]
+        solve = factor(PriceMatrix((1 + elasticity) * spending, (Product(Dense(root), root, root),)), definite=True)
+        move = solve(spending * (jnp.log(spending) - log_prices))
+        return move, worst(jnp.abs(move))
+
+    def narrowed(self, verdict: Verdict) -> tuple[Linear, PerTrader]:
+        values, budgets, goods = self.block.values.data, self.block.units.shares, self.block.units.goods.size
+        values = values[verdict.doubtful]
+        for cash in self.block.cash:
+            values /= cash[verdict.doubtful, None]
+        merged = jax.ops.segment_sum(budgets.at[verdict.doubtful].set(0), verdict.choice, goods)
+        # No scaled price exceeds 1, so a merged buyer with value 2 never keeps money.
+        values = jnp.vstack([values, 2 * jnp.eye(goods, dtype=values.dtype)])
+        return self.family(values), jnp.concatenate([budgets[verdict.doubtful], merged])
+
+    def widened(self, verdict: Verdict, small: Local, money: Scalar, prices: PerGood) -> Local:
+        (bought, _, *kept), budgets, count = small.quantities, self.block.units.shares, verdict.doubtful.size
+        keeping = jnp.where(verdict.choice == prices.size, budgets, 0)
+        return self.block.optimal(
+            verdict.merge(divide(budgets, prices.at[verdict.choice].get(mode="clip")), bought[:count]),
+            tuple(keeping.at[verdict.doubtful].set(money * each[:count]) for each in kept),
+            prices,
+        )

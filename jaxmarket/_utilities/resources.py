@@ -1,16 +1,21 @@
 """Resource allocation utilities, the paper's equation (3)."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._blocks.activities import ActivityBlock, Built, Recipes
-from .._blocks.base import Block, Units
+from .._blocks.base import Block, Local, Units
 from .._inputs import Fault, Labels, as_floats, improper, trader_fault
-from .._numerics.arrays import constant, divide, dot, einsum, tangent_of
+from .._numerics.arrays import constant, divide, dot, einsum, tangent_of, worst
 from .._numerics.packing import pack
+from .._numerics.systems import PriceMatrix, Product, factor
+from .._numerics.tables import Dense
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
-from .base import Homogeneous, Outcome, afford, wants_nothing
+from .base import Homogeneous, Outcome, Utility, afford, wants_nothing
+from .leontief import Leontief
+from .menu import Menu, Options, Verdict, single
 
 
 class Builder(Homogeneous):
@@ -111,6 +116,49 @@ class ResourceAllocation(Builder):
 
     def _block(self, units: Units, columns: None) -> Block:
         return ActivityBlock(self._per_utility(), units)
+
+    @property
+    def _has_menu(self) -> bool:
+        return self.payoffs.shape[-1] > 2
+
+    def _menu(self, block: ActivityBlock) -> Menu:
+        return _RecipeMenu(block, jax.tree.map(lambda x: single(x) if eqx.is_inexact_array(x) else x, block))
+
+
+class _RecipeMenu(Menu):
+    """A trader whose choice is clear becomes a Leontief trader."""
+
+    block: ActivityBlock
+    rough: ActivityBlock
+
+    def appeal(self, log_prices: PerGood) -> Options:
+        return jnp.where(self.rough.usable, -jnp.log(self.rough.costs(jnp.exp(log_prices))), -jnp.inf)
+
+    def move(self, log_prices: PerGood, shares: Options, elasticity: Scalar) -> tuple[PerGood, Scalar]:
+        block, prices = self.rough, jnp.exp(log_prices)
+        budgets, costs = block.units.shares, block.costs(prices)
+        mean = einsum("ik,ikj->ij", divide(shares, costs), block.recipes)
+        each = block.recipes * divide(jnp.sqrt((1 + elasticity) * budgets[:, None] * shares), costs)[..., None]
+        each, together = each.reshape(-1, prices.size), mean * jnp.sqrt(elasticity * budgets)[:, None]
+        # Goods may be free. A phantom buyer, whose money fades as the elasticity grows, keeps their prices above zero.
+        phantom, unsold = 0.1 / (prices.size * elasticity * prices), 1 - dot(budgets, mean)
+        products = (Product(Dense(each), each, each, 1), Product(Dense(together), together, together))
+        solve = factor(PriceMatrix(jnp.maximum(unsold, phantom) / prices, products), definite=True)
+        rise = jnp.maximum(solve(phantom - unsold), -0.9 * prices)
+        return jnp.log1p(rise / prices), worst(jnp.abs(divide(block.costs(rise), costs)))
+
+    def narrowed(self, verdict: Verdict) -> tuple[list[Utility], PerTrader]:
+        recipes, budgets, doubtful = self.block.recipes, self.block.units.shares, verdict.doubtful
+        utilities = [
+            Leontief(recipes[jnp.arange(len(recipes)), verdict.choice]),
+            ResourceAllocation(recipes[doubtful].swapaxes(1, 2), self.block.usable[doubtful].astype(recipes.dtype)),
+        ]
+        return utilities, jnp.concatenate([budgets.at[doubtful].set(0), budgets[doubtful]])
+
+    def widened(self, verdict: Verdict, small: Local, money: Scalar, prices: PerGood) -> Local:
+        block, (_, levels, _) = self.block, small.quantities
+        costs = block.costs(prices)[jnp.arange(len(block.recipes)), verdict.choice]
+        return block.optimal(verdict.merge(divide(block.units.shares, costs), levels), prices)
 
 
 def _most_utility(recipes: Float[Array, "objects goods"], bundle: PerGood) -> Scalar:
