@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from ._conditions import Closure, Conditions, Point, Vertex
 from ._markets import Market
 from ._numerics.arrays import add, constant, divide, is_double, scale, tangent_of
+from ._numerics.eager import is_eager
 from ._solvers.auto import Auto
 from ._solvers.base import Anchor, Solver, Start
 from ._solvers.driver import Answer, Result, drive, reported_prices
@@ -35,6 +36,8 @@ class Implicit(Adjoint):
 
     def _solve(self, market: Market, solver: Solver, start: Start | None, trace_rows: int) -> Result:
         result = drive(market, solver, start, trace_rows)
+        if is_eager(market):
+            return result
         return result._replace(
             answer=_attached(market, result.answer, result.anchor if solver._anchors else None, result.converged)
         )

@@ -14,12 +14,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ._equilibrium import Equilibrium
 from ._inputs import unlabelled
 from ._markets import Market
+from ._numerics.eager import OWN_REDUCTIONS, cores, is_eager, side_by_side, tuned
 from ._numerics.memory import device_memory, require_memory
 from ._solve import solve
 from ._solvers.base import Chooser
+from ._types import Count
 
 _AXIS = "shards"
-_CPU_CHUNK_BYTES = 2**22
+_CPU_CHUNK_BYTES = 3 * 2**19
+_LARGEST_FOR_ONE_CORE = 2**20
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:
@@ -46,8 +49,9 @@ def solve_batch(
 ) -> Equilibrium:
     """`jax.vmap(solve)` in chunks that fit, optionally spread over devices. It can be differentiated.
 
-    Markets in a chunk wait for its slowest, so on a CPU this is faster than one large `vmap`. Nothing raises for a bad
-    market: each has its own status.
+    Markets in a chunk wait for its slowest, so on a CPU this is faster than one large `vmap`. Called outside `jit`
+    and `grad`, it also shares small markets among the CPU's cores. Nothing raises for a bad market: each has its own
+    status.
 
     Args:
         markets: A market whose arrays have a leading batch axis, as built under `jax.vmap`; or a list of markets of
@@ -78,9 +82,11 @@ def solve_batch(
     require_memory(
         5 * stored / shards, f"A batch of {count:,} such markets", "Solve it in parts, or over more devices."
     )
-    batch = _solve_chunks(
-        unlabelled(markets), solver, chunk_size or chunk_size_for(markets), mesh_of(devices) if devices else None
-    )
+    plain, chunk_size = unlabelled(markets), chunk_size or chunk_size_for(markets)
+    if devices or not is_eager((plain, solver)):
+        batch = _solve_chunks(plain, solver, chunk_size, mesh_of(devices) if devices else None)
+    else:
+        batch = _solve_on_cores(plain, solver, chunk_size)
     return eqx.tree_at(lambda eq: eq.market, batch, markets, is_leaf=lambda node: node is None)
 
 
@@ -91,10 +97,33 @@ def _solve_chunks(markets: Market, solver: Chooser | None, chunk_size: int, mesh
     )
 
 
+def _solve_on_cores(markets: Market, solver: Chooser | None, chunk_size: int) -> Equilibrium:
+    """XLA cannot spread the small kernels of small markets over cores, so each core takes a part of the batch."""
+    count = len(markets.supply)
+    threads = min(cores(), count // chunk_size)
+    if threads < 2 or markets._footprint > _LARGEST_FOR_ONE_CORE:
+        return _solve_chunks(markets, solver, chunk_size, None)
+    size = math.ceil(count / threads)
+    calls = [(markets, solver, np.int32(start), size, chunk_size) for start in range(0, count, size)]
+    return _joined(side_by_side(tuned(_solve_part, OWN_REDUCTIONS), calls), count)
+
+
+def _solve_part(markets: Market, solver: Chooser | None, start: Count, size: int, chunk_size: int) -> Equilibrium:
+    part = jax.tree.map(lambda x: x.at[start + jnp.arange(size, dtype=start.dtype)].get(mode="clip"), markets)
+    return _solve_chunks(part, solver, chunk_size, None)
+
+
+@eqx.filter_jit
+def _joined(parts: list[Equilibrium], count: int) -> Equilibrium:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
+
+
 def map_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int, mesh: Mesh | None) -> Any:
     """`jax.vmap(function)(batch)` in equal chunks, which share one compilation. Each device loops by itself."""
     count, shards = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
-    chunks = shards * math.ceil(count / shards / chunk_size)
+    fewest = math.ceil(count / shards / chunk_size)
+    # Chunks that fill up exactly save padding the inputs and trimming the results.
+    chunks = shards * next((k for k in range(fewest, 2 * fewest) if count % (shards * k) == 0), fewest)
     size = math.ceil(count / chunks)
     run = functools.partial(jax.lax.map, jax.vmap(function))
     if mesh is not None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ._numerics.arrays import concrete
 from ._numerics.memory import require_memory
 from ._numerics.tables import Matrix, SparseMatrix, Table
 from ._types import Data
@@ -167,6 +168,8 @@ def one_each(
     array = as_floats(by_name(data, names, what, kind), what, like)
     if array.shape not in ((), (size,)):
         raise ValueError(f"{what} has shape {array.shape}, but there are {size} {kind}s. Give one number for each.")
+    if array.ndim == 0 and not isinstance(data, jax.Array) and (known := concrete(array)) is not None:
+        return jax.device_put(np.full(size, known))  # Broadcasting on the device would compile a program.
     return jnp.broadcast_to(array, (size,))
 
 

@@ -20,10 +20,10 @@ class LeontiefBlock(Block):
         self.units = units
 
     def _cost(self, prices: PerGood) -> PerTrader:
-        return self.recipes.sum_rows(self.recipes.data * self.recipes.by_column(prices))
+        return self.recipes.dot_rows(self.recipes.data, prices)
 
     def _use(self, levels: PerTrader) -> PerGood:
-        return self.recipes.sum_columns(self.recipes.data * self.recipes.by_row(levels))
+        return self.recipes.dot_columns(self.recipes.data, levels)
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         return (Pair(self.units.funded, weights, incomes),)

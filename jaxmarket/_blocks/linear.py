@@ -86,22 +86,22 @@ class LinearBlock(Block):
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         table, (buying, utility, *keeping) = self.values, gains
-        pull = buying * table.data
         stiffness = (
-            table.sum_rows(pull * table.data)
+            table.sum_rows(buying * table.data * table.data)
             + utility
             + sum(k * c * c for k, c in zip(keeping, self.cash, strict=True))
         )
-        softness = divide(1, stiffness)
-        root = pull * table.by_row(jnp.sqrt(softness))
+        give = divide(1, jnp.sqrt(stiffness))
+        root, own = table.data * table.by_row(give) * buying, table.sum_columns(buying)
 
         def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Change:
-            beta = softness * (imbalance - self._utility_gap((shifts[0] - buying * table.by_column(step), *shifts[1:])))
-            slacks = self._slacks(beta, step, 0)
+            strain = give * (imbalance - self._utility_gap(shifts)) + table.dot_rows(root, step)
+            slacks = self._slacks(give * strain, step, 0)
             quantities = tuple(shift - gain * slack for shift, gain, slack in zip(shifts, gains, slacks, strict=True))
-            return Change(quantities, slacks, beta, table.sum_columns(quantities[0]))
+            demand = table.sum_columns(shifts[0]) - own * step + table.dot_columns(root, strain)
+            return Change(quantities, slacks, give * strain, demand)
 
-        return Response(PriceMatrix(table.sum_columns(buying), (Product(table, root, root),)), change)
+        return Response(PriceMatrix(own, (Product(table, root, root),)), change)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
         return local.quantities[0] * self.values.by_column(self.units.goods)

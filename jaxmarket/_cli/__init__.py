@@ -16,10 +16,10 @@ import jax
 
 from .._equilibrium import Equilibrium
 from .._markets import Market
+from .._numerics.eager import OLD_EMITTERS, UNOPTIMISED, is_eager, tuned
 from .._solve import failure_message, raise_for_status, solve
 from .._solvers.base import Chooser
-from .._solvers.interior import InteriorPoint
-from .._solvers.newton import Newton
+from .._solvers.driver import SMALL_BYTES
 from .._version import __version__
 from ..io import Options
 from ..runs._build import Builder, Files, build_solver
@@ -37,11 +37,6 @@ _UTILITIES = (
     "separable-power",
     "separable-log",
     "flow",
-)
-_QUICK_BYTES = 50_000_000
-_QUICK_COMPILERS: tuple[dict[str, Any], ...] = (
-    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 0},
 )
 
 
@@ -91,18 +86,11 @@ def _configure(devices: Devices | None = None) -> None:
 def _solve_once(market: Market, solver: Chooser) -> Equilibrium:
     """One small Newton-type solve spends its time compiling, so ask for plain code, compiled quickly."""
     chosen = solver._choose(market)
-    if (
-        isinstance(chosen, Newton | InteriorPoint)
-        and market._footprint < _QUICK_BYTES
-        and jax.default_backend() == "cpu"
-    ):
-        lowered = jax.jit(lambda market: solve(market, chosen._fallback or chosen)).lower(market)
-        for options in _QUICK_COMPILERS:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # Each jaxlib knows its own options.
-                eq = lowered.compile(options)(market)
-                raise_for_status(eq, throw=False)
-                return eq
-    return solve(market, chosen, throw=False)
+    if not (chosen._takes_few_steps and market._footprint < SMALL_BYTES and is_eager(market)):
+        return solve(market, chosen, throw=False)
+    eq = tuned(solve, UNOPTIMISED, OLD_EMITTERS)(market, chosen._fallback or chosen)
+    raise_for_status(eq, throw=False)
+    return eq
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 T = TypeVar("T")
 _SMALL = 4096
+_SHORT = 16
 
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -63,7 +64,10 @@ def _worst(x: Float[Array, "..."]) -> Float[Array, ""]:
         return jnp.maximum(jnp.where(jnp.isnan(x), jnp.inf, x).max(), 0)
     # XLA compiles a small plain reduction as up to four kernels, but one with two operands as one.
     start, combine = (jnp.zeros((), x.dtype), False), lambda a, b: (jnp.maximum(a[0], b[0]), a[1] | b[1])
-    largest, undefined = jax.lax.reduce((x, jnp.isnan(x)), start, combine, tuple(range(x.ndim)))
+    pair = (x, jnp.isnan(x))
+    if x.ndim > 1 and x.shape[-1] <= _SHORT:  # Short rows are unrolled, and then vectorised across the rows.
+        pair = jax.lax.reduce(pair, start, combine, (x.ndim - 1,))
+    largest, undefined = jax.lax.reduce(pair, start, combine, tuple(range(pair[0].ndim)))
     return jnp.where(undefined, jnp.inf, largest)
 
 

@@ -40,7 +40,7 @@ class PriceMatrix(NamedTuple):
     def times(self, x: PerGood) -> PerGood:
         total = self.diagonal * x
         for table, left, right, sign in self.products:
-            total += sign * table.sum_columns(left * table.by_row(table.sum_rows(right * table.by_column(x))))
+            total += sign * table.dot_columns(left, table.dot_rows(right, x))
         return total if self.dense is None else total + dot(self.dense, x)
 
 

@@ -40,6 +40,13 @@ class Dense(NamedTuple):
     def sum_columns(self, x: Entries) -> PerGood:
         return x.sum(axis=0)
 
+    def dot_rows(self, x: Entries, weights: PerGood) -> PerTrader:
+        """`sum_rows(x * by_column(weights))`, several times faster."""
+        return dot(x, weights)
+
+    def dot_columns(self, x: Entries, weights: PerTrader) -> PerGood:
+        return dot(weights, x)
+
     def max_rows(self, x: Entries) -> PerTrader:
         return x.max(axis=1)
 
@@ -175,6 +182,12 @@ class Sparse(NamedTuple):
 
     def sum_columns(self, x: Entries) -> PerGood:
         return jax.ops.segment_sum(x, self.matrix.columns, self.shape[1])
+
+    def dot_rows(self, x: Entries, weights: PerGood) -> PerTrader:
+        return self.sum_rows(x * self.by_column(weights))
+
+    def dot_columns(self, x: Entries, weights: PerTrader) -> PerGood:
+        return self.sum_columns(x * self.by_row(weights))
 
     def max_rows(self, x: Entries) -> PerTrader:
         return jax.ops.segment_max(x, self.matrix.rows, self.shape[0], indices_are_sorted=True)

@@ -131,6 +131,11 @@ class Solver(Chooser):
         return None
 
     @property
+    def _takes_few_steps(self) -> bool:
+        """Whether dozens of steps usually suffice, so that a small market's time goes into compiling."""
+        return False
+
+    @property
     def _anchors(self) -> bool:
         """Whether an accepted candidate's anchor is exact enough to differentiate at."""
         return False

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from .._certificate import Certificate, certify_plan, is_invalid
 from .._markets import Market
 from .._numerics.arrays import concrete, constant, select
+from .._numerics.eager import OLD_EMITTERS, is_eager, tuned
 from .._types import Count, Flag, PerGood, Plan
 from .._utilities.base import Outcome
 from .base import Anchor, Progress, Solver, Start, Status
 from .trace import Trace, empty_trace, record
+
+SMALL_BYTES = 50_000_000
 
 
 class Answer(NamedTuple):
@@ -56,23 +59,24 @@ def reported_prices(market: Market, prices: PerGood) -> PerGood:
 
 def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int, differentiable: bool = False) -> Result:
     """Run `solver` until it has an answer that it accepts, or can do no more; and then its fallback, if need be."""
+    run = tuned(_run_solver, OLD_EMITTERS) if _mostly_compiles(market, solver, start) else _drive
     if (fallback := solver._fallback) is None or start is not None:
-        return _drive(market, fallback or solver, start, trace_rows, None, differentiable)
-    result = _drive(market, solver, None, trace_rows, None)
-    done = result.converged | (result.status == Status.INVALID_INPUT.value) | (result.status == Status.MAX_STEPS.value)
-    if (known := concrete(done)) is not None:  # Called eagerly, the fallback is compiled only when it is needed.
-        return result if known else _drive(market, fallback, None, trace_rows, None)
-    return jax.lax.cond(done, lambda: result, lambda: _drive(market, fallback, None, trace_rows, done))
+        return run(market, fallback or solver, start, trace_rows, None, differentiable)
+    result = run(market, solver, None, trace_rows, None, False)
+    if (status := concrete(result.status)) is not None:  # Called eagerly, the fallback is compiled only if needed.
+        return result if status != Status.STALLED else run(market, fallback, None, trace_rows, None, False)
+    done = result.status != Status.STALLED.value
+    return jax.lax.cond(done, lambda: result, lambda: run(market, fallback, None, trace_rows, done, False))
 
 
-@eqx.filter_jit
-def _drive(
-    market: Market,
-    solver: Solver,
-    start: Start | None,
-    trace_rows: int,
-    skip: Flag | None,
-    differentiable: bool = False,
+def _mostly_compiles(market: Market, solver: Solver, start: Start | None) -> bool:
+    """Whether this is an eager call that takes seconds to compile and milliseconds to run."""
+    small = solver._takes_few_steps and market.utility._row_wise and market._footprint < SMALL_BYTES
+    return small and is_eager((market, solver, start))
+
+
+def _run_solver(
+    market: Market, solver: Solver, start: Start | None, trace_rows: int, skip: Flag | None, differentiable: bool
 ) -> Result:
     """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
     if not differentiable:
@@ -142,6 +146,9 @@ def _drive(
         jnp.where(invalid, 0, run.steps),
         run.trace,
     )
+
+
+_drive = eqx.filter_jit(_run_solver)
 
 
 def _repeat(advance: Any, run: _Run, times: int) -> _Run:

@@ -72,6 +72,10 @@ class InteriorPoint(Certifying):
         self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
 
     @property
+    def _takes_few_steps(self) -> bool:
+        return True
+
+    @property
     def _anchors(self) -> bool:
         return self.tol is None
 

@@ -33,13 +33,8 @@ def _shrinkage(point: Point, correction: Point) -> Scalar:
 
 def _gap(pairs: tuple[Pair, ...], point: Point) -> Scalar:
     """The sum of the products that are heading for zero."""
-    return jnp.asarray(
-        sum(
-            (q * s).sum()
-            for pair, q, s in zip(pairs, point.quantities, point.slacks, strict=True)
-            if pair.income is None
-        )
-    )
+    each = zip(pairs, point.quantities, point.slacks, strict=True)
+    return jnp.asarray(sum((q * s).sum() for pair, q, s in each if pair.income is None))
 
 
 def total_weight(conditions: Conditions) -> Scalar:
@@ -54,11 +49,14 @@ def predictor_corrector(conditions: Conditions, point: Point, weight: Scalar) ->
     """Mehrotra's step, for conditions that are linear apart from the pairs. `weight` is their `total_weight`."""
     limit, pairs = Central(jnp.zeros_like(weight)), conditions.pairs(conditions.incomes(point.prices))
     solve, gap = conditions.linearize(point, limit), _gap(pairs, point)
+    each = zip(pairs, point.quantities, point.slacks, strict=True)
+    products = tuple(q * s if pair.income is None else q * s - pair.target(limit.barrier) for pair, q, s in each)
     # The slacks' equations are linear and hold from the start.
-    residual = conditions.residual(point, limit)._replace(slacks=tuple(limit.barrier for _ in pairs))
+    residual = conditions.residual(point, limit)._replace(quantities=products, slacks=(limit.barrier,) * len(pairs))
     predictor = solve(residual)
     reach = 1 / jnp.maximum(_shrinkage(point, predictor), 1)
-    target = gap / weight * jnp.clip(_gap(pairs, add(point, predictor, -reach)) / gap, 1e-2, 1) ** 3
+    left = 1 - reach + reach**2 * _gap(pairs, predictor) / gap  # The part of the gap that this step would leave.
+    target = gap / weight * jnp.clip(left, 1e-2, 1) ** 3
     # The second-order term may only raise a budget pair's aim. Lowering it drives a pair that lags to zero.
     each = zip(pairs, point.quantities, point.slacks, predictor.quantities, predictor.slacks, strict=True)
     correction = solve(

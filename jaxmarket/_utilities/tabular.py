@@ -64,4 +64,4 @@ class Tabular(Homogeneous):
 
     def _outcome(self, plan: Plan, prices: PerGood) -> Outcome:
         table = self._table
-        return Outcome(table.sum_columns(plan), table.sum_rows(plan * table.by_column(prices)), self._worth(plan))
+        return Outcome(table.sum_columns(plan), table.dot_rows(plan, prices), self._worth(plan))

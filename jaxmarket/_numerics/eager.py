@@ -1,0 +1,64 @@
+"""What is open only to a call made outside every JAX transformation, on a CPU: compiler options, and threads."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .arrays import concrete
+
+T = TypeVar("T")
+Option: TypeAlias = tuple[str, str | int]
+
+# XLA's options come and go. Each only changes speed, and is left out where jaxlib does not know it.
+OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
+"""Halves the time to compile. Dense kernels run about as fast, but scatters and batches are slower."""
+UNOPTIMISED: Option = ("xla_backend_optimization_level", 0)
+"""Halves it again, for code that runs two or three times slower."""
+OWN_REDUCTIONS: Option = ("xla_cpu_experimental_ynn_fusion_type", "")
+"""Keeps sums out of the YNNPACK library, which wakes other threads even for small ones."""
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether the tree's arrays are plain ones on one CPU device, and no `jit` is being traced."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    devices = {device for x in arrays for device in getattr(getattr(x, "sharding", None), "device_set", [None])}
+    if len(devices) != 1 or getattr(devices.pop(), "platform", None) != "cpu":
+        return False
+    return concrete(jax.device_put(False)) is not None
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _is_known(option: Option) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.False_).compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def tuned(function: Callable[..., T], *options: Option) -> Callable[..., T]:
+    """`eqx.filter_jit(function)` with compiler options. Call it only where `is_eager`."""
+    return eqx.filter_jit(function, compiler_options=dict(filter(_is_known, options)))  # pyright: ignore[reportCallIssue]
+
+
+def side_by_side(function: Any, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """Call a `tuned` function on arguments that are alike in shape, each in a thread of its own.
+
+    It is compiled here, since the caller's JAX settings, such as `enable_x64`, may hold in this thread only.
+    """
+    calls = [jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, call) for call in calls]
+    compiled = function.lower(*calls[0]).compile()
+    with ThreadPoolExecutor(len(calls)) as pool:
+        return list(pool.map(lambda call: jax.block_until_ready(compiled(*call)), calls))
