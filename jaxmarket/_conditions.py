@@ -185,11 +185,7 @@ class Conditions(eqx.Module):
 
         def reduced(right: Point) -> PerGood:
             shifts = shifts_of(right)
-            return (
-                response.change(shifts[:-1], right.free, jnp.zeros_like(point.prices)).demand
-                + shifts[-1]
-                - right.prices
-            )
+            return response.demand(shifts[:-1], right.free) + shifts[-1] - right.prices
 
         matrices = [response.matrix, PriceMatrix(jnp.where(stocked, gains[-1], 1))]
         through_incomes = None

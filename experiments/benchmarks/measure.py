@@ -17,9 +17,9 @@ class Timing(NamedTuple):
 
 
 def timed(function: Callable[..., Any], *arguments: Any, patience: float = 5) -> Timing:
-    """The median of up to 21 calls within `patience` seconds, after a first whose excess counts as compilation."""
+    """The median of up to 101 calls within `patience` seconds, after a first whose excess counts as compilation."""
     times = []
-    while len(times) < 2 or (len(times) < 22 and sum(times[1:]) < patience):
+    while len(times) < 2 or (len(times) < 102 and sum(times[1:]) < patience):
         start = time.perf_counter()
         result = jax.block_until_ready(function(*arguments))
         times.append(time.perf_counter() - start)

@@ -13,7 +13,7 @@ from .._numerics.arrays import divide, dot, einsum, unit
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
 from .._types import Allocation, PerGood, PerTrader
-from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
 
 Recipes = Float[Array, "traders recipes goods"]
 Levels = Float[Array, "traders recipes"]
@@ -87,15 +87,19 @@ class ActivityBlock(Block):
         spread = ((self.recipes - mean[:, None]) * jnp.sqrt(choosing)[..., None]).reshape(self._flat().shape)
         mean = mean * jnp.sqrt(total * utility * softness)[:, None]
 
-        def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Change:
+        def beta(shifts: Arrays, imbalance: PerTrader, costs: Levels | float) -> PerTrader:
+            return softness * (imbalance - (shifts[0] - choosing * costs).sum(axis=1) + shifts[1])
+
+        def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Local:
             costs = self.costs(step)
-            beta = softness * (imbalance - (shifts[0] - choosing * costs).sum(axis=1) + shifts[1])
-            slack = costs - beta[:, None]
-            levels = shifts[0] - choosing * slack
-            return Change((levels, shifts[1] - utility * beta), (slack, beta), beta, self._use(levels))
+            rise = beta(shifts, imbalance, costs)
+            return following(shifts, gains, (costs - rise[:, None], rise), rise)
+
+        def demand(shifts: Arrays, imbalance: PerTrader) -> PerGood:
+            return self._use(shifts[0] + choosing * beta(shifts, imbalance, 0.0)[:, None])
 
         products = tuple(Product(Dense(rows), rows, rows, 1) for rows in (spread, mean))
-        return Response(PriceMatrix(jnp.zeros_like(prices), products), change)
+        return Response(PriceMatrix(jnp.zeros_like(prices), products), change, demand)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Built:
         levels = local.quantities[0]

@@ -84,24 +84,17 @@ class Scales(NamedTuple):
     prices: PerGood
 
 
-class Change(NamedTuple):
-    """A Newton step of the block's variables, and the changes in `Equations.slacks` and demand that it causes."""
-
-    quantities: Arrays
-    slacks: Arrays
-    free: Any
-    demand: PerGood
-
-
 class Response(NamedTuple):
     """The block's linearisation with its own variables eliminated.
 
-    `change(shifts, imbalance, price_step)` solves `quantity step = shift - gain * slack step` and
-    `balance step = imbalance`. Its demand is a constant minus `matrix @ price_step`.
+    `change(shifts, imbalance, price_step)` is the step of the block's variables that solves
+    `quantity step = shift - gain * slack step` and `balance step = imbalance`, a slack's step being that of
+    `Equations.slacks`. It changes total demand by `demand(shifts, imbalance) - matrix @ price_step`.
     """
 
     matrix: PriceMatrix
-    change: Callable[[Arrays, Any, PerGood], Change]
+    change: Callable[[Arrays, Any, PerGood], Local]
+    demand: Callable[[Arrays, Any], PerGood]
 
 
 class Block(eqx.Module):
@@ -165,3 +158,8 @@ def centred(slacks: Arrays, targets: Arrays, free: Any) -> Local:
     """The variables with these slacks whose products are the targets."""
     slacks = tuple(jnp.where(target > 0, slack, 1) for slack, target in zip(slacks, targets, strict=True))
     return Local(tuple(target / slack for slack, target in zip(slacks, targets, strict=True)), slacks, free)
+
+
+def following(shifts: Arrays, gains: Arrays, slacks: Arrays, free: Any) -> Local:
+    """The step whose quantities follow from these steps of the slacks."""
+    return Local(tuple(s - g * slack for s, g, slack in zip(shifts, gains, slacks, strict=True)), slacks, free)

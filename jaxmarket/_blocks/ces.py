@@ -19,7 +19,7 @@ class CobbDouglasBlock(SmoothBlock):
         return self.table.data
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
-        return PriceMatrix(self.table.sum_columns(self._spending(prices, incomes)) / prices / prices)
+        return PriceMatrix(self._revenue(prices, incomes) / prices / prices)
 
 
 def ces_shares(
@@ -66,8 +66,13 @@ class CESBlock(SmoothBlock):
         absent = jnp.where(table.by_column(is_free(prices)) & table.by_row(self.elasticity != 1), 0, absent)
         return ces_shares(table, log_weights, absent, elasticity, table.by_column(jnp.log(prices)))
 
+    def _revenue(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        if self.known_shares is None:
+            return super()._revenue(prices, incomes)
+        return self.table.dot_columns(self.known_shares, incomes)
+
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
-        table, elasticity = self.table, limit(self.elasticity, self.sharpness)
-        bought = self.shares(prices) / table.by_column(prices)
-        own = table.sum_columns(bought * table.by_row(elasticity * incomes)) / prices
+        table, elasticity, shares = self.table, limit(self.elasticity, self.sharpness), self.shares(prices)
+        bought = shares * table.by_column(1 / prices)
+        own = table.dot_columns(shares, elasticity * incomes) / prices / prices
         return PriceMatrix(own, (Product(table, bought * table.by_row((elasticity - 1) * incomes), bought),))

@@ -17,7 +17,7 @@ from .._numerics.factors import InverseLU
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
 from .._types import Allocation, PerGood, PerTrader
-from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred
 
 
 class Smooth(Protocol):
@@ -125,7 +125,7 @@ class ConcaveBlock(Block):
         retreat = solve(buying * prices)  # What a trader gives up as money grows dearer.
         softness = divide(1, dot(retreat, prices) + keeping)
 
-        def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Change:
+        def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Local:
             above = solve(shifts[0] - buying * (worth[:, None] * step + shifts[1]))
             dearer = jnp.where(
                 funded, softness * (dot(above, prices) + dot(bundle, step) + shifts[2] - imbalance), imbalance
@@ -133,15 +133,16 @@ class ConcaveBlock(Block):
             above -= retreat * dearer[:, None]
             rent = shifts[1] + capping * above
             slack = worth[:, None] * step + dearer[:, None] * prices + rent + curvature(above)
-            return Change(
-                (above, rent, shifts[2] - keeping * dearer), (slack, -above, dearer), dearer, above.sum(axis=0)
-            )
+            return Local((above, rent, shifts[2] - keeping * dearer), (slack, -above, dearer), dearer)
+
+        def demand(shifts: Arrays, imbalance: PerTrader) -> PerGood:
+            return change(shifts, imbalance, jnp.zeros_like(prices)).quantities[0].sum(axis=0)
 
         income_effect = (Product(Dense(bundle), retreat * softness[:, None], worth[:, None] * retreat - bundle),)
         substitution = einsum("i,i...->...", worth, compliance)
         if self.utility._separable:
-            return Response(PriceMatrix(substitution, income_effect), change)
-        return Response(PriceMatrix(jnp.zeros_like(prices), income_effect, substitution), change)
+            return Response(PriceMatrix(substitution, income_effect), change, demand)
+        return Response(PriceMatrix(jnp.zeros_like(prices), income_effect, substitution), change, demand)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Allocation:
         return jnp.where(self.units.funded[:, None], (self.lower + local.quantities[0]) * self.units.goods, 0)

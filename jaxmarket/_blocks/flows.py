@@ -18,7 +18,7 @@ from .._numerics.arrays import divide, dot, einsum, epsilon, unit
 from .._numerics.factors import inverse_root
 from .._numerics.systems import PriceMatrix
 from .._types import PerGood, PerTrader, Scalar
-from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
 
 
 class Traffic(NamedTuple):
@@ -142,17 +142,16 @@ class FlowBlock(Block):
         halves = visited[..., None] * jax.vmap(inverse_root)(laplacian)
         pull = network._fold(conductance, backward=-1) * self._crowding[:, None]
 
-        def change(shifts: Arrays, imbalance: PerNode, step: PerGood) -> Change:
+        def change(shifts: Arrays, imbalance: PerNode, step: PerGood) -> Local:
             missing = imbalance - self._surplus((shifts[0] - conductance * self._costs(step), shifts[1]))
             potentials = einsum("svk,sk->vs", halves, einsum("svk,vs->sk", halves, missing))
-            slacks = self._slacks(potentials, step)
-            quantities = tuple(shift - gain * slack for shift, gain, slack in zip(shifts, gains, slacks, strict=True))
-            return Change(
-                quantities, slacks, jnp.where(self.visited, potentials, imbalance), self._loads(quantities[0])
-            )
+            free = jnp.where(self.visited, potentials, imbalance)
+            return following(shifts, gains, self._slacks(potentials, step), free)
 
         return Response(
-            PriceMatrix(self._loads(conductance) * self._crowding, dense=-_rerouting(network, halves, pull)), change
+            PriceMatrix(self._loads(conductance) * self._crowding, dense=-_rerouting(network, halves, pull)),
+            change,
+            lambda shifts, imbalance: self._loads(change(shifts, imbalance, jnp.zeros_like(prices)).quantities[0]),
         )
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Traffic:

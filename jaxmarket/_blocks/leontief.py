@@ -6,7 +6,7 @@ from .._numerics.arrays import divide, unit
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, column_maxima, refill, row_maxima
 from .._types import Entries, PerGood, PerTrader
-from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
 
 
 class LeontiefBlock(Block):
@@ -41,13 +41,11 @@ class LeontiefBlock(Block):
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         root = self.recipes.data * self.recipes.by_row(jnp.sqrt(gains[0]))
-
-        def change(shifts: Arrays, imbalance: tuple[()], step: PerGood) -> Change:
-            cost = self._cost(step)
-            levels = shifts[0] - gains[0] * cost
-            return Change((levels,), (cost,), (), self._use(levels))
-
-        return Response(PriceMatrix(jnp.zeros_like(prices), (Product(self.recipes, root, root, 1),)), change)
+        return Response(
+            PriceMatrix(jnp.zeros_like(prices), (Product(self.recipes, root, root, 1),)),
+            lambda shifts, imbalance, step: following(shifts, gains, (self._cost(step),), ()),
+            lambda shifts, imbalance: self._use(shifts[0]),
+        )
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
         table = self.recipes

@@ -13,7 +13,7 @@ from .._numerics.arrays import divide, unit
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, column_maxima, refill, row_maxima
 from .._types import Entries, PerGood, PerTrader
-from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units, centred
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
 
 
 class LinearBlock(Block):
@@ -92,16 +92,19 @@ class LinearBlock(Block):
             + sum(k * c * c for k, c in zip(keeping, self.cash, strict=True))
         )
         give = divide(1, jnp.sqrt(stiffness))
-        root, own = table.data * table.by_row(give) * buying, table.sum_columns(buying)
+        root = table.data * table.by_row(give) * buying
 
-        def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Change:
-            strain = give * (imbalance - self._utility_gap(shifts)) + table.dot_rows(root, step)
-            slacks = self._slacks(give * strain, step, 0)
-            quantities = tuple(shift - gain * slack for shift, gain, slack in zip(shifts, gains, slacks, strict=True))
-            demand = table.sum_columns(shifts[0]) - own * step + table.dot_columns(root, strain)
-            return Change(quantities, slacks, give * strain, demand)
+        def strain(shifts: Arrays, imbalance: PerTrader) -> PerTrader:
+            return give * (imbalance - self._utility_gap(shifts))
 
-        return Response(PriceMatrix(own, (Product(table, root, root),)), change)
+        def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Local:
+            beta = give * (strain(shifts, imbalance) + table.dot_rows(root, step))
+            return following(shifts, gains, self._slacks(beta, step, 0), beta)
+
+        def demand(shifts: Arrays, imbalance: PerTrader) -> PerGood:
+            return table.sum_columns(shifts[0]) + table.dot_columns(root, strain(shifts, imbalance))
+
+        return Response(PriceMatrix(table.sum_columns(buying), (Product(table, root, root),)), change, demand)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
         return local.quantities[0] * self.values.by_column(self.units.goods)

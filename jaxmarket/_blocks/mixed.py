@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._numerics.systems import combine
 from .._types import PerGood, PerTrader, Plan, Scalar
-from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales
 
 T = TypeVar("T")
 
@@ -100,14 +100,16 @@ class MixedBlock(Block):
             for (b, own, e), place in zip(self._split(local, incomes), places, strict=True)
         ]
 
-        def change(shifts: Arrays, imbalance: tuple[Any, ...], step: PerGood) -> Change:
+        def change(shifts: Arrays, imbalance: tuple[Any, ...], step: PerGood) -> Local:
             each = zip(responses, places, imbalance, strict=True)
-            quantities, slacks, free, demand = zip(
-                *(r.change(shifts[place], own, step) for r, place, own in each), strict=True
-            )
-            return Change(_join(quantities), _join(slacks), free, _total(demand))
+            quantities, slacks, free = zip(*(r.change(shifts[place], own, step) for r, place, own in each), strict=True)
+            return Local(_join(quantities), _join(slacks), free)
 
-        return Response(combine([response.matrix for response in responses]), change)
+        def demand(shifts: Arrays, imbalance: tuple[Any, ...]) -> PerGood:
+            each = zip(responses, places, imbalance, strict=True)
+            return _total(r.demand(shifts[place], own) for r, place, own in each)
+
+        return Response(combine([response.matrix for response in responses]), change, demand)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Plan:
         return tuple(part.plan(own, prices, income) for part, own, income in self._split(local, incomes))

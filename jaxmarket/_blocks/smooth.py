@@ -9,7 +9,7 @@ from .._numerics.arrays import divide, negligible, unit
 from .._numerics.systems import PriceMatrix
 from .._numerics.tables import Table, column_maxima
 from .._types import Entries, GoodMask, PerGood, PerTrader, Scalar
-from .base import Arrays, Block, Change, Equations, Local, Pair, Response, Scales, Units
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units
 
 
 class SmoothBlock(Block):
@@ -56,9 +56,12 @@ class SmoothBlock(Block):
         spending = self.shares(positive(prices)) * self.table.by_row(incomes)
         return self.table.sum_columns(jnp.where(self._starts_on_free_good(spending, prices), spending, 0))
 
+    def _revenue(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        return self.table.sum_columns(self._spending(prices, incomes))
+
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         prices = positive(prices)
-        return Equations((), (), self.table.sum_columns(self._spending(prices, incomes)) / prices)
+        return Equations((), (), self._revenue(prices, incomes) / prices)
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         prices = positive(prices)
@@ -69,7 +72,7 @@ class SmoothBlock(Block):
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         matrix = self.matrix(positive(prices), incomes)
-        return Response(matrix, lambda shifts, imbalance, step: Change((), (), (), -matrix.times(step)))
+        return Response(matrix, lambda *_: Local((), (), ()), lambda *_: jnp.zeros_like(prices))
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
         prices = positive(prices)

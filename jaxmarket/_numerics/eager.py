@@ -13,7 +13,7 @@ import numpy as np
 from .arrays import concrete
 
 T = TypeVar("T")
-Option: TypeAlias = tuple[str, str | int]
+Option: TypeAlias = tuple[str, Any]
 
 # XLA's options come and go. Each only changes speed, and is left out where jaxlib does not know it.
 OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)

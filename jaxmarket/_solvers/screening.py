@@ -76,7 +76,8 @@ class Screening(InteriorPoint):
         whole = Conditions.of(market)
         menu = market.utility._menu(whole.block)
         verdict = _judge(menu, whole.units.funded, market.shape[1], _room_for_doubt(market))
-        reduced = FisherMarket(*menu.narrowed(verdict), market.supply / whole.units.goods)
+        utility, budgets = menu.narrowed(verdict)
+        reduced = FisherMarket(utility, budgets, market.supply / whole.units.goods)
         return _Problem(whole, menu, verdict, super()._prepare(reduced))
 
     def _begin(self, problem: Any, start: Start | None) -> Any:
@@ -104,4 +105,5 @@ class Screening(InteriorPoint):
         )
         vertex = Vertex((*(quantity > 0 for quantity in local.quantities), vertex.active[-1]))
         exhausted = jnp.asarray(small.exhausted) | small.settled
-        return state, Candidate(*whole.answer(point), Anchor(point, vertex), small.settled, exhausted, small.steps)
+        prices, plan = whole.answer(point)
+        return state, Candidate(prices, plan, Anchor(point, vertex), small.settled, exhausted, small.steps)
