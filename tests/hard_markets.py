@@ -16,25 +16,25 @@ def _decades(rng, shape):
     return 10 ** rng.uniform(-4, 4, shape)
 
 
-def _table(kind, rng):
+def _table(kind, rng, traders):
     """Values, budgets and supply. One buyer and one good are made by zeros, to keep the shape."""
-    shape = (TRADERS, GOODS)
-    values, budgets, supply = rng.random(shape), rng.uniform(0.1, 1, TRADERS), rng.uniform(0.5, 2, GOODS)
+    shape = (traders, GOODS)
+    values, budgets, supply = rng.random(shape), rng.uniform(0.1, 1, traders), rng.uniform(0.5, 2, GOODS)
     if kind in ("wide values", "all wide"):
         values = _decades(rng, shape)
     if kind in ("wide budgets", "all wide"):
-        budgets = _decades(rng, TRADERS)
+        budgets = _decades(rng, traders)
     if kind == "integer ties":
-        values, budgets, supply = rng.integers(0, 3, shape) * 1.0, rng.integers(1, 3, TRADERS) * 1.0, np.ones(GOODS)
+        values, budgets, supply = rng.integers(0, 3, shape) * 1.0, rng.integers(1, 3, traders) * 1.0, np.ones(GOODS)
     if kind == "identical buyers":
-        values = values[rng.integers(0, rng.integers(1, 4), TRADERS)]
+        values = values[rng.integers(0, rng.integers(1, 4), traders)]
     if kind == "low rank":
         rank = rng.integers(1, 3)
-        values = rng.random((TRADERS, rank)) @ rng.random((rank, GOODS))
+        values = rng.random((traders, rank)) @ rng.random((rank, GOODS))
     if kind == "3% density":
         values *= rng.random(shape) < 0.03
     if kind == "disconnected":
-        values *= (np.arange(TRADERS) % 4)[:, None] == np.arange(GOODS) % 4
+        values *= (np.arange(traders) % 4)[:, None] == np.arange(GOODS) % 4
     if kind == "unwanted goods":
         values[:, rng.random(GOODS) < 0.4] = 0
     if kind == "one buyer":
@@ -62,18 +62,18 @@ KINDS = (
 
 
 def _ces(values, turn, rng, cast):
-    rho = cast(np.full(TRADERS, RHOS[turn % len(RHOS)]))
+    rho = cast(np.full(len(values), RHOS[turn % len(RHOS)]))
     return jm.CES(values, rho), reference.ces(values, rho.astype(float))
 
 
 def _varied_ces(values, turn, rng, cast):
-    rho = cast(rng.choice(RHOS, TRADERS))
+    rho = cast(rng.choice(RHOS, len(values)))
     return jm.CES(values, rho), reference.ces(values, rho.astype(float))
 
 
 def _nested(values, turn, rng, cast):
-    low, high, top = (cast(np.full(TRADERS, sigma)) for sigma in rng.choice([0, 0.1, 0.5, 1, 2, 20], 3))
-    weights, left, right = cast(rng.uniform(0.1, 1, (TRADERS, 2))), list(range(10)), list(range(10, GOODS))
+    low, high, top = (cast(np.full(len(values), sigma)) for sigma in rng.choice([0, 0.1, 0.5, 1, 2, 20], 3))
+    weights, left, right = cast(rng.uniform(0.1, 1, (len(values), 2))), list(range(10)), list(range(10, GOODS))
     utility = jm.NestedCES(
         [jm.NestedCES(left, values[:, :10], low), jm.NestedCES(right, values[:, 10:], high)], weights, top
     )
@@ -92,9 +92,9 @@ def _power(values, turn, rng, cast):
 
 
 def _resources(values, turn, rng, cast):
-    recipes = values[..., None] * (rng.random((TRADERS, GOODS, 4)) < 0.3)
+    recipes = values[..., None] * (rng.random((len(values), GOODS, 4)) < 0.3)
     recipes[..., 0] = values
-    payoffs = cast(rng.integers(1, 4, (TRADERS, 4)) * (recipes.max(axis=1) > 0))
+    payoffs = cast(rng.integers(1, 4, (len(values), 4)) * (recipes.max(axis=1) > 0))
     return jm.ResourceAllocation(recipes, payoffs), reference.resource_allocation(
         recipes.astype(float), payoffs.astype(float)
     )
@@ -129,10 +129,10 @@ FAMILIES = {
 }
 
 
-def suite(family, dtype=np.float64):
+def suite(family, dtype=np.float64, traders=TRADERS, per_kind=PER_KIND):
     """Each market of a family, with its name and its reference model."""
-    for (number, kind), turn in itertools.product(enumerate(KINDS), range(PER_KIND)):
+    for (number, kind), turn in itertools.product(enumerate(KINDS), range(per_kind)):
         rng, cast = np.random.default_rng([number, turn]), lambda x: np.asarray(x, dtype)
-        values, budgets, supply = map(cast, _table(kind, rng))
+        values, budgets, supply = map(cast, _table(kind, rng, traders))
         utility, model = FAMILIES[family](values, turn, rng, cast)
         yield f"{kind} {turn}", jm.FisherMarket(utility, budgets, supply), model

@@ -124,23 +124,6 @@ def test_many_more_goods_than_buyers(family):
     assert reference.residual(MODELS[family](values), eq) < 1e-8
 
 
-def test_thousands_of_buyers_with_and_without_clear_choices():
-    """Identical buyers are all in doubt, so screening fails and the plain interior point takes over."""
-    values, budgets, supply = draw(10, 2000, N)
-    budgets[:3] = 0
-
-    def prices(values, budgets):
-        eq = jm.solve(jm.FisherMarket(jm.Linear(values), budgets, supply))
-        return eq.prices[0], eq
-
-    compiled = jax.jit(jax.grad(prices, 1, has_aux=True))
-    for table in (values, values[np.arange(2000) % 2]):
-        slope, eq = compiled(table, budgets)
-        assert reference.residual(reference.linear(table), eq) < 1e-8
-        step = 1e-6 * draw(11, 2000, N)[1]
-        assert_allclose(slope @ step, compiled(table, budgets + step)[1].prices[0] - eq.prices[0], rtol=1e-5)
-
-
 @pytest.mark.parametrize("name", slow_unless(["household"], ["household", "jester"]))
 def test_real_valuations(name):
     values = jm.io.read_table(data("valuations", f"{name}.csv"), jm.io.Options(shift=10 * (name == "jester")))

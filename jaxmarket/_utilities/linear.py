@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._blocks.base import Block, Local, Units
+from .._blocks.base import Arrays, Block, Local, Units
 from .._blocks.linear import LinearBlock
 from .._inputs import Fault, Labels, as_matrix, improper_entries, labels_of
 from .._numerics.arrays import constant, divide, dot, log, worst
@@ -128,8 +128,8 @@ class _GoodsMenu(Menu):
         values = jnp.vstack([values, 2 * jnp.eye(goods, dtype=values.dtype)])
         return self.family(values), jnp.concatenate([budgets[verdict.doubtful], merged])
 
-    def widened(self, verdict: Verdict, small: Local, money: Scalar, prices: PerGood) -> Local:
-        (bought, _, *kept), budgets, count = small.quantities, self.block.units.shares, verdict.doubtful.size
+    def widened(self, verdict: Verdict, small: Arrays, money: Scalar, prices: PerGood) -> Local:
+        (bought, _, *kept), budgets, count = small, self.block.units.shares, verdict.doubtful.size
         keeping = jnp.where(verdict.choice == prices.size, budgets, 0)
         return self.block.optimal(
             verdict.merge(divide(budgets, prices.at[verdict.choice].get(mode="clip")), bought[:count]),

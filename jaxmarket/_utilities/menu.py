@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._blocks.base import Local
+from .._blocks.base import Arrays, Local
 from .._types import PerGood, PerTrader, Scalar
 
 Options: TypeAlias = Float[Array, "traders options"]
@@ -44,8 +44,8 @@ class Menu(eqx.Module):
         """The utility and budgets of a smaller market, in which only those in doubt have a choice."""
 
     @abc.abstractmethod
-    def widened(self, verdict: Verdict, small: Local, money: Scalar, prices: PerGood) -> Local:
-        """The whole block's variables, from those of the smaller market and its unit of money."""
+    def widened(self, verdict: Verdict, small: Arrays, money: Scalar, prices: PerGood) -> Local:
+        """The whole block's variables, from the quantities of the smaller market and its unit of money."""
 
 
 def single(x: Float[Array, "..."]) -> Float[Array, "..."]:

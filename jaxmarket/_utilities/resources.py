@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._blocks.activities import ActivityBlock, Built, Recipes
-from .._blocks.base import Block, Local, Units
+from .._blocks.base import Arrays, Block, Local, Units
 from .._inputs import Fault, Labels, as_floats, improper, trader_fault
 from .._numerics.arrays import constant, divide, dot, einsum, tangent_of, worst
 from .._numerics.packing import pack
@@ -155,8 +155,8 @@ class _RecipeMenu(Menu):
         ]
         return utilities, jnp.concatenate([budgets.at[doubtful].set(0), budgets[doubtful]])
 
-    def widened(self, verdict: Verdict, small: Local, money: Scalar, prices: PerGood) -> Local:
-        block, (_, levels, _) = self.block, small.quantities
+    def widened(self, verdict: Verdict, small: Arrays, money: Scalar, prices: PerGood) -> Local:
+        block, (_, levels, _) = self.block, small
         costs = block.costs(prices)[jnp.arange(len(block.recipes)), verdict.choice]
         return block.optimal(verdict.merge(divide(block.units.shares, costs), levels), prices)
 
