@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -25,6 +26,12 @@ def _examples(request: pytest.FixtureRequest, doctest_namespace: dict) -> object
     doctest_namespace.update(jm=jaxmarket, jax=jax, jnp=jax.numpy)
     with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
         yield
+
+
+def pytest_collection_finish() -> None:
+    """Tracing makes millions of objects, and Python's default collection of them takes a quarter of its time."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 20)
 
 
 def pytest_runtest_teardown() -> None:

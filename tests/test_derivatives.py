@@ -1,5 +1,6 @@
 """Implicit derivatives against finite differences and closed forms, under every transformation."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,45 +36,39 @@ def score(eq):
 
 @pytest.mark.parametrize("family", slow_unless(["linear", "ces"], FAMILIES))
 def test_every_solver_transformation_and_dtype(family):
-    """The transformations are stacked, to share compilations. The batch holds the finite differences."""
+    """The default solver in float64 against finite differences, to second order; the other cells against that."""
     h, base = 1e-6, market(family)
-    batch = np.vstack([np.zeros(3), h * np.eye(3), -h * np.eye(3)])
 
-    def run(solver, dtype, order):
-        def outcome(t):
-            eq = jm.solve(along(base, dtype)(t), solver)
-            return score(eq), (score(eq), eq.converged)
+    def outcome(t, solver):
+        eq = jm.solve(along(base, t.dtype)(t), solver)
+        return score(eq), eq.converged
 
-        def with_gradient(t):
-            gradient, (value, converged) = jax.grad(outcome, has_aux=True)(t)
-            return gradient, (gradient, value, converged)
+    def with_gradient(t):
+        (value, converged), gradient = jax.value_and_grad(outcome, has_aux=True)(t, None)
+        return gradient, (gradient, value, converged)
 
-        def total(ts):
-            values, rest = jax.vmap(outcome)(ts)
-            return values.sum(), rest
-
-        functions = {
-            "jacfwd of grad": jax.jacfwd(with_gradient, has_aux=True),
-            "grad of vmap": jax.grad(total, has_aux=True),
-            "vmap of jacfwd": jax.vmap(jax.jacfwd(outcome, has_aux=True)),
-        }
-        compiled, points = jax.jit(functions[order]), batch.astype(dtype)
-        derivative, rest = (
-            compiled(points) if "vmap" in order else jax.tree.map(lambda *x: np.stack(x), *map(compiled, points))
-        )
-        assert rest[-1].all()
-        assert derivative.dtype == rest[-2].dtype == dtype
-        return derivative, rest
-
-    hessians, (gradients, values, _) = run(None, np.float64, "jacfwd of grad")
+    compiled = jax.jit(jax.jacfwd(with_gradient, has_aux=True))
+    points = np.vstack([np.zeros(3), h * np.eye(3), -h * np.eye(3)])
+    hessians, (gradients, values, converged) = jax.tree.map(lambda *x: np.stack(x), *map(compiled, points))
+    assert converged.all()
     assert_allclose(gradients[0], (values[1:4] - values[4:]) / (2 * h), rtol=1e-6, atol=1e-7)
     assert_allclose(hessians[0], (gradients[1:4] - gradients[4:]) / (2 * h), rtol=1e-5, atol=1e-5)
-    # Differentiating Tatonnement runs the default solver too. Figure 1 makes everyone spend, so it cannot pace.
-    weak = None if family == "quasi-linear" else jm.Tatonnement(0.2)
-    assert_allclose(run(weak, np.float32, "grad of vmap")[0][0], gradients[0], rtol=5e-3, atol=5e-3)
-    if family in BASIC:
-        assert_allclose(run(weak, np.float64, "grad of vmap")[0][0], gradients[0], rtol=1e-7, atol=1e-7)
-        assert_allclose(run(None, np.float32, "vmap of jacfwd")[0][0], gradients[0], rtol=5e-3, atol=5e-3)
+
+    @eqx.filter_jit
+    def both_modes(ts, solver):
+        """`jacfwd` and `grad` of a `vmap`, from their parts, so that the two share the compilation of one solve."""
+        _, slope, converged = jax.linearize(jax.vmap(lambda t: outcome(t, solver)), ts, has_aux=True)
+        forward = jax.vmap(lambda e: slope(jnp.broadcast_to(e, ts.shape)), out_axes=1)(jnp.eye(3, dtype=ts.dtype))
+        return forward, jax.linear_transpose(slope, ts)(jnp.ones_like(ts[:, 0]))[0], converged
+
+    # Figure 1 makes everyone spend, so it cannot pace. A loose tolerance takes the same path to its derivatives.
+    weak = jm.Auto(tol=1e-2) if family == "quasi-linear" else jm.Tatonnement(0.2)
+    for solver, dtype, tolerance in [(None, np.float32, 5e-3), (weak, np.float32, 5e-3), (weak, np.float64, 1e-7)]:
+        *modes, converged = both_modes(points[:2].astype(dtype), solver)
+        assert converged.all()
+        for found in modes:
+            assert found.dtype == dtype
+            assert_allclose(found, gradients[:2], rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("family", BASIC)

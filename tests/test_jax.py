@@ -61,6 +61,29 @@ def test_solve_batch_matches_single_solves_and_differentiates():
     assert_allclose(slopes.budgets, 1, rtol=1e-9)
 
 
+@pytest.mark.parametrize(("family", "solver"), [("quasi-linear", None), ("sparse-linear", jm.Tatonnement(0.3))])
+def test_a_batch_shared_among_cores_keeps_its_order_names_and_statuses(family, solver, monkeypatch):
+    monkeypatch.setattr("jaxmarket._batch.cores", lambda: 3)
+    markets = [market(family, seed) for seed in range(11)]
+    markets = [jm.FisherMarket(m.utility.named(goods="abcde"), m.budgets, m.supply) for m in markets]
+    markets[7] = eqx.tree_at(lambda m: m.budgets, markets[7], -markets[7].budgets)
+    jax.config.update("jax_enable_x64", False)  # It stays on in this thread alone, through the fixture.
+    try:
+        batch = jm.solve_batch(markets, solver, chunk_size=2)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert batch.market.good_names == tuple("abcde")
+    assert batch.status.tolist() == [jm.Status.INVALID_INPUT * (k == 7) for k in range(11)]
+    for k in set(range(11)) - {7}:
+        assert_allclose(batch.prices[k], jm.solve(markets[k], solver).prices, rtol=1e-10)
+
+
+def test_a_market_that_is_a_constant_can_be_solved_inside_jit():
+    """Its arrays are concrete there, but the call is not eager."""
+    constant = market("cobb-douglas")
+    assert_allclose(jax.jit(lambda: jm.solve(constant).prices)(), jm.solve(constant).prices, rtol=1e-12)
+
+
 def test_a_request_that_cannot_fit_is_refused_at_once():
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*sparse"):
         jm.Linear(np.broadcast_to(1.0, (10**7, 10**6)))
