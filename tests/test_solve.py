@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from cases import BASIC, FAMILIES, MODELS, M, N, data, draw, market, slow_unless
+from cases import BASIC, FAMILIES, MODELS, M, data, draw, market, slow_unless
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmarket as jm
@@ -160,3 +160,13 @@ def test_exchange_economies_with_linear_traders():
         eq = jm.solve(jm.ExchangeMarket(jm.Linear(values), endowments, numeraire=2))
         assert eq.prices[2] == 1
         assert reference.residual(reference.linear(values), eq) < 1e-8
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_leontief_traders_who_own_little_but_one_good(dtype, tolerance):
+    """As in Scarf's example, tatonnement cycles; and the central path bends back, so Newton steps get stuck."""
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        needs, endowments = rng.random((10, 10), dtype), 1e-3 * rng.random((10, 10), dtype) + np.eye(10, dtype=dtype)
+        eq = jm.solve(jm.ExchangeMarket(jm.Leontief(needs), endowments))
+        assert reference.residual(reference.leontief(needs.astype(float)), eq) < tolerance

@@ -12,7 +12,8 @@ from .screening import Screening, worth_screening
 class Auto(Chooser):
     """The default: `Newton` where demand is smooth, and otherwise `InteriorPoint`.
 
-    In a linear market with thousands of buyers, it first merges those whose choice is clear from rough prices.
+    Where a thousand or more buyers each choose among goods or recipes, it first settles the choices that are clear from
+    rough prices.
 
     Args:
         tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.

@@ -11,12 +11,10 @@ from .._numerics.arrays import is_double, select, worst
 from .._types import Count, Flag, PerGood, Scalar
 from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_limit
 from .finish import finish
-from .newton import random_prices
-from .steps import damped, moved, predictor_corrector, total_weight
+from .search import Search
+from .steps import damped, eased, moved, predictor_corrector, total_weight
 
-_RESTARTS = 20
 _FIRST_BARRIER = 1.0
-_RELEASE = 1e-3
 
 
 class _Problem(NamedTuple):
@@ -37,8 +35,7 @@ class _State(NamedTuple):
     anew: Flag  # Set out again from `point.prices`.
     borrowed: Flag  # The point is a warm start's vertex, not an interior point.
     misled: Flag  # A finished point was refused, so offer interior points instead.
-    holding: Flag  # Keep the prices still until the traders have settled at them.
-    restarts: Count
+    search: Search | None  # None in a Fisher market.
     stalled: Flag
     paused: Flag
 
@@ -93,21 +90,19 @@ class InteriorPoint(Certifying):
         conditions = problem.conditions(columns)
         prices = interior_prices(conditions, start and start.prices)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditions.start, prices, one))._replace(prices=prices)
-        # An exchange economy may have several equilibria, and the central path would forget which one `start` is near.
-        holding = no if start is None or problem.market._fixed_incomes else jnp.isfinite(start.prices).all()
+        warm = no if start is None else jnp.isfinite(start.prices).all()
         state = _State(
-            blank,
-            one,
-            one,
-            one * (_first_goal(one) if columns is None else 0.3),
-            columns,
-            ~no,
-            no,
-            no,
-            holding,
-            jnp.int32(0),
-            no,
-            no,
+            point=blank,
+            barrier=one,
+            weight=one,
+            goal=one * (_first_goal(one) if columns is None else 0.3),
+            columns=columns,
+            anew=~no,
+            borrowed=no,
+            misled=no,
+            search=None if problem.market._fixed_incomes else Search.begin(blank, warm),
+            stalled=no,
+            paused=no,
         )
         if start is None or start.anchor is None or columns is not None or not _alike(start.anchor.point, blank):
             return state
@@ -119,26 +114,24 @@ class InteriorPoint(Certifying):
         return state._replace(point=point, barrier=barrier, weight=total_weight(conditions))
 
     def _advance(self, problem: _Problem, state: _State, allowed: Count) -> tuple[_State, Progress]:
-        conditions = problem.conditions(state.columns)
-        if conditions.block.polyhedral and conditions.market._fixed_incomes:
+        conditions, search = problem.conditions(state.columns), state.search
+        if search is not None:
+            move, search = search.move(conditions, state.point, state.barrier)
+        elif conditions.block.polyhedral:
             move = predictor_corrector(conditions, state.point, state.weight)
         else:
-            eased = conditions.softened(jnp.maximum(1 / state.barrier, 1))
-            move = damped(
-                eased if conditions.market._fixed_incomes else eased.held(state.holding),
-                state.point,
-                Central(state.barrier),
-            )
+            move = damped(eased(conditions, state.barrier), state.point, Central(state.barrier))
         point, useful = moved(state.point, move)
         barrier = jnp.where(useful, move.barrier, state.barrier)
         error = conditions.ambiguity(point, conditions.sizes(point))
         floor = barrier < (1e-26 if is_double(barrier) else 1e-12)
-        holding = state.holding & (barrier > _RELEASE)
-        ready = (error < state.goal) & ~state.holding & (barrier * conditions.block.stiffness < 1)
+        ready = (error < state.goal) & (barrier * conditions.block.stiffness < 1)
+        if state.search is not None:
+            ready &= ~state.search.holding
         if self.tol is not None:
             ready |= self._gap(conditions, point) < state.goal / _first_goal(barrier) * self._tolerance(barrier)
         stalled = ~useful | floor
-        state = state._replace(point=point, barrier=barrier, holding=holding, stalled=stalled, paused=ready | stalled)
+        state = state._replace(point=point, barrier=barrier, search=search, stalled=stalled, paused=ready | stalled)
         return state, Progress.single(error, conditions.market._normalized(conditions.answer(point)[0]))
 
     def _gap(self, conditions: Conditions, point: Point) -> Scalar:
@@ -169,21 +162,20 @@ class InteriorPoint(Certifying):
             renew |= saving > 0
             goal = jnp.where(saving > 0, jnp.clip(saving, first_goal, jnp.maximum(state.goal, first_goal)), goal)
         over = state.stalled & ~renew & ~finished.exact
-        retry = over & (state.restarts < (0 if market._fixed_incomes else _RESTARTS))
-        guess = interior_prices(
-            conditions,
-            None if market._fixed_incomes else jnp.where(retry, random_prices(conditions, state.restarts), prices),
-        )
-        anew, no = renew | retry, jnp.bool_(False)
+        search, guess, no = state.search, None, jnp.bool_(False)
+        retry = no if search is None else over & search.can_restart
+        anew = renew | retry
+        if search is not None:
+            search = search._replace(holding=search.holding & state.borrowed)
+            search, guess = search.onward(conditions, prices, anew, retry)
         onward = state._replace(
-            point=state.point._replace(prices=jnp.where(anew, guess, state.point.prices)),
+            point=state.point._replace(prices=jnp.where(anew, interior_prices(conditions, guess), state.point.prices)),
             goal=jnp.where(state.borrowed | retry, first_goal, goal),
             columns=columns,
             anew=anew,
             borrowed=no,
-            holding=(state.holding & state.borrowed) | retry,
+            search=search,
             misled=(state.misled | finished.exact) & ~anew,
-            restarts=state.restarts + retry.astype(jnp.int32),
             stalled=no,
             paused=no,
         )

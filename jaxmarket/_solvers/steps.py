@@ -1,5 +1,6 @@
 """Two ways to move along the central path."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -77,19 +78,31 @@ def relative_size(point: Point, correction: Point) -> Scalar:
     return worst(*(jnp.maximum(jnp.abs(divide(dq, q)), jnp.abs(ds / s)) for q, s, dq, ds in each))
 
 
+def relative_product(point: Point, first: Point, second: Point) -> Scalar:
+    """The inner product of two corrections, as relative changes of the quantities and slacks."""
+    each = zip(*((*p.quantities, *p.slacks) for p in (point, first, second)), strict=True)
+    return jnp.asarray(sum((divide(a, x) * divide(b, x)).sum() for x, a, b in each))
+
+
 def _norm(point: Point, correction: Point) -> Scalar:
-    each = zip(point.quantities, point.slacks, correction.quantities, correction.slacks, strict=True)
-    return jnp.sqrt(sum((divide(dq, q) ** 2 + (ds / s) ** 2).sum() for q, s, dq, ds in each))
+    return jnp.sqrt(relative_product(point, correction, correction))
 
 
-def damped(conditions: Conditions, point: Point, central: Central) -> Move:
+def eased(conditions: Conditions, barrier: Scalar) -> Conditions:
+    """With extreme elasticities softened while the barrier is large."""
+    return conditions.softened(jnp.maximum(1 / barrier, 1))
+
+
+def damped(
+    conditions: Conditions, point: Point, central: Central, solve: Callable[[Point], Point] | None = None
+) -> Move:
     """A Newton step towards one point of the central path, whose barrier falls once that point is near.
 
     The step is halved until the next Newton correction, by the same factors, is smaller. Unlike a norm of the
     residuals, that test does not depend on how the equations are scaled. Alone it can cycle where demand is steep, so
     a large excess demand must fall too.
     """
-    solve = conditions.linearize(point, central)
+    solve = solve or conditions.linearize(point, central)
     before = conditions.residual(point, central)
     correction, imbalance = solve(before), jnp.linalg.norm(before.prices)
     size, noise = _norm(point, correction), 1e-7 if is_double(point.prices) else 1e-2
