@@ -88,12 +88,13 @@ def flow(name: str) -> Row:
     return _race(market, lambda: peers.flow(market.utility.network, *arrays), _flow_residual, ("Clarabel",))
 
 
-def batch(cpu_devices: int) -> Row:
+def batch(cpu_devices: int = 1, jit: bool = False) -> Row:
     """Time a market. The peers solve the first 64, one after another."""
     jax.config.update("jax_num_cpu_devices", cpu_devices)
     values, budgets = markets.uniform(4096, 20, 10), markets.uniform(4096, 20)
     stacked = jax.vmap(lambda v, b: jm.FisherMarket(jm.Linear(v), b))(values, budgets)
-    timing = timed(lambda: jm.solve_batch(stacked, devices=jax.devices() if jax.device_count() > 1 else None))
+    solve = functools.partial(jm.solve_batch, devices=jax.devices() if jax.device_count() > 1 else None)
+    timing = timed(jax.jit(solve) if jit else solve, stacked)
     assert timing.result.converged.all()
     row, fastest = ours(timing, timing.result.certificate.residual.max(), len(values)), np.inf
     for solver in PEERS:
@@ -187,7 +188,8 @@ SINGLE = {
     "CES, household": ces,
     "quasi-linear, 1,000 x 100": quasi_linear,
     "resource allocation, 1,000 x 50 x 10": resource_allocation,
-    "4,096 linear 20 x 10, a market": functools.partial(batch, 1),
-    "the same on two CPU devices": functools.partial(batch, 2),
+    "4,096 linear 20 x 10, a market": batch,
+    "the same under jit": functools.partial(batch, jit=True),
+    "the same under jit, on two CPU devices": functools.partial(batch, 2, jit=True),
 }
 FLOWS = {name: functools.partial(flow, name) for name in ("SiouxFalls", "germany50", "EMA", "Anaheim")}
