@@ -34,9 +34,9 @@ def _pad(x: jax.Array, size: int) -> jax.Array:
     return jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1), mode="edge")
 
 
-def chunk_size_for(market: Market) -> int:
+def chunk_size_for(market: Market, cpu_bytes: int = _CPU_CHUNK_BYTES) -> int:
     """How many such markets to solve at once. On a CPU, few enough to stay in cache; elsewhere, to fit in memory."""
-    room = _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else device_memory() / 4
+    room = cpu_bytes if jax.default_backend() == "cpu" else device_memory() / 4
     return max(int(room // market._footprint), 1)
 
 

@@ -20,6 +20,7 @@ from ._schema import TASKS, Config
 from ._tasks import compute
 
 _LARGEST_DEFAULT_ALLOCATION = 1_000_000
+_CPU_CHUNK_BYTES = 2**22  # More than is fastest to solve: each chunk is a file, and a short last one compiles again.
 _LARGEST_CHUNK = 1024
 
 
@@ -56,7 +57,7 @@ def chunks(config: Config, points: Sequence[Point], start: int) -> Iterator[list
 def _capacity(config: Config, market: Market) -> int:
     if config.devices and config.devices.shard == "traders":
         return 1
-    return (config.chunk_size or min(chunk_size_for(market), _LARGEST_CHUNK)) * (
+    return (config.chunk_size or min(chunk_size_for(market, _CPU_CHUNK_BYTES), _LARGEST_CHUNK)) * (
         jax.device_count() if config.devices else 1
     )
 
