@@ -16,10 +16,12 @@ import jax
 
 from .._equilibrium import Equilibrium
 from .._markets import Market
-from .._numerics.eager import OLD_EMITTERS, UNOPTIMISED, is_eager, tuned
+from .._numerics.eager import UNOPTIMISED, is_eager, tuned
 from .._solve import failure_message, raise_for_status, solve
 from .._solvers.base import Chooser
 from .._solvers.driver import SMALL_BYTES
+from .._solvers.interior import InteriorPoint
+from .._solvers.newton import Newton
 from .._version import __version__
 from ..io import Options
 from ..runs._build import Builder, Files, build_solver
@@ -86,9 +88,9 @@ def _configure(devices: Devices | None = None) -> None:
 def _solve_once(market: Market, solver: Chooser) -> Equilibrium:
     """One small Newton-type solve spends its time compiling, so ask for plain code, compiled quickly."""
     chosen = solver._choose(market)
-    if not (chosen._takes_few_steps and market._footprint < SMALL_BYTES and is_eager(market)):
+    if not (isinstance(chosen, Newton | InteriorPoint) and market._footprint < SMALL_BYTES and is_eager(market)):
         return solve(market, chosen, throw=False)
-    eq = tuned(solve, UNOPTIMISED, OLD_EMITTERS)(market, chosen._fallback or chosen)
+    eq = tuned(solve, UNOPTIMISED)(market, chosen._fallback or chosen)
     raise_for_status(eq, throw=False)
     return eq
 

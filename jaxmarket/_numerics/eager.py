@@ -16,11 +16,15 @@ T = TypeVar("T")
 Option: TypeAlias = tuple[str, Any]
 
 # XLA's options come and go. Each only changes speed, and is left out where jaxlib does not know it.
-OLD_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
-"""Halves the time to compile. Dense kernels run about as fast, but scatters and batches are slower."""
-UNOPTIMISED: Option = ("xla_backend_optimization_level", 0)
-"""Halves it again, for code that runs two or three times slower."""
-OWN_REDUCTIONS: Option = ("xla_cpu_experimental_ynn_fusion_type", "")
+_BRIEF: tuple[Option, ...] = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),
+)
+LIGHTLY_OPTIMISED = (*_BRIEF, ("xla_backend_optimization_level", 1))
+"""About half the time to compile. Dense code runs up to a quarter slower; scatters and batches lose more."""
+UNOPTIMISED = (*_BRIEF, ("xla_backend_optimization_level", 0))
+"""Half of that again, for code that runs several times slower."""
+OWN_REDUCTIONS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 """Keeps sums out of the YNNPACK library, which wakes other threads even for small ones."""
 
 
@@ -48,7 +52,7 @@ def _is_known(option: Option) -> bool:
 
 
 @functools.cache
-def tuned(function: Callable[..., T], *options: Option) -> Callable[..., T]:
+def tuned(function: Callable[..., T], options: tuple[Option, ...]) -> Callable[..., T]:
     """`eqx.filter_jit(function)` with compiler options. Call it only where `is_eager`."""
     return eqx.filter_jit(function, compiler_options=dict(filter(_is_known, options)))  # pyright: ignore[reportCallIssue]
 

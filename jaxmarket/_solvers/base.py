@@ -131,8 +131,8 @@ class Solver(Chooser):
         return None
 
     @property
-    def _takes_few_steps(self) -> bool:
-        """Whether dozens of steps usually suffice, so that a small market's time goes into compiling."""
+    def _slow_to_compile(self) -> bool:
+        """Whether the program is large and its steps few, so that on a small market quicker compiling is worth more."""
         return False
 
     @property

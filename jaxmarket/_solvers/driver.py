@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._certificate import Certificate, certify_plan, is_invalid
 from .._markets import Market
 from .._numerics.arrays import concrete, constant, select
-from .._numerics.eager import OLD_EMITTERS, is_eager, tuned
+from .._numerics.eager import LIGHTLY_OPTIMISED, is_eager, tuned
 from .._types import Count, Flag, PerGood, Plan
 from .._utilities.base import Outcome
 from .base import Anchor, Progress, Solver, Start, Status
@@ -59,7 +59,7 @@ def reported_prices(market: Market, prices: PerGood) -> PerGood:
 
 def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int, differentiable: bool = False) -> Result:
     """Run `solver` until it has an answer that it accepts, or can do no more; and then its fallback, if need be."""
-    run = tuned(_run_solver, OLD_EMITTERS) if _mostly_compiles(market, solver, start) else _drive
+    run = tuned(_run_solver, LIGHTLY_OPTIMISED) if _mostly_compiles(market, solver, start) else _drive
     if (fallback := solver._fallback) is None or start is not None:
         return run(market, fallback or solver, start, trace_rows, None, differentiable)
     result = run(market, solver, None, trace_rows, None, False)
@@ -71,7 +71,7 @@ def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int, 
 
 def _mostly_compiles(market: Market, solver: Solver, start: Start | None) -> bool:
     """Whether this is an eager call that takes seconds to compile and milliseconds to run."""
-    small = solver._takes_few_steps and market.utility._row_wise and market._footprint < SMALL_BYTES
+    small = solver._slow_to_compile and market.utility._row_wise and market._footprint < SMALL_BYTES
     return small and is_eager((market, solver, start))
 
 

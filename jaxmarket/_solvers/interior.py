@@ -69,7 +69,7 @@ class InteriorPoint(Certifying):
         self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
 
     @property
-    def _takes_few_steps(self) -> bool:
+    def _slow_to_compile(self) -> bool:
         return True
 
     @property

@@ -77,10 +77,6 @@ class Newton(Certifying):
         self.tol, self.max_steps = setting(tol, "tol"), step_limit(3000 if max_steps is None else max_steps)
 
     @property
-    def _takes_few_steps(self) -> bool:
-        return True
-
-    @property
     def _anchors(self) -> bool:
         return self.tol is None
 
