@@ -113,7 +113,7 @@ def _run_solver(
         better = first | (new.accepted & (settled | closer | ~best.accepted)) | (closer & ~best.accepted)
         return (
             run,
-            select(better, new, best),
+            jax.lax.cond(better & ~invalid, lambda: new, lambda: best),  # Unlike `where`, it compiles no kernels.
             jnp.bool_(False),
             (new.accepted & settled) | exhausted | (run.steps >= limit) | invalid,
         )
@@ -122,26 +122,25 @@ def _run_solver(
         solver._begin(problem, start), jnp.int32(0), empty_trace(trace_rows, market.supply) if trace_rows else None
     )
     if solver._fixed_advances is None:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(assess, run)[1])
+        blank = _undefined(jax.eval_shape(assess, run)[1])
         run, best, _, _ = jax.lax.while_loop(
             lambda carry: ~carry[3], attempt, (run, blank, jnp.bool_(True), jnp.bool_(False))
         )
     else:
         run, best, _, _ = assess(_repeat(advance, run, solver._fixed_advances))
+        best = select(invalid, _undefined(best), best)
 
-    converged = best.accepted & ~invalid
     success = Status.CONVERGED if market.utility._oracle_factor == 1 else Status.APPROXIMATE
     status = jnp.select(
-        [invalid, converged, run.steps >= limit],
+        [invalid, best.accepted, run.steps >= limit],
         [Status.INVALID_INPUT.value, success.value, Status.MAX_STEPS.value],
         Status.STALLED.value,
     )
-    answer, certificate = jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), (best.answer, best.certificate))
     return Result(
-        answer,
-        certificate,
+        best.answer,
+        best.certificate,
         best.anchor,
-        converged,
+        best.accepted,
         status.astype(jnp.int32),
         jnp.where(invalid, 0, run.steps),
         run.trace,
@@ -149,6 +148,11 @@ def _run_solver(
 
 
 _drive = eqx.filter_jit(_run_solver)
+
+
+def _undefined(like: _Best) -> _Best:
+    """What an ill-formed market is left with: NaN, and not accepted."""
+    return jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype), like)
 
 
 def _repeat(advance: Any, run: _Run, times: int) -> _Run:
