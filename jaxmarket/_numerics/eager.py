@@ -30,11 +30,10 @@ OWN_REDUCTIONS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
 def is_eager(tree: Any) -> bool:
     """Whether the tree's arrays are plain ones on one CPU device, and no `jit` is being traced."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    devices = {device for x in arrays for device in getattr(getattr(x, "sharding", None), "device_set", [None])}
-    if len(devices) != 1 or getattr(devices.pop(), "platform", None) != "cpu":
+    probe, arrays = jax.device_put(False), [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    if concrete(probe) is None or any(type(x) is not type(probe) for x in arrays):
         return False
-    return concrete(jax.device_put(False)) is not None
+    return [device.platform for device in {device for x in arrays for device in x.sharding.device_set}] == ["cpu"]
 
 
 def cores() -> int:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._types import Allocation, Entries, PerGood, PerTrader
+from .._types import Allocation, Entries, PerGood, PerTrader, TraderMask
 from .arrays import dot
 from .memory import require_memory
 
 _GRAM_CHUNK_ENTRIES = 2**22
 _UNROLLED_GOODS = 128
 
-Best: TypeAlias = tuple[Int[Array, " traders"], Int[Array, " traders"], PerTrader]
-"""For each row: the place for `add_at`, the column, and the score."""
+Best: TypeAlias = tuple[Int[Array, " traders"], Int[Array, " traders"], TraderMask]
+"""For each row: the place for `add_at`, the column, and whether its score is above the floor."""
 
 
 class Dense(NamedTuple):
@@ -60,26 +60,26 @@ class Dense(NamedTuple):
         """The layout in which `best_in_rows` is fastest, for callers who search many times."""
         return self.data.T
 
-    def best_in_rows(self, weights: PerGood, by_good: Float[Array, "goods traders"] | None) -> Best:
+    def best_in_rows(self, weights: PerGood, floor: float, by_good: Float[Array, "goods traders"] | None) -> Best:
         """Each row's first largest entry once the columns are weighted. A zero entry stays zero."""
         traders, goods = self.shape
         if by_good is None or goods > _UNROLLED_GOODS:
             scores = jnp.where(self.data > 0, self.data * weights, 0)
-            column, score = scores.argmax(axis=1), scores.max(axis=1)
-        else:
+            column = scores.argmax(axis=1)
+            return column, column, scores.max(axis=1) > floor
 
-            def search() -> Int[Array, " traders"]:
-                best = column = jnp.zeros(traders, weights.dtype)
-                for good in range(goods):
-                    offer = by_good[good] * weights[good]
-                    column, best = jnp.where(offer > best, good, column), jnp.where(offer > best, offer, best)
-                return column.astype(jnp.int32)
+        def search() -> Int[Array, " traders"]:
+            best, column = (jnp.full(traders, start, weights.dtype) for start in (floor, -1))
+            for good in range(goods):
+                offer = by_good[good] * weights[good]
+                column, best = jnp.where(offer > best, good, column), jnp.where(offer > best, offer, best)
+            return column.astype(jnp.int32)
 
-            # XLA does not vectorise argmax. Unrolled over the goods, the search is one vector loop over the traders,
-            # and the branch keeps XLA from repeating it in every kernel that uses the result.
-            column = jax.lax.cond(jnp.any(weights > 0), search, lambda: jnp.zeros(traders, jnp.int32))
-            score = jax.vmap(lambda row, k: row[k])(self.data, column) * weights[column]
-        return column, column, score
+        # XLA does not vectorise argmax. Unrolled over the goods, the search is one vector loop over the traders, and
+        # the branch keeps XLA from repeating it in every kernel that uses the result.
+        found = jax.lax.cond(jnp.any(weights > 0), search, lambda: jnp.full(traders, -1, jnp.int32))
+        column = jnp.maximum(found, 0)
+        return column, column, found >= 0
 
     def add_at(self, x: Entries, place: Int[Array, " traders"], amounts: PerTrader) -> Entries:
         # As a map over the rows, which tells the compiler that sharded traders need exchange nothing.
@@ -218,12 +218,12 @@ class Sparse(NamedTuple):
     def by_good(self) -> None:
         return None
 
-    def best_in_rows(self, weights: PerGood, by_good: None) -> Best:
+    def best_in_rows(self, weights: PerGood, floor: float, by_good: None) -> Best:
         scores = jnp.where(self.data > 0, self.data * self.by_column(weights), 0)
         score, count = self.max_rows(scores), self.data.size
         place = -self.max_rows(jnp.where(scores == self.by_row(score), -jnp.arange(count), -count))
         place = jnp.where(score > 0, place, count)
-        return place, self.matrix.columns.at[place].get(mode="clip"), score
+        return place, self.matrix.columns.at[place].get(mode="clip"), score > floor
 
     def add_at(self, x: Entries, place: Int[Array, " traders"], amounts: PerTrader) -> Entries:
         return x.at[place].add(amounts, mode="drop")

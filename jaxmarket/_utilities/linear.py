@@ -52,14 +52,15 @@ class Linear(Tabular):
         table = self._table
         return -table.max_rows(-divide(table.by_column(prices), table.data, jnp.inf))
 
-    def _spendable(self, incomes: PerTrader, best: PerTrader) -> PerTrader:
-        """What each trader spends, `best` being the most value that a unit of money buys."""
-        return jnp.where(best > 0, incomes, 0)
+    def _reserve(self, prices: PerGood) -> float:
+        """Traders buy only if a unit of money brings more value than this."""
+        return 0.0
 
     def _purchase(self, prices: PerGood, incomes: PerTrader, guess: Any) -> Purchase:
         table = self._table
-        place, good, best = constant(table).best_in_rows(constant(divide(1, prices, jnp.inf)), guess)
-        amounts = afford(self._spendable(incomes, best), prices[good])
+        weights = constant(divide(1, prices, jnp.inf))
+        place, good, buys = constant(table).best_in_rows(weights, self._reserve(prices), guess)
+        amounts = afford(jnp.where(buys, incomes, 0), prices[good])
         demand = jax.ops.segment_sum(amounts, good, self.shape[1])
         return Purchase(demand, lambda plan, weight: table.add_at(plan, place, weight * amounts), guess)
 

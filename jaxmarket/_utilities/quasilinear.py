@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._inputs import Fault, improper_entries
-from .._numerics.arrays import divide, dot, unit
+from .._numerics.arrays import divide, dot, epsilon, unit
 from .._types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from .base import Outcome
 from .linear import Linear
@@ -43,8 +43,8 @@ class QuasiLinear(Linear):
         """The value of each trader's bundle, less its cost at `prices`."""
         return super().value(allocation) - dot(self._as_allocation(allocation), self._as_terms(prices, 0.0)[0])
 
-    def _spendable(self, incomes: PerTrader, best: PerTrader) -> PerTrader:
-        return jnp.where(best >= 1, incomes, 0)
+    def _reserve(self, prices: PerGood) -> float:
+        return 1 - epsilon(prices) / 2  # The float just below 1: a trader who breaks even buys.
 
     def _bid(self, unit_cost: PerTrader) -> PerTrader:
         return jnp.minimum(unit_cost, 1)
