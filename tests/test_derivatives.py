@@ -139,6 +139,19 @@ def test_at_a_zero_budget_the_derivative_is_the_one_from_above():
         assert_allclose(found, expected, atol=1e-5)
 
 
+def test_gradients_reach_what_a_users_function_closes_over():
+    """The same traders as `CES`, whose derivative in rho takes another path."""
+    values, budgets, supply = draw(0)
+
+    def price(utility):
+        return jm.solve(jm.FisherMarket(utility, budgets, supply)).prices[0]
+
+    expected = jax.grad(lambda rho: price(jm.CES(values, rho)))(0.5)
+    assert abs(expected) > 1e-3
+    found = jax.grad(lambda rho: price(jm.Concave(lambda a, x: a @ x**rho, values)))(0.5)
+    assert_allclose(found, expected, rtol=1e-7)
+
+
 def test_gradients_reach_the_endowments():
     values, endowments, step = draw(2)[0], draw(3)[0], 1e-6 * draw(4)[0]
     for family in ("ces", "linear"):

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._blocks.base import Block, Units
@@ -100,6 +101,8 @@ class Concave(Optimized):
     params: Any
     lower: Allocation
     upper: Allocation
+    _opened: Function | None = eqx.field(static=True)
+    _captured: tuple[Array, ...]
     _declared_convex: bool = eqx.field(static=True)
     _labels: Labels
 
@@ -132,6 +135,7 @@ class Concave(Optimized):
             raise ValueError(
                 f"The bounds have shapes {lower.shape} and {upper.shape}. Make them broadcast to {shape}."
             ) from None
+        self._opened, self._captured = _open_closure(fn, self.params, self.lower)
         if (result := jax.eval_shape(self._value, self.lower).shape[1:]) != ():
             raise ValueError(f"fn returns shape {result} for one trader. Make it return a scalar.")
 
@@ -144,13 +148,14 @@ class Concave(Optimized):
         return self._declared_convex
 
     def _per_trader(self) -> tuple[Function, Any]:
-        return self.fn, self.params
+        return (self.fn, self.params) if self._opened is None else (self._opened, (self.params, self._captured))
 
     def _bounds(self) -> tuple[Allocation, Allocation]:
         return self.lower, self.upper
 
     def _value(self, allocation: Allocation) -> PerTrader:
-        return jax.vmap(self.fn)(self.params, allocation)
+        fn, params = self._per_trader()
+        return jax.vmap(fn)(params, allocation)
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         crossed = "Trader {trader} has upper bound {value} for good {good}, below the lower bound. Raise it."
@@ -163,6 +168,28 @@ class Concave(Optimized):
             ),
             wanted_without_supply(jnp.ones_like(stocked), stocked),
         ]
+
+
+def _open_closure(fn: Function, params: Any, bundles: Allocation) -> tuple[Function | None, tuple[Array, ...]]:
+    """If `fn` closes over traced values, a function of `((params, values), bundle)`, and each trader's copy of them.
+
+    Left inside a static function they would be invisible to the implicit derivative, which would silently be zero.
+    """
+
+    def widest(tree: Any) -> Any:
+        return jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, tree)
+
+    example = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), (params, bundles))
+    if not jax.closure_convert(fn, *example)[1]:
+        return None, ()
+    opened, captured = jax.closure_convert(fn, *widest(example))  # A market may yet widen the utility's numbers.
+    dtypes = [value.dtype for value in captured]
+
+    def function(each: Any, bundle: PerGood) -> Scalar:
+        values = (value.astype(dtype) for value, dtype in zip(each[1], dtypes, strict=True))
+        return opened(*widest((each[0], bundle)), *values).astype(bundle.dtype)
+
+    return function, tuple(jnp.broadcast_to(value, (len(bundles), *value.shape)) for value in captured)
 
 
 def _is_list_of_numbers(node: Any) -> bool:
