@@ -1,5 +1,7 @@
 """Implicit derivatives against finite differences and closed forms, under every transformation."""
 
+import os
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ from cases import BASIC, FAMILIES, M, N, draw, market, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
+
+SLOW_TO_COMPILE = ("nested-ces", "concave", "sum", "mixed", "flow", "steiner-tree")
 
 
 def along(base, dtype):
@@ -63,7 +67,9 @@ def test_every_solver_transformation_and_dtype(family):
 
     # Figure 1 makes everyone spend, so it cannot pace. A loose tolerance takes the same path to its derivatives.
     weak = jm.Auto(tol=1e-2) if family == "quasi-linear" else jm.Tatonnement(0.2)
-    for solver, dtype, tolerance in [(None, np.float32, 5e-3), (weak, np.float32, 5e-3), (weak, np.float64, 1e-7)]:
+    cells = [(weak, np.float32, 5e-3), (weak, np.float64, 1e-7), (None, np.float32, 5e-3)]
+    brief = family in SLOW_TO_COMPILE and not os.environ.get("JAXMARKET_FULL_GRID")
+    for solver, dtype, tolerance in cells[:1] if brief else cells:
         *modes, converged = both_modes(points[:2].astype(dtype), solver)
         assert converged.all()
         for found in modes:
