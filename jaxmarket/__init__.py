@@ -27,6 +27,7 @@ from ._solvers.first_order import PriceUpdates, ProportionalResponse
 from ._solvers.interior import InteriorPoint
 from ._solvers.newton import Newton
 from ._solvers.smoothed import Smoothed
+from ._solvers.stepwise import Solver
 from ._solvers.tatonnement import GuaranteeWarning, Tatonnement
 from ._solvers.trace import Trace
 from ._utilities.base import Utility
@@ -87,6 +88,7 @@ __all__ = [
     "SeparableLog",
     "SeparablePower",
     "Smoothed",
+    "Solver",
     "SparseMatrix",
     "Status",
     "SteinerTree",

@@ -13,11 +13,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._equilibrium import Equilibrium
 from ._inputs import unlabelled
-from ._markets import Market
+from ._markets import FisherMarket, Market
 from ._numerics.eager import OWN_REDUCTIONS, cores, is_eager, side_by_side, tuned
 from ._numerics.memory import device_memory, require_memory
+from ._preferences.abilities import Routed
+from ._profile import profile
 from ._solve import solve
 from ._solvers.base import Chooser
+from ._storage.amounts import SparseStorage
 from ._types import Count
 
 _AXIS = "shards"
@@ -37,7 +40,7 @@ def _pad(x: jax.Array, size: int) -> jax.Array:
 def chunk_size_for(market: Market, cpu_bytes: int = _CPU_CHUNK_BYTES) -> int:
     """How many such markets to solve at once. On a CPU, few enough to stay in cache; elsewhere, to fit in memory."""
     room = cpu_bytes if jax.default_backend() == "cpu" else device_memory() / 4
-    return max(int(room // market._footprint), 1)
+    return max(int(room // profile(market).footprint), 1)
 
 
 def solve_batch(
@@ -78,7 +81,7 @@ def solve_batch(
             "solve_batch needs one batch axis. Build the markets under `jax.vmap`, or pass a list of them."
         )
     count, shards = len(markets.supply), len(devices or [None])
-    stored = sum(leaf.nbytes for leaf in jax.tree.leaves(markets))
+    stored = sum(leaf.nbytes for leaf in jax.tree.leaves(markets) if eqx.is_array(leaf))
     require_memory(
         5 * stored / shards, f"A batch of {count:,} such markets", "Solve it in parts, or over more devices."
     )
@@ -101,7 +104,7 @@ def _solve_on_cores(markets: Market, solver: Chooser | None, chunk_size: int) ->
     """XLA cannot spread the small kernels of small markets over cores, so each core takes a part of the batch."""
     count = len(markets.supply)
     threads = min(cores(), count // chunk_size)
-    if threads < 2 or markets._footprint > _LARGEST_FOR_ONE_CORE:
+    if threads < 2 or profile(markets).footprint > _LARGEST_FOR_ONE_CORE:
         return _solve_chunks(markets, solver, chunk_size, None)
     size = math.ceil(count / threads)
     calls = [(markets, solver, np.int32(start), size, chunk_size) for start in range(0, count, size)]
@@ -146,17 +149,30 @@ def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Marke
         devices: By default all, across hosts if `jax.distributed` is initialised. Each host passes the whole market.
     """
     mesh, traders = mesh_of(devices or jax.devices()), market.shape[0]
-    if not market.utility._row_wise:
+    if not _is_by_trader(market):
         raise ValueError(
-            "Only a market of one dense family can be split by trader. For others, spread a batch with `solve_batch`."
+            "Only a market of one dense family can be split by trader, and each of its arrays needs a row for each. "
+            "For others, spread a batch with `solve_batch`."
         )
     size, names = -(-traders // mesh.size) * mesh.size, market.utility._labels.traders
 
     def spread(x: jax.Array) -> jax.Array:
         return jax.device_put(x, NamedSharding(mesh, PartitionSpec(_AXIS)))
 
-    utility = jax.tree.map(lambda x: spread(_pad(x, size)), market.utility)
+    utility = jax.tree.map(lambda x: spread(_pad(x, size)) if eqx.is_array(x) and x.ndim else x, market.utility)
     if names is not None:
         utility = utility.named([*names, *(f"padding {k}" for k in range(size - traders))])
-    wealth = spread(jnp.pad(market._wealth, [(0, size - traders)] + [(0, 0)] * (market._wealth.ndim - 1)))
-    return eqx.tree_at(lambda m: (m.utility, m._wealth), market, (utility, wealth))
+
+    def wealth(market: Any) -> jax.Array:
+        return market.budgets if isinstance(market, FisherMarket) else market.endowments
+
+    padded = spread(jnp.pad(wealth(market), [(0, size - traders)] + [(0, 0)] * (wealth(market).ndim - 1)))
+    return eqx.tree_at(lambda m: (m.utility, wealth(m)), market, (utility, padded))
+
+
+def _is_by_trader(market: Market) -> bool:
+    """Whether the traders are one group, and the leading axis of each of its arrays."""
+    storage, *others = (group._storage for group in market._traders.groups)
+    rows = {len(x) for x in jax.tree.leaves(market.utility) if eqx.is_array(x) and x.ndim}
+    networked = market._traders.any_has(Routed)
+    return not (others or networked or isinstance(storage, SparseStorage)) and rows == {market.shape[0]}

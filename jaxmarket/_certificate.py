@@ -1,6 +1,5 @@
 """How far prices and bundles are from an equilibrium, computed from those numbers alone."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.arrays import concrete, constant, divide, dot, is_double, worst
-from ._types import Allocation, Data, Flag, PerGood, PerTrader, Plan, Scalar
-from ._utilities.base import Outcome
+from ._storage.base import Outcome
+from ._types import Allocation, Data, Flag, PerGood, Plan, Scalar
 
 
 class Certificate(eqx.Module):
@@ -56,50 +55,31 @@ def default_tolerance(like: Any) -> float:
     return 1e-8 if is_double(like) else 1e-3
 
 
-def _measure(
-    market: Market,
-    prices: PerGood,
-    outcome: Outcome,
-    regret: PerTrader,
-    lowest: Scalar,
-    allocation: Callable[[], Allocation],
-) -> Certificate:
-    units, incomes = market._units(), market.incomes(prices)
+def _measure(market: Market, prices: PerGood, plan: Plan, outcome: Outcome, negative: Scalar) -> Certificate:
+    traders, clearing = market._traders, market._clearing
+    units, incomes = clearing.units(), clearing.incomes(prices)
     typical_supply = jnp.where(units.stocked, units.goods, units.goods.max())
-    outside = market.utility._violation(allocation) / typical_supply
     negative_price = divide(-prices * typical_supply, dot(jnp.abs(prices), typical_supply))
     return Certificate(
         excess_demand=worst((outcome.demand - market.supply) / typical_supply),
         overspending=worst(divide(outcome.spending - incomes, jnp.where(incomes > 0, incomes, incomes.sum()), jnp.inf)),
-        regret=worst(jnp.where(units.funded, regret, 0)),
-        unsold=worst(market._unsold_share(prices, jnp.maximum(market.supply - outcome.demand, 0))),
-        infeasibility=worst(outside, negative_price, -lowest),
-        oracle_factor=jnp.asarray(market.utility._oracle_factor, prices.dtype),
+        regret=worst(jnp.where(units.funded, traders.regret(plan, outcome, prices, incomes), 0)),
+        unsold=worst(clearing.unsold_share(prices, jnp.maximum(market.supply - outcome.demand, 0))),
+        infeasibility=worst(jnp.maximum(traders.out_of_bounds(plan) / typical_supply, negative_price), negative),
+        oracle_factor=jnp.asarray(traders.oracle_factor, prices.dtype),
     )
 
 
 def certify_plan(market: Market, prices: PerGood, plan: Plan) -> tuple[Outcome, Certificate]:
-    utility = market.utility
-    outcome = utility._outcome(plan, prices)
-    regret = utility._regret(plan, outcome, prices, market.incomes(prices))
+    outcome = market._traders.outcome(plan, prices)
     negative = worst(*(-leaf for leaf in jax.tree.leaves(plan))) > 0
-    return outcome, _measure(
-        market,
-        prices,
-        outcome,
-        regret,
-        jnp.where(negative, -jnp.inf, 0).astype(prices.dtype),
-        lambda: utility._expand(plan),
-    )
+    return outcome, _measure(market, prices, plan, outcome, jnp.where(negative, jnp.inf, 0).astype(prices.dtype))
 
 
-def certify_allocation(market: Market, prices: PerGood, allocation: Allocation) -> tuple[Outcome, Certificate]:
-    held = jnp.maximum(allocation, 0)
-    outcome = market.utility._dense_outcome(held, prices)
-    regret = market.utility._dense_regret(held, outcome, prices, market.incomes(prices))
-    return outcome, _measure(
-        market, prices, outcome, regret, (allocation / market._units().goods).min(), lambda: allocation
-    )
+def _certify_allocation(market: Market, prices: PerGood, allocation: Allocation) -> Certificate:
+    traders, held = market._traders, jnp.maximum(allocation, 0)
+    negative = worst(-allocation / market._clearing.units().goods)
+    return _measure(market, prices, traders.compress(held), traders.outcome_of_bundles(held, prices), negative)
 
 
 def is_invalid(market: Market) -> Flag:
@@ -117,7 +97,7 @@ def raise_fault(market: Market) -> None:
 @eqx.filter_jit
 def _certify(market: Market, prices: PerGood, allocation: Allocation) -> tuple[Certificate, Flag]:
     invalid = is_invalid(market)
-    certificate = certify_allocation(*constant((market, prices, allocation)))[1]
+    certificate = _certify_allocation(*constant((market, prices, allocation)))
     return jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), certificate), invalid
 
 

@@ -6,7 +6,7 @@ price, and market clearing. A *closure* decides what is asked of the pairs: `Cen
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -14,10 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ._blocks.activities import ActivityBlock, Recipes
 from ._blocks.base import Arrays, Block, Local, Pair, Units
+from ._blocks.combined import Blocks
+from ._clearing import Clearing
 from ._markets import Market
 from ._numerics.arrays import add, constant, divide, dot, is_double, unit, worst
 from ._numerics.systems import PriceMatrix, combine, factor
+from ._preferences.base import TraderPreferences
 from ._types import Flag, PerGood, PerTrader, Plan, Scalar
 
 # By (float64, unique prices): the proximal terms for a zero slack, for a zero quantity, and for a good that sells out.
@@ -55,7 +59,7 @@ class Central(eqx.Module):
     barrier: Scalar
 
 
-class Smooth(Central):
+class Proportional(Central):
     """The same with weights that add up to each trader's income, so that smoothing costs everyone the same part."""
 
 
@@ -68,22 +72,44 @@ class Vertex(NamedTuple):
 Closure: TypeAlias = Central | Vertex
 Sizes: TypeAlias = tuple[Arrays, Arrays]
 """The natural sizes of the quantities and of the slacks."""
+PooledRecipes: TypeAlias = tuple[Recipes | None, ...]
+"""For each group of traders, the recipes in its pool if it has one."""
+
+
+class Anchor(NamedTuple):
+    """A solution of the equilibrium conditions: where the derivative is taken, and where a warm start begins."""
+
+    point: Point
+    closure: Closure
+    recipes: PooledRecipes | None = None
 
 
 class Conditions(eqx.Module):
     """See the module's docstring."""
 
-    market: Market
+    clearing: Clearing
     units: Units
-    block: Block
+    block: Blocks
     known_pairs: tuple[Pair, ...] | None = None  # Worked out once, where incomes are fixed.
     holding: Flag | None = None
 
     @staticmethod
-    def of(market: Market, columns: Any = None) -> "Conditions":
-        units = market._units()
-        conditions = Conditions(market, units, market.utility._block(units, columns))
-        if not market._fixed_incomes:
+    def of(market: Market, recipes: PooledRecipes | None = None) -> "Conditions":
+        """`recipes` are those at hand for the groups that have too many to list."""
+        clearing, traders = market._clearing, market._traders
+        units = clearing.units()
+
+        def block(group: TraderPreferences, shares: PerTrader, pooled: Recipes | None) -> Block:
+            own = units._replace(shares=shares)
+            return group._block(own) if pooled is None else ActivityBlock(pooled, own)
+
+        blocks = traders.each(block, units.shares, recipes or (None,) * len(traders.groups))
+        return Conditions.assembled(clearing, units, blocks)
+
+    @staticmethod
+    def assembled(clearing: Clearing, units: Units, blocks: Sequence[Block]) -> "Conditions":
+        conditions = Conditions(clearing, units, Blocks(blocks))
+        if not clearing.fixed_incomes:
             return conditions
         return dataclasses.replace(conditions, known_pairs=conditions.pairs(conditions.incomes(units.goods)))
 
@@ -98,17 +124,20 @@ class Conditions(eqx.Module):
         return x if self.holding is None else jnp.where(self.holding, 0, x)
 
     def incomes(self, prices: PerGood) -> PerTrader:
-        return self.market._shares(prices, self.units.money, self.units.goods)
+        return self.clearing.shares(prices, self.units.money, self.units.goods)
 
     def scaled(self, prices: PerGood) -> PerGood:
-        """Prices in scaled units, on the level that an equilibrium has unless money is kept."""
+        """A guess of the prices in scaled units."""
         values = jnp.where(self.units.stocked, prices * self.units.goods, 0)
-        return values / (self.units.money if self.market.utility._keeps_money else values.sum())
+        return values / self.clearing.level(values)
+
+    def unscaled(self, prices: PerGood) -> PerGood:
+        return prices * self.units.money / self.units.goods
 
     def answer(self, point: Point) -> tuple[PerGood, Plan]:
         """The prices and plan at a point, in the market's own units."""
         plan = self.block.plan(point.local, point.prices, self.incomes(point.prices))
-        return point.prices * self.units.money / self.units.goods, plan
+        return self.unscaled(point.prices), plan
 
     def pairs(self, incomes: PerTrader, proportional: bool = False) -> tuple[Pair, ...]:
         if self.known_pairs is not None and not proportional:
@@ -134,7 +163,7 @@ class Conditions(eqx.Module):
     def residual(self, point: Point, closure: Closure, incomes: PerTrader | None = None) -> Point:
         incomes = self.incomes(point.prices) if incomes is None else incomes
         equations = self.block.equations(point.local, point.prices, incomes)
-        pairs = self.pairs(incomes, isinstance(closure, Smooth))
+        pairs = self.pairs(incomes, isinstance(closure, Proportional))
         products = []
         for k, (pair, quantity, slack) in enumerate(zip(pairs, point.quantities, point.slacks, strict=True)):
             if isinstance(closure, Central):
@@ -145,7 +174,7 @@ class Conditions(eqx.Module):
                 products.append(quantity * slack - jnp.where(pair.present, pair.income, 0))
         each = zip(pairs, point.slacks, (*equations.slacks, point.prices), strict=True)
         slacks = tuple(slack - jnp.where(pair.present, ought, 1) for pair, slack, ought in each)
-        excess = self._unless_held(equations.demand + point.quantities[-1] - self.market.supply / self.units.goods)
+        excess = self._unless_held(equations.demand + point.quantities[-1] - self.clearing.supply / self.units.goods)
         return Point(
             tuple(products),
             slacks,
@@ -161,7 +190,7 @@ class Conditions(eqx.Module):
         """
         if isinstance(closure, Central):
             return point.slacks, point.quantities
-        rigid, loose, cheap = _PROXIMAL[is_double(point.prices), self.block.unique_prices]
+        rigid, loose, cheap = _PROXIMAL[is_double(point.prices), self.block.traits.unique_prices]
         pairs, own, cross = self.pairs(self.incomes(point.prices)), [], []
         each = zip(pairs, closure.active, point.quantities, point.slacks, *(sizes or self.sizes(point)), strict=True)
         for pair, active, quantity, slack, quantity_size, slack_size in each:
@@ -189,7 +218,7 @@ class Conditions(eqx.Module):
 
         matrices = [response.matrix, PriceMatrix(jnp.where(stocked, gains[-1], 1))]
         through_incomes = None
-        if not self.market._fixed_incomes:
+        if not self.clearing.fixed_incomes:
             by_income = jax.linearize(lambda incomes: self.residual(point, closure, incomes), incomes)[1]
             sensitivity = jax.jacfwd(self.incomes)(point.prices)
             columns = jax.lax.map(
@@ -197,7 +226,7 @@ class Conditions(eqx.Module):
             )
             matrices.append(PriceMatrix(jnp.zeros_like(point.prices), dense=columns.T))
             through_incomes = lambda step: by_income(dot(sensitivity, step))  # noqa: E731
-        solve_prices = factor(combine(matrices), self.block.definite and self.market._fixed_incomes)
+        solve_prices = factor(combine(matrices), self.block.traits.symmetric and self.clearing.fixed_incomes)
 
         def solve(right: Point) -> Point:
             step = self._unless_held(solve_prices(reduced(right)))

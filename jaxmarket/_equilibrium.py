@@ -10,12 +10,15 @@ import numpy as np
 
 from . import _summary
 from ._certificate import Certificate, default_tolerance
+from ._conditions import Anchor
+from ._groups import joined
 from ._inputs import position, unlabelled
 from ._markets import Market
-from ._numerics.arrays import concrete
+from ._numerics.arrays import concrete, divide
 from ._numerics.tables import SparseMatrix
-from ._solvers.base import Anchor
+from ._preferences.abilities import KeepsMoney, Routed
 from ._solvers.trace import Trace
+from ._storage.amounts import SparseStorage, used_recipes
 from ._types import Allocation, Count, Flag, PerGood, PerTrader, Plan, TraderMask
 
 if TYPE_CHECKING:
@@ -106,13 +109,24 @@ class Equilibrium(eqx.Module):
         """The paths of a `Flow` trader, given by number or name: each as (edges from source to sink, rate)."""
         self._require_single()
         number = position(trader, self.market.utility._labels.traders, self.market.shape[0], "trader")
-        anchor = self._anchor
-        pool = None if anchor is None or anchor.columns is None else (anchor.columns, anchor.point.local)
-        return self.market.utility._pieces(self._plan, pool, number)
+        traders, anchor = self.market._traders, self._anchor
+        place, rows = next((k, rows) for k, rows in enumerate(traders.rows) if number < rows.stop)
+        if not isinstance(group := traders.groups[place], Routed):
+            raise ValueError("Only Flow and SteinerTree traders have paths or trees. Use `allocation`.")
+        if anchor is None or anchor.recipes is None or len(traders.groups) > 1:
+            return group._routes(self._plan[place], number - rows.start)
+        levels = anchor.point.quantities[0][number]  # The solver's own pool spares packing the trees again.
+        rates = divide(levels * self.utilities[number], levels.sum())
+        return used_recipes(np.asarray(anchor.recipes[0])[number], np.asarray(rates))
 
     def trees(self, trader: Hashable) -> list[tuple[list[int], float]]:
         """The trees of a `SteinerTree` trader, given by number or name: each as (edges, rate)."""
         return self.paths(trader)
+
+    @property
+    def _paced(self) -> bool:
+        """Whether some traders keep money, and so have pacing multipliers."""
+        return self.market._traders.any_has(KeepsMoney)
 
     def _require_single(self) -> None:
         if self.prices.ndim != 1:
@@ -137,7 +151,7 @@ class Equilibrium(eqx.Module):
     def traders_table(self) -> "pd.DataFrame":
         """Each trader's income, spending and utility, by name; and pacing multiplier, where there is one."""
         columns = {"income": self.incomes, "spending": self.spending, "utility": self.utilities}
-        if self.market.utility._keeps_money:
+        if self._paced:
             columns["pacing_multiplier"] = self.pacing_multipliers
         return self._frame(columns, self.market.trader_names, "trader")
 
@@ -167,11 +181,12 @@ def _mapped(function: Callable[[Equilibrium], Any], equilibrium: Equilibrium) ->
 
 
 def _allocation(eq: Equilibrium) -> Allocation:
-    return eq.market.utility._expand(eq._plan)
+    return eq.market._traders.expand(eq._plan)
 
 
 def _sparse_allocation(eq: Equilibrium) -> SparseMatrix | None:
-    return eq.market.utility._sparse(eq._plan)
+    storage, *others = (group._storage for group in eq.market._traders.groups)
+    return storage.table.matrix.with_data(eq._plan[0]) if isinstance(storage, SparseStorage) and not others else None
 
 
 def _incomes(eq: Equilibrium) -> PerTrader:
@@ -179,4 +194,7 @@ def _incomes(eq: Equilibrium) -> PerTrader:
 
 
 def _pacing(eq: Equilibrium) -> PerTrader:
-    return eq.market.utility._pacing(eq.prices)
+    def pacing(group: Any, like: PerTrader) -> PerTrader:
+        return group._pacing(eq.prices) if isinstance(group, KeepsMoney) else jnp.full_like(like, jnp.nan)
+
+    return joined(eq.market._traders.each(pacing, eq.utilities))

@@ -6,13 +6,27 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from ._blocks.base import Units
-from ._inputs import Fault, Labels, good_fault, improper, improper_entries, labels_of, one_each, position, trader_fault
-from ._numerics.arrays import constant, divide, dot, unit
+from ._clearing import Budgets, Clearing, Endowments, Pacing
+from ._groups import joined
+from ._inputs import (
+    Fault,
+    Labels,
+    as_floats,
+    good_fault,
+    improper,
+    improper_entries,
+    labels_of,
+    one_each,
+    position,
+    trader_fault,
+)
+from ._numerics.arrays import example_of
 from ._numerics.tables import Dense
-from ._types import Allocation, Data, PerGood, PerTrader, Scalar
+from ._preferences.abilities import KeepsMoney
+from ._preferences.traders import Traders
+from ._types import Allocation, Data, PerGood, PerTrader
 from ._utilities.base import Utility
 from ._utilities.mixed import Mixed
 
@@ -28,7 +42,8 @@ class Market(eqx.Module):
     @property
     def shape(self) -> tuple[int, int]:
         """(traders, goods)."""
-        return self.utility.shape
+        traders, goods = self.utility.shape[-2:]  # In a batch, a user's `shape` may have the batch's axes too.
+        return traders, goods
 
     @property
     def trader_names(self) -> Sequence[Hashable]:
@@ -40,9 +55,9 @@ class Market(eqx.Module):
         """The goods' names, or their numbers."""
         return self.utility._labels.goods or range(self.shape[1])
 
-    @abc.abstractmethod
     def incomes(self, prices: Data) -> PerTrader:
         """What each trader can spend at these prices."""
+        return self._clearing.incomes(self._as_prices(prices))
 
     def excess_demand(self, prices: Data) -> PerGood:
         """Total demand less supply."""
@@ -53,51 +68,19 @@ class Market(eqx.Module):
         return prices.astype(self.supply.dtype)
 
     @property
-    @abc.abstractmethod
-    def _fixed_incomes(self) -> bool: ...
+    def _traders(self) -> Traders:
+        return self.utility._traders()
 
     @property
     @abc.abstractmethod
-    def _money(self) -> Scalar:
-        """The value of the whole supply at the prices that solvers work with."""
-
-    @abc.abstractmethod
-    def _normalized(self, prices: PerGood) -> PerGood:
-        """Prices as they are reported."""
-
-    @abc.abstractmethod
-    def _unsold_share(self, prices: PerGood, unsold: PerGood) -> Scalar: ...
+    def _clearing(self) -> Clearing: ...
 
     @abc.abstractmethod
     def _own_faults(self) -> list[Fault]: ...
 
-    @abc.abstractmethod
-    def _shares(self, scaled_prices: PerGood, money: Scalar, goods: PerGood) -> PerTrader:
-        """Incomes in scaled units."""
-
-    @property
-    @abc.abstractmethod
-    def _wealth(self) -> jax.Array:
-        """The budgets or the endowments."""
-
-    @property
-    def _generates_columns(self) -> bool:
-        return jax.eval_shape(lambda: self.utility._first_columns(self._units())) is not None
-
-    @property
-    def _footprint(self) -> int:
-        """Roughly how many bytes the default solver needs."""
-        traders, goods = self.shape
-        nonsymmetric = 0 if self._fixed_incomes else 6 * goods**2 + 40 * traders * goods
-        return (self.utility._workspace + nonsymmetric) * self.supply.dtype.itemsize
-
-    def _units(self) -> Units:
-        goods, money, stocked = unit(self.supply), unit(self._money), self.supply > 0
-        return Units(goods, money, stocked, constant(self._shares(stocked.astype(goods.dtype), money, goods)))
-
     def _faults(self) -> list[Fault]:
-        units = self._units()
-        return [*self._own_faults(), *self.utility._faults(units.stocked, units.funded)]
+        units = self._clearing.units()
+        return [*self._own_faults(), *self._traders.faults(units.stocked, units.funded)]
 
 
 class FisherMarket(Market):
@@ -120,7 +103,7 @@ class FisherMarket(Market):
 
     def __init__(self, utility: Utility | Sequence[Utility], budgets: Data = None, supply: Data = None):
         utility = _one_utility(utility)
-        (traders, goods), labels, like = utility.shape, utility._labels, utility._example
+        (traders, goods), labels, like = utility.shape, utility._labels, example_of(utility)
         like = next((x for x in (like, budgets, supply) if eqx.is_inexact_array(x)), None)
         budgets = one_each(1 if budgets is None else budgets, traders, "budgets", "trader", like, labels.traders)
         supply = one_each(1 if supply is None else supply, goods, "supply", "good", like, labels.goods)
@@ -130,25 +113,13 @@ class FisherMarket(Market):
         return self.budgets
 
     @property
-    def _fixed_incomes(self) -> bool:
-        return True
+    def _clearing(self) -> Clearing:
+        def spendable(group: Any, budgets: PerTrader) -> PerTrader:
+            return group._spendable(budgets, self.supply) if isinstance(group, KeepsMoney) else budgets
 
-    @property
-    def _money(self) -> Scalar:
-        return self.utility._useful(self.budgets, self.supply).sum()
-
-    @property
-    def _wealth(self) -> PerTrader:
-        return self.budgets
-
-    def _normalized(self, prices: PerGood) -> PerGood:
-        return prices
-
-    def _shares(self, scaled_prices: PerGood, money: Scalar, goods: PerGood) -> PerTrader:
-        return self.utility._useful(self.budgets, self.supply) / money
-
-    def _unsold_share(self, prices: PerGood, unsold: PerGood) -> Scalar:
-        return divide(dot(prices, unsold), dot(prices, self.supply))
+        if not self._traders.any_has(KeepsMoney):
+            return Budgets(self.budgets, self.supply)
+        return Pacing(self.budgets, self.supply, joined(self._traders.each(spendable, self.budgets)))
 
     def _own_faults(self) -> list[Fault]:
         return [
@@ -186,7 +157,7 @@ class ExchangeMarket(Market):
 
     def __init__(self, utility: Utility | Sequence[Utility], endowments: Data, numeraire: Hashable | None = None):
         utility = _one_utility(utility)
-        if utility._keeps_money:
+        if utility._traders().any_has(KeepsMoney):
             raise ValueError(
                 "QuasiLinear traders keep money, and an exchange economy has none. Add money as a good, with Linear."
             )
@@ -201,35 +172,9 @@ class ExchangeMarket(Market):
         """The total endowment of each good."""
         return self.endowments.sum(axis=-2)
 
-    def incomes(self, prices: Data) -> PerTrader:
-        return dot(self.endowments, self._as_prices(prices))
-
     @property
-    def _fixed_incomes(self) -> bool:
-        return False
-
-    @property
-    def _money(self) -> Scalar:
-        return jnp.ones((), self.endowments.dtype)
-
-    @property
-    def _wealth(self) -> Allocation:
-        return self.endowments
-
-    def _normalized(self, prices: PerGood) -> PerGood:
-        if self.numeraire is None:
-            return prices / prices.sum()
-        return (prices / prices[self.numeraire]).at[self.numeraire].set(1)
-
-    def _shares(self, scaled_prices: PerGood, money: Scalar, goods: PerGood) -> PerTrader:
-        # Incomes that sum to 1 at any price level fix that level through Walras' law, and leave no singular direction.
-        incomes = dot(self.endowments, scaled_prices / goods)
-        return incomes / incomes.sum()
-
-    def _unsold_share(self, prices: PerGood, unsold: PerGood) -> Scalar:
-        # The worst part of an income that rests on unsold goods. As a share of all income, it would let a price sink
-        # towards zero and pass for the equilibrium of an economy that has none.
-        return divide(self.incomes(prices * divide(unsold, self.supply)), self.incomes(prices)).max()
+    def _clearing(self) -> Clearing:
+        return Endowments(self.endowments, self.numeraire)
 
     def _own_faults(self) -> list[Fault]:
         nothing = Fault(self.endowments.sum() == 0, "Nobody owns anything. Give at least one trader an endowment.")
@@ -238,7 +183,7 @@ class ExchangeMarket(Market):
 
 def promoted(tree: T) -> T:
     """The tree with all its floating-point arrays in the widest of their types."""
-    dtype = max((x.dtype for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)), key=lambda dtype: dtype.itemsize)
+    dtype = example_of(tree).dtype
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)
 
 
@@ -249,9 +194,24 @@ def _one_utility(utility: Any) -> Utility:
             "A market's first argument must be a utility, or a list of them. "
             "Wrap a table of values, as in `Linear(values)`."
         )
+    parts = [_with_arrays(part) for part in parts]
     return parts[0] if len(parts) == 1 else Mixed(parts)
+
+
+def _with_arrays(utility: Utility) -> Utility:
+    """A user's family may hold NumPy arrays and Python floats. As JAX arrays they can change without a new trace."""
+    like = example_of(utility)
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f"):
+            return as_floats(leaf, f"A field of {type(utility).__name__}", like)
+        return leaf
+
+    if len(utility.shape) != 2:
+        raise ValueError(f"{type(utility).__name__}.shape is {utility.shape}. Make it (traders, goods).")
+    return jax.tree.map(convert, utility)
 
 
 @eqx.filter_jit
 def _excess_demand(market: Market, prices: PerGood) -> PerGood:
-    return market.utility._total(market.utility._best_plan(prices, market.incomes(prices))) - market.supply
+    return market._traders.total(market._traders.best_plan(prices, market.incomes(prices))) - market.supply

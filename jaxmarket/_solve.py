@@ -12,8 +12,10 @@ from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.arrays import concrete, constant
 from ._numerics.memory import require_memory
+from ._profile import profile
 from ._solvers.auto import Auto
 from ._solvers.base import Chooser, Start, Status
+from ._solvers.interior import Screening
 from ._types import Data
 
 _TRACE_ROWS = 512
@@ -74,11 +76,12 @@ def solve(
         raise ValueError(f"The solver is {solver!r}. Pass a solver object, such as `Tatonnement(epsilon=0.05)`.")
     size = f"Solving this market of {market.shape[0]:,} traders and {market.shape[1]:,} goods"
     remedy = "Pass a sparse matrix if most values are 0, use float32, or spread the traders with `shard_traders`."
-    require_memory(market._footprint / _device_count(market), size, remedy)
-    chosen = (solver or Auto())._choose(market)
+    require_memory(profile(market).footprint / _device_count(market), size, remedy)
+    methods = (solver or Auto())._choose(market)
+    methods = methods if init is None else tuple(method for method in methods if not isinstance(method, Screening))
     rows = _TRACE_ROWS if trace is True else max(int(trace), 0)
-    result = (adjoint or Implicit())._solve(unlabelled(market), chosen, _warm_start(market, init), rows)
-    (prices, plan, outcome), certificate, anchor, converged, status, steps, record = result
+    result = (adjoint or Implicit())._solve(unlabelled(market), methods, _warm_start(market, init), rows)
+    ((prices, plan, outcome), certificate, anchor, converged), status, steps, record = result
     equilibrium = Equilibrium(
         prices,
         outcome.utilities,
@@ -106,12 +109,9 @@ def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
 
 
 def _device_count(market: Market) -> int:
-    wealth = market._wealth
-    return (
-        jax.device_count()
-        if concrete(market.supply) is None
-        else len(getattr(getattr(wealth, "sharding", None), "device_set", [0]))
-    )
+    if concrete(market.supply) is None:
+        return jax.device_count()
+    return max(len(x.sharding.device_set) if isinstance(x, jax.Array) else 1 for x in jax.tree.leaves(constant(market)))
 
 
 def _warm_start(market: Market, init: Any) -> Start | None:
@@ -127,7 +127,7 @@ def failure_message(eq: Equilibrium) -> str:
     ]
     if eq.prices.dtype == np.float32:
         remedies.insert(0, 'Use float64, with `jax.config.update("jax_enable_x64", True)`.')
-    if not market._fixed_incomes:
+    if not market._clearing.fixed_incomes:
         remedies = [
             "An exchange economy need not have one, if some trader owns only goods that the others do not value."
         ]

@@ -30,7 +30,7 @@ def headline(eq: Any) -> list[str]:
             f"a trader's best tree may be up to {eq.certificate.oracle_factor:.3g} times cheaper than the one found."
         )
     if eq.converged and (left := int(np.sum(eq.satiated))):
-        why = "" if eq.market.utility._keeps_money else " (Assumption 1 fails)"
+        why = "" if eq._paced else " (Assumption 1 fails)"
         lines.append(f"Traders who leave money unspent{why}: {left:,}.")
     return lines
 

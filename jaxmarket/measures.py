@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from ._equilibrium import Equilibrium
 from ._numerics.arrays import constant, divide, dot, log
+from ._storage.base import Outcome
 from ._types import PerGood, PerTrader, Scalar
-from ._utilities.base import Outcome
 
 __all__ = [
     "egalitarian_welfare",
@@ -31,7 +31,7 @@ def _shares(eq: Equilibrium) -> PerTrader:
 
 def _logs(eq: Equilibrium) -> PerTrader:
     """Log utilities, 0 for traders without income. A quasi-linear surplus of zero can round to below it."""
-    utilities = jnp.maximum(eq.utilities, 0) if eq.market.utility._keeps_money else eq.utilities
+    utilities = jnp.maximum(eq.utilities, 0) if eq._paced else eq.utilities
     return log(jnp.where(_shares(eq) > 0, utilities, 1))
 
 
@@ -71,7 +71,7 @@ def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
         by_income: Scale the other's bundle by the ratio of the two incomes. Then an exact equilibrium in which all
             money is spent has no envy.
     """
-    utility, allocation, shares = eq.market.utility, eq.allocation, _shares(eq)
+    utility, allocation, shares = eq.market._traders, eq.allocation, _shares(eq)
     sizes = shares if by_income else (shares > 0).astype(shares.dtype)
     per_size = divide(allocation, sizes[:, None])
     fixed_utility, fixed_sizes = constant((utility, sizes))
@@ -79,13 +79,13 @@ def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
     def compare(
         best: tuple[PerTrader, jax.Array], other: tuple[jax.Array, PerGood]
     ) -> tuple[tuple[PerTrader, jax.Array], None]:
-        value = fixed_utility._value(fixed_sizes[:, None] * other[1])
+        value = fixed_utility.value(fixed_sizes[:, None] * other[1])
         return (jnp.maximum(value, best[0]), jnp.where(value > best[0], other[0], best[1])), None
 
     traders = jnp.arange(sizes.size)
     envied = jax.lax.scan(compare, (jnp.full_like(sizes, -jnp.inf), traders), (traders, constant(per_size)))[0][1]
-    coveted = utility._value(sizes[:, None] * per_size[envied])
-    return jnp.where(shares > 0, jnp.maximum(divide(coveted - utility._value(allocation), jnp.abs(coveted)), 0), 0)
+    coveted = utility.value(sizes[:, None] * per_size[envied])
+    return jnp.where(shares > 0, jnp.maximum(divide(coveted - utility.value(allocation), jnp.abs(coveted)), 0), 0)
 
 
 def proportional_share(eq: Equilibrium) -> PerTrader:
@@ -100,9 +100,9 @@ def proportional_share(eq: Equilibrium) -> PerTrader:
 @eqx.filter_jit
 def regret(eq: Equilibrium) -> PerTrader:
     """Each trader's `1 - utility / indirect utility`. The certificate has the worst."""
-    funded, utility = _shares(eq) > 0, eq.market.utility
+    funded, traders = _shares(eq) > 0, eq.market._traders
     outcome = Outcome(eq.demand, eq.spending, eq.utilities)
-    return jnp.where(funded, utility._regret(eq._plan, outcome, eq.prices, eq.incomes), 0)
+    return jnp.where(funded, traders.regret(eq._plan, outcome, eq.prices, eq.incomes), 0)
 
 
 def revenue(eq: Equilibrium) -> Scalar:

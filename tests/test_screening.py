@@ -9,7 +9,7 @@ from cases import FAMILIES, MODELS, N, draw, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket._solvers.screening import Screening
+from jaxmarket._solvers.interior import Screening
 
 TRADERS = 1000
 SCREENED = ("linear", "quasi-linear", "resource-allocation")
@@ -22,19 +22,13 @@ def crowd(seed):
     return values, budgets / 300, supply
 
 
-@pytest.fixture
-def no_fallback(monkeypatch):
-    monkeypatch.setattr(Screening, "_fallback", None)
-
-
-@pytest.mark.usefixtures("no_fallback")
 @pytest.mark.parametrize("family", SCREENED)
 def test_screening_alone_solves_ordinary_markets(family):
     for seed in range(6):
         values, budgets, supply = crowd(seed)
         market = jm.FisherMarket(FAMILIES[family](values), budgets, supply)
-        assert isinstance(jm.Auto()._choose(market), Screening)
-        eq = jm.solve(market, trace=True)
+        assert isinstance(jm.Auto()._choose(market)[0], Screening)
+        eq = jm.solve(market, Screening(), trace=True)
         assert reference.residual(MODELS[family](values), eq) < 1e-8
         assert_allclose(eq.trace.prices[eq.steps - 5], eq.prices, rtol=0.05, atol=0.05 * eq.prices.max())
     assert bool(eq.satiated.any()) == (family == "quasi-linear")

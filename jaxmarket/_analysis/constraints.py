@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Float
 
 from .._numerics.roots import bisect
@@ -27,7 +28,7 @@ class Bounds(Constraint):
     upper: Any = jnp.inf
 
     def project(self, x: Parameter, initial: Parameter) -> Parameter:
-        return jnp.clip(x, jnp.asarray(self.lower, x.dtype), jnp.asarray(self.upper, x.dtype))
+        return optax.projections.projection_box(x, jnp.asarray(self.lower, x.dtype), jnp.asarray(self.upper, x.dtype))
 
 
 class Positive(Constraint):
@@ -36,7 +37,7 @@ class Positive(Constraint):
     floor: Any = 1e-6
 
     def project(self, x: Parameter, initial: Parameter) -> Parameter:
-        return jnp.maximum(x, self.floor * jnp.abs(initial).mean())
+        return Bounds(self.floor * jnp.abs(initial).mean()).project(x, initial)
 
 
 class FixedTotal(Constraint):

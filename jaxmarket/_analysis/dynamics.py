@@ -81,14 +81,14 @@ def price_dynamics(
         samples: How many times after 0 to report.
         substeps: The least number of integration steps between two of those.
     """
-    start = 1 / market._units().goods if init is None else market._as_prices(init, "init")
+    start = 1 / market._clearing.units().goods if init is None else market._as_prices(init, "init")
     if concrete(is_invalid(market)):
         raise_fault(market)
     if concrete(~jnp.all((start > 0) & (market.supply > 0))):
         raise ValueError(
             "The process needs a positive starting price and supply for every good. Give them, or remove the good."
         )
-    start = start * market._money / dot(start, market.supply)
+    start = start * market._clearing.money / dot(start, market.supply)
     return _integrate(unlabelled(market), start, jnp.asarray(duration, start.dtype), samples, substeps)
 
 
@@ -143,7 +143,7 @@ def _solve_from_each(market: Market, solver: Chooser | None, starts: Float[Array
 @eqx.filter_jit
 def _linearized(market: Market, prices: PerGood) -> tuple[PerGood, Float[Array, "goods goods"]]:
     """Z, and the Jacobian of the process in the goods' values, price times supply."""
-    goods = market._units().goods
+    goods = market._clearing.units().goods
     return _growth(market, prices), jax.jacfwd(lambda values: values * _growth(market, values / goods))(prices * goods)
 
 
@@ -175,7 +175,7 @@ def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: in
         ['stable', 'unstable', 'stable']
     """
     raise_fault(market)
-    supply = np.asarray(market._units().goods)
+    supply = np.asarray(market._clearing.units().goods)
     spread = np.geomspace(0.1, 3, starts)[:, None] * np.random.default_rng(seed).normal(size=(starts, supply.size))
     batch = _solve_from_each(unlabelled(market), solver, jnp.asarray(np.exp(spread) / supply, supply.dtype))
     values, groups = np.asarray(batch.prices * market.supply), dict[int, int]()

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from .._certificate import certify, default_tolerance
 from .._markets import Market
-from .._numerics.arrays import concrete, divide, dot
+from .._numerics.arrays import concrete, divide, dot, example_of
+from .._preferences.abilities import KeepsMoney
 from .._types import Allocation, Data, Flag, PerTrader, Scalar
 from .._utilities.base import Utility
 
@@ -42,12 +43,12 @@ def check_program(market: Market, prices: Data, allocation: Data) -> ProgramChec
         >>> bool(jm.check_program(market, [5, 5], [[1, 0], [0, 1]]).holds())
         True
     """
-    if market.utility._keeps_money:
+    if market._traders.any_has(KeepsMoney):
         raise ValueError(
             "Theorem 3 assumes that traders spend all they have, and QuasiLinear traders do not. Use `certify`."
         )
     prices = market._as_prices(prices)
-    certificate = certify(market, prices * market._money / dot(jnp.abs(prices), market.supply), allocation)
+    certificate = certify(market, prices * market._clearing.money / dot(jnp.abs(prices), market.supply), allocation)
     return ProgramCheck(certificate.excess_demand, certificate.regret, certificate.infeasibility)
 
 
@@ -70,7 +71,7 @@ class QuahCheck(eqx.Module):
 
 def _psi(utility: Utility, allocation: Allocation) -> PerTrader:
     def slope(scale: Scalar) -> PerTrader:
-        return jax.jvp(lambda s: utility._value(s * allocation), (scale,), (one,))[1]
+        return jax.jvp(lambda s: utility._traders().value(s * allocation), (scale,), (one,))[1]
 
     one = jnp.ones((), allocation.dtype)
     first, second = jax.jvp(slope, (one,), (one,))
@@ -98,7 +99,7 @@ def check_quah(utility: Utility, bundles: Data = None, *, samples: int = 256, se
         (3.0, False)
     """
     if bundles is None:
-        dtype = float if utility._example is None else utility._example.dtype
+        dtype = float if (like := example_of(utility)) is None else like.dtype
         bundles = 10 ** jax.random.uniform(jax.random.key(seed), (samples, *utility.shape), dtype, -2, 2)
     else:
         bundles = jnp.stack([utility._as_allocation(allocation, "each of bundles") for allocation in bundles])

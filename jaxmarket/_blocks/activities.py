@@ -4,26 +4,18 @@ The free variable is each trader's price of utility, beta. Pairs: a recipe's lev
 beta, the budget pair. The balance says that utility is the sum of the levels.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import divide, dot, einsum, unit
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
-from .._types import Allocation, PerGood, PerTrader
+from .._storage.amounts import Built
+from .._types import PerGood, PerTrader
 from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
 
 Recipes = Float[Array, "traders recipes goods"]
 Levels = Float[Array, "traders recipes"]
-
-
-class Built(NamedTuple):
-    """The plan of traders who build things: the goods that they use, and the utility that they make of them."""
-
-    goods: Allocation
-    utilities: PerTrader
 
 
 class ActivityBlock(Block):
@@ -40,6 +32,10 @@ class ActivityBlock(Block):
         self.size = unit(jnp.where(self.usable, bottleneck, jnp.inf).min(axis=1))
         self.recipes = jnp.where(self.usable[..., None], needs / self.size[:, None, None], 0)
         self.units = units
+
+    @property
+    def workspace(self) -> int:
+        return super().workspace + 8 * self.recipes.size + 6 * self.units.goods.size**2
 
     def _flat(self) -> Float[Array, "traders*recipes goods"]:
         return self.recipes.reshape(-1, self.recipes.shape[2])

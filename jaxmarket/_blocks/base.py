@@ -12,13 +12,14 @@ All of it is in scaled units, in which each good's supply and the total of the m
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.systems import PriceMatrix
+from .._numerics.systems import LARGEST_FACTORED_SPARSE, PriceMatrix
+from .._numerics.tables import Sparse, Table
 from .._types import GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
 
 Arrays: TypeAlias = tuple[Float[Array, "..."], ...]
@@ -97,40 +98,30 @@ class Response(NamedTuple):
     demand: Callable[[Arrays, Any], PerGood]
 
 
+class Traits(NamedTuple):
+    """What the solvers may rely on.
+
+    Attributes:
+        linear: `equations` is linear.
+        symmetric: The price matrix is symmetric and positive semidefinite.
+        unique_prices: Equilibrium pins down every price and free variable.
+    """
+
+    linear: bool = True
+    symmetric: bool = True
+    unique_prices: bool = False
+
+
 class Block(eqx.Module):
     """See the module's docstring."""
 
-    @property
-    def polyhedral(self) -> bool:
-        """Whether `equations` is linear."""
-        return True
+    units: eqx.AbstractVar[Units]
+    traits: ClassVar[Traits] = Traits()
 
     @property
-    def definite(self) -> bool:
-        """Whether the price matrix is symmetric and positive semidefinite."""
-        return True
-
-    @property
-    def unique_prices(self) -> bool:
-        """Whether equilibrium pins down every price and free variable."""
-        return False
-
-    @property
-    def stiffness(self) -> Scalar | float:
-        """The sharpness from which `softened` changes nothing."""
-        return 1.0
-
-    def softened(self, sharpness: Scalar) -> "Block":
-        """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
-        return self
-
-    def trickle(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        """Zero, with the derivative of the money that starts to go to free goods."""
-        return jnp.zeros_like(prices)
-
-    def evaluated(self, prices: PerGood) -> "Block":
-        """A block for use at these prices only, which need not work anything out twice."""
-        return self
+    def workspace(self) -> int:
+        """Roughly how many numbers a Newton step holds at once."""
+        return dense_workspace(self.units)
 
     @abc.abstractmethod
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
@@ -141,17 +132,43 @@ class Block(eqx.Module):
         """Strictly positive variables whose products are the targets."""
 
     @abc.abstractmethod
-    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations: ...
+    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
+        """The conditions other than the pairs' products."""
 
     @abc.abstractmethod
-    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales: ...
+    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
+        """The sizes against which to judge which side of a pair is zero."""
 
     @abc.abstractmethod
-    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response: ...
+    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
+        """Eliminate the block's own variables. A pair's gain is how fast its quantity falls as its slack rises."""
 
     @abc.abstractmethod
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Plan:
         """What the traders buy, in the market's own units."""
+
+
+class Softens(eqx.Module):
+    """A block with extreme elasticities, which solvers approach in stages."""
+
+    @property
+    @abc.abstractmethod
+    def stiffness(self) -> Scalar:
+        """The sharpness from which `softened` changes nothing."""
+
+    @abc.abstractmethod
+    def softened(self, sharpness: Scalar) -> Self:
+        """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
+
+
+def dense_workspace(units: Units) -> int:
+    traders, goods = units.shares.size, units.goods.size
+    return 24 * traders * goods + 6 * min(goods, 4 * traders) ** 2
+
+
+def table_workspace(table: Table, units: Units) -> int:
+    sparse = 24 * table.data.size + 6 * min(*table.shape, LARGEST_FACTORED_SPARSE) ** 2
+    return sparse if isinstance(table, Sparse) else dense_workspace(units)
 
 
 def centred(slacks: Arrays, targets: Arrays, free: Any) -> Local:

@@ -1,7 +1,5 @@
 """Cobb-Douglas and CES traders."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
@@ -9,17 +7,17 @@ from .._numerics.arrays import tangent_of
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, row_softmax
 from .._types import Entries, PerGood, PerTrader, Scalar
-from .smooth import SmoothBlock, is_free, limit
+from .smooth import ElasticBlock, ShareBlock, is_free, limit
 
 
-class CobbDouglasBlock(SmoothBlock):
+class CobbDouglasBlock(ShareBlock):
     """The table holds the budget shares."""
 
     def shares(self, prices: PerGood) -> Entries:
         return self.table.data
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
-        return PriceMatrix(self._revenue(prices, incomes) / prices / prices)
+        return PriceMatrix(self.demand(prices, incomes) / prices)
 
 
 def ces_shares(
@@ -36,23 +34,18 @@ def ces_shares(
     return shares + tangent_of(entering - shares * table.by_row(table.sum_rows(entering)))
 
 
-class CESBlock(SmoothBlock):
+class CESBlock(ElasticBlock):
     """The table holds the logarithms of the weights in Scarf's form, for goods in the market's own units."""
 
     elasticity: PerTrader
     absent: Entries
-    known_shares: Entries | None = None
 
     @property
     def stiffness(self) -> Scalar:
         return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
 
-    def evaluated(self, prices: PerGood) -> "CESBlock":
-        return dataclasses.replace(self, known_shares=self.shares(prices))
-
+    @jax.jit  # A step asks several times, and this way traces it once.
     def shares(self, prices: PerGood) -> Entries:
-        if self.known_shares is not None:
-            return self.known_shares
         table, elasticity = self.table, limit(self.elasticity, self.sharpness)
         # Softening keeps substitutes' values and complements' proportions, both in scaled units.
         power = table.by_row(jnp.where(elasticity < self.elasticity, elasticity / self.elasticity, 1))
@@ -65,11 +58,6 @@ class CESBlock(SmoothBlock):
         # The price of a free good grows as a power of a new weight, with no finite slope unless that power is 1.
         absent = jnp.where(table.by_column(is_free(prices)) & table.by_row(self.elasticity != 1), 0, absent)
         return ces_shares(table, log_weights, absent, elasticity, table.by_column(jnp.log(prices)))
-
-    def _revenue(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        if self.known_shares is None:
-            return super()._revenue(prices, incomes)
-        return self.table.dot_columns(self.known_shares, incomes)
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
         table, elasticity, shares = self.table, limit(self.elasticity, self.sharpness), self.shares(prices)

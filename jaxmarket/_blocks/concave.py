@@ -6,43 +6,48 @@ lambda. The balance is the budget.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import ClassVar, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import constant, divide, dot, einsum, negligible, unit
 from .._numerics.factors import InverseLU
+from .._numerics.projected import row_jacobians, slopes
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
 from .._types import Allocation, PerGood, PerTrader
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Traits, Units, centred
 
 
-class Smooth(Protocol):
-    """What the block needs of a utility."""
-
-    @property
-    def _separable(self) -> bool: ...
+class Valued(Protocol):
     def _value(self, allocation: Allocation) -> PerTrader: ...
-    def _bounds(self) -> tuple[Allocation, Allocation]: ...
-    def _wanted(self) -> Bool[Array, "traders goods"]: ...
 
 
 class ConcaveBlock(Block):
-    utility: Smooth
+    utility: Valued
     lower: Allocation
     room: Allocation  # Between the bounds; 1 where there is no upper one.
     buys: Bool[Array, "traders goods"]
     capped: Bool[Array, "traders goods"]
     size: PerTrader
     units: Units
+    separable: bool = eqx.field(static=True)
+    traits: ClassVar = Traits(linear=False, symmetric=False)
 
-    def __init__(self, utility: Smooth, units: Units):
-        lower, upper = utility._bounds()
-        self.utility, self.units, self.lower = utility, units, lower / units.goods
-        self.buys = utility._wanted() & (upper > lower) & units.funded[:, None] & units.stocked
+    def __init__(
+        self,
+        utility: Valued,
+        wanted: Bool[Array, "traders goods"],
+        bounds: tuple[Allocation, Allocation],
+        separable: bool,
+        units: Units,
+    ):
+        lower, upper = bounds
+        self.utility, self.separable, self.units, self.lower = utility, separable, units, lower / units.goods
+        self.buys = wanted & (upper > lower) & units.funded[:, None] & units.stocked
         self.capped = self.buys & jnp.isfinite(upper)
         self.room = jnp.where(self.capped, (jnp.where(self.capped, upper, 0) - lower) / units.goods, 1)
         self.size = jnp.ones_like(units.shares)
@@ -50,12 +55,8 @@ class ConcaveBlock(Block):
         self.size = unit(divide((jnp.abs(constant(self)._marginal(first)) * first).sum(axis=1), units.shares))
 
     @property
-    def polyhedral(self) -> bool:
-        return False
-
-    @property
-    def definite(self) -> bool:
-        return False
+    def workspace(self) -> int:
+        return super().workspace + (0 if self.separable else 8 * self.lower.size * self.units.goods.size)
 
     def _first_bundle(self) -> Allocation:
         share = self.units.shares[:, None]
@@ -65,8 +66,7 @@ class ConcaveBlock(Block):
         """Marginal utilities, taken just inside the lower bounds, on which they may be infinite."""
         floor = negligible(above) ** 0.5
         bundle = (self.lower + jnp.where(above < floor, floor, above)) * self.units.goods
-        slopes = jax.grad(lambda x: self.utility._value(x).sum())(bundle)
-        return jnp.where(self.buys, slopes * self.units.goods / self.size[:, None], 0)
+        return jnp.where(self.buys, slopes(self.utility._value, bundle) * self.units.goods / self.size[:, None], 0)
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         each = weights / (self.buys.sum(axis=1, dtype=weights.dtype) + 1)
@@ -106,13 +106,11 @@ class ConcaveBlock(Block):
     ) -> tuple[Callable[[Allocation], Allocation], Callable[[Allocation], Allocation], Float[Array, "..."]]:
         """The curvature H, the inverse of `1 + gain (H + capping)`, and that inverse times `gain` as an array."""
         _, slope = jax.linearize(self._marginal, above)
-        if self.utility._separable:
+        if self.separable:
             inverse = 1 / (1 + gain * (capping - slope(jnp.ones_like(above))))
             return lambda x: -slope(x), lambda x: inverse * x, inverse * gain
         eye = jnp.eye(above.shape[1], dtype=above.dtype)
-        curvature = (
-            -jax.vmap(lambda e: slope(jnp.broadcast_to(e, above.shape)), out_axes=2)(eye) + capping[..., None] * eye
-        )
+        curvature = capping[..., None] * eye - row_jacobians(slope, above)
         rows = 1 / (1 + gain * jnp.abs(jnp.diagonal(curvature, axis1=1, axis2=2)))
         lu = jax.vmap(InverseLU.of)(rows[..., None] * (eye + gain[..., None] * curvature))
         solve = jax.vmap(InverseLU.solve)
@@ -140,7 +138,7 @@ class ConcaveBlock(Block):
 
         income_effect = (Product(Dense(bundle), retreat * softness[:, None], worth[:, None] * retreat - bundle),)
         substitution = einsum("i,i...->...", worth, compliance)
-        if self.utility._separable:
+        if self.separable:
             return Response(PriceMatrix(substitution, income_effect), change, demand)
         return Response(PriceMatrix(jnp.zeros_like(prices), income_effect, substitution), change, demand)
 

@@ -6,40 +6,19 @@ flow. Eliminating a source's potentials takes one graph Laplacian.
 """
 
 import itertools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._graphs.network import Arcs, Network
 from .._graphs.paths import NodeMask, PerArc, PerNode, marks, open_arcs, reachable, shortest_paths
 from .._numerics.arrays import divide, dot, einsum, epsilon, unit
 from .._numerics.factors import inverse_root
 from .._numerics.systems import PriceMatrix
+from .._storage.traffic import Traffic, Trips
 from .._types import PerGood, PerTrader, Scalar
 from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
-
-
-class Traffic(NamedTuple):
-    """The plan of traders who send flow. Each owns a part of their source's flow, in proportion at every node."""
-
-    flows: PerArc
-    rates: PerTrader
-
-
-class Trips(NamedTuple):
-    """The distinct sources, and each trader's source among them and sink."""
-
-    origins: Int[Array, " sources"]
-    groups: Int[Array, " traders"]
-    sinks: Int[Array, " traders"]
-
-    def at_sinks(self, per_node: PerNode) -> PerTrader:
-        return per_node[self.sinks, self.groups]
-
-    def deliveries(self, rates: PerTrader, num_nodes: int) -> PerNode:
-        return jnp.zeros((num_nodes, self.origins.size), rates.dtype).at[self.sinks, self.groups].add(rates)
 
 
 def _rerouting(
@@ -82,6 +61,11 @@ class FlowBlock(Block):
         self.visited = ahead & behind & ~marks(trips.origins, nodes)
         self.network, self.trips, self.units = network, trips, units
         self.flow_unit = unit(jnp.where(units.stocked, units.goods, 0).mean())
+
+    @property
+    def workspace(self) -> int:
+        nodes, edges = self.network.num_nodes, self.network.num_edges
+        return self.trips.origins.size * (nodes * (5 * nodes + 3 * edges) + 60 * edges) + 6 * edges**2
 
     @property
     def _crowding(self) -> PerGood:

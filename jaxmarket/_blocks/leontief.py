@@ -6,7 +6,7 @@ from .._numerics.arrays import divide, unit
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, column_maxima, refill, row_maxima
 from .._types import Entries, PerGood, PerTrader
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following, table_workspace
 
 
 class LeontiefBlock(Block):
@@ -18,6 +18,10 @@ class LeontiefBlock(Block):
         size = unit(row_maxima(requirements, needs))
         self.recipes = refill(requirements, needs / requirements.by_row(size))
         self.units = units
+
+    @property
+    def workspace(self) -> int:
+        return table_workspace(self.recipes, self.units)
 
     def _cost(self, prices: PerGood) -> PerTrader:
         return self.recipes.dot_rows(self.recipes.data, prices)

@@ -6,6 +6,7 @@ The balance says that utility is the value of what is bought and kept.
 """
 
 import functools
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -13,25 +14,38 @@ from .._numerics.arrays import divide, unit
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, column_maxima, refill, row_maxima
 from .._types import Entries, PerGood, PerTrader
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units, centred, following
+from .base import (
+    Arrays,
+    Block,
+    Equations,
+    Local,
+    Pair,
+    Response,
+    Scales,
+    Traits,
+    Units,
+    centred,
+    following,
+    table_workspace,
+)
 
 
 class LinearBlock(Block):
     values: Table
     cash: tuple[PerTrader, ...]  # The value of money: one array for quasi-linear traders, none otherwise.
     units: Units
+    traits: ClassVar = Traits(unique_prices=True)
 
-    def __init__(self, values: Table, units: Units, keeps_money: bool):
+    @staticmethod
+    def of(values: Table, units: Units, keeps_money: bool) -> "LinearBlock":
         offered = values.by_column(units.stocked) & values.by_row(units.funded)
         worth = jnp.where(offered, values.data * values.by_column(units.goods), 0)
         size = unit(row_maxima(values, worth))
-        self.values = refill(values, worth / values.by_row(size))
-        self.cash = (units.money / size,) if keeps_money else ()
-        self.units = units
+        return LinearBlock(refill(values, worth / values.by_row(size)), (units.money / size,) * keeps_money, units)
 
     @property
-    def unique_prices(self) -> bool:
-        return True
+    def workspace(self) -> int:
+        return table_workspace(self.values, self.units)
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         table, funded = self.values, self.units.funded

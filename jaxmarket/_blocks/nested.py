@@ -1,7 +1,7 @@
 """Traders with a tree of CES nests."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,19 +13,20 @@ from .._numerics.means import log_power_mean
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
 from .._types import Allocation, PerGood, PerTrader, Scalar
+from .base import Traits
 from .ces import ces_shares
-from .smooth import SmoothBlock, limit
+from .smooth import ElasticBlock, limit
 
 
-class Nest(eqx.Module):
+class ShareNest(eqx.Module):
     """A nest in share form. Each row of `weights` sums to 1, or to 0 where the trader has no use for the nest."""
 
     goods: tuple[int, ...] = eqx.field(static=True)
-    nests: tuple["Nest", ...]
+    nests: tuple["ShareNest", ...]
     weights: Float[Array, "traders children"]  # The goods' columns come first.
     elasticity: PerTrader
 
-    def walk(self) -> Iterator["Nest"]:
+    def walk(self) -> Iterator["ShareNest"]:
         yield self
         for nest in self.nests:
             yield from nest.walk()
@@ -33,9 +34,9 @@ class Nest(eqx.Module):
     def columns(self, per_good: Allocation, per_nest: list[PerTrader]) -> Float[Array, "traders children"]:
         return jnp.column_stack([per_good[:, jnp.array(self.goods, int)], *per_nest])
 
-    def softened(self, sharpness: Scalar) -> "Nest":
+    def softened(self, sharpness: Scalar) -> "ShareNest":
         nests = tuple(nest.softened(sharpness) for nest in self.nests)
-        return Nest(self.goods, nests, self.weights, limit(self.elasticity, sharpness))
+        return ShareNest(self.goods, nests, self.weights, limit(self.elasticity, sharpness))
 
 
 class Spending(NamedTuple):
@@ -48,7 +49,7 @@ class Spending(NamedTuple):
 
 
 @jax.jit  # A solve asks many times, and this way traces the tree once.
-def spend(nest: Nest, log_prices: Allocation) -> Spending:
+def spend(nest: ShareNest, log_prices: Allocation) -> Spending:
     below = [spend(child, log_prices) for child in nest.nests]
     logs = nest.columns(log_prices, [child.log_cost for child in below])
     table, log_weights, count = Dense(nest.weights), log(nest.weights), len(nest.goods)
@@ -59,19 +60,16 @@ def spend(nest: Nest, log_prices: Allocation) -> Spending:
     return Spending(jnp.where(nest.weights.max(axis=1) > 0, log_cost, 0), shares, own[:, count:], below)
 
 
-class NestedBlock(SmoothBlock):
-    root: Nest
-
-    @property
-    def unique_prices(self) -> bool:
-        return False
+class NestedBlock(ElasticBlock):
+    root: ShareNest
+    traits: ClassVar = Traits(linear=False)
 
     @property
     def stiffness(self) -> Scalar:
         elasticities = jnp.stack([nest.elasticity for nest in self.root.walk()])
         return jnp.maximum(elasticities, jnp.minimum(divide(1, elasticities, jnp.inf), 1e3)).max()
 
-    def _softened_root(self) -> Nest:
+    def _softened_root(self) -> ShareNest:
         return self.root.softened(
             jnp.where(self.sharpness < jax.lax.stop_gradient(self.stiffness), self.sharpness, jnp.inf)
         )

@@ -1,42 +1,29 @@
 """Traders whose demand is a smooth function of prices. They have no variables of their own."""
 
 import abc
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._numerics.arrays import divide, negligible, unit
+from .._numerics.arrays import constant, divide, negligible, tangent_of, unit
 from .._numerics.systems import PriceMatrix
 from .._numerics.tables import Table, column_maxima
 from .._types import Entries, GoodMask, PerGood, PerTrader, Scalar
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Units
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits, Units, table_workspace
 
 
 class SmoothBlock(Block):
-    """A subclass gives each trader's budget shares and their response to prices."""
+    """A subclass gives total demand and its response to prices, which are all positive."""
 
-    table: Table
     units: Units
-    sharpness: Scalar
 
     @abc.abstractmethod
-    def shares(self, prices: PerGood) -> Entries:
-        """The part of each trader's income that goes to each good."""
+    def demand(self, prices: PerGood, incomes: PerTrader) -> PerGood: ...
 
     @abc.abstractmethod
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
-        """Minus the Jacobian of total demand."""
-
-    @property
-    def polyhedral(self) -> bool:
-        return False
-
-    @property
-    def unique_prices(self) -> bool:
-        return True
-
-    def softened(self, sharpness: Scalar) -> "SmoothBlock":
-        return eqx.tree_at(lambda block: block.sharpness, self, sharpness)
+        """Minus the Jacobian of `demand`."""
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         return ()
@@ -44,39 +31,59 @@ class SmoothBlock(Block):
     def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
         return Local((), (), ())
 
-    def _spending(self, prices: PerGood, incomes: PerTrader) -> Entries:
-        spending = self.shares(prices) * self.table.by_row(incomes)
-        return jnp.where(self._starts_on_free_good(spending, prices), 0, spending)
-
-    def _starts_on_free_good(self, spending: Entries, prices: PerGood) -> Entries:
-        """Where the first coin would buy a whole supply. Its effect is on the price, not on the amounts."""
-        return (spending == 0) & self.table.by_column(is_free(prices))
-
-    def trickle(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        spending = self.shares(positive(prices)) * self.table.by_row(incomes)
-        return self.table.sum_columns(jnp.where(self._starts_on_free_good(spending, prices), spending, 0))
-
-    def _revenue(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        return self.table.sum_columns(self._spending(prices, incomes))
-
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
-        prices = positive(prices)
-        return Equations((), (), self._revenue(prices, incomes) / prices)
-
-    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
-        prices = positive(prices)
-        largest_share = column_maxima(
-            self.table, self.shares(prices) * self.table.by_row(self.units.funded.astype(prices.dtype))
-        )
-        return Scales((), (), divide(unit(prices), largest_share, jnp.inf))
+        return Equations((), (), self.demand(positive(prices), incomes))
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         matrix = self.matrix(positive(prices), incomes)
         return Response(matrix, lambda *_: Local((), (), ()), lambda *_: jnp.zeros_like(prices))
 
+
+class ShareBlock(SmoothBlock):
+    """Homogeneous traders, known by their budget shares. These have the layout of `table`."""
+
+    table: Table
+    traits: ClassVar = Traits(linear=False, symmetric=True, unique_prices=True)
+
+    @property
+    def workspace(self) -> int:
+        return table_workspace(self.table, self.units)
+
+    @abc.abstractmethod
+    def shares(self, prices: PerGood) -> Entries:
+        """The part of each trader's income that goes to each good."""
+
+    def _spending(self, prices: PerGood, incomes: PerTrader) -> tuple[Entries, Entries]:
+        """On what is bought already; and on free goods, where a first coin moves the price and not the amounts."""
+        spending = self.shares(prices) * self.table.by_row(incomes)
+        starts = (spending == 0) & self.table.by_column(is_free(prices))
+        return jnp.where(starts, 0, spending), jnp.where(starts, spending, 0)
+
+    def first_spending(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        """Zero, with the derivative of the money that starts to go to free goods."""
+        return self.table.sum_columns(self._spending(positive(prices), incomes)[1])
+
+    def demand(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        revenue = constant(self.table.dot_columns(self.shares(prices), incomes))  # Faster than the masked sum.
+        return (revenue + tangent_of(self.table.sum_columns(self._spending(prices, incomes)[0]))) / prices
+
+    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
+        prices, funded = positive(prices), self.table.by_row(self.units.funded)
+        largest_share = column_maxima(self.table, jnp.where(funded, self.shares(prices), 0))
+        return Scales((), (), divide(unit(prices), largest_share, jnp.inf))
+
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
         prices = positive(prices)
-        return self._spending(prices, incomes) * self.table.by_column(self.units.goods / prices)
+        return self._spending(prices, incomes)[0] * self.table.by_column(self.units.goods / prices)
+
+
+class ElasticBlock(ShareBlock, Softens):
+    """Its elasticities of substitution are kept within `sharpness` and the inverse of that."""
+
+    sharpness: Scalar = eqx.field(default=jnp.inf, kw_only=True)
+
+    def softened(self, sharpness: Scalar) -> Self:
+        return eqx.tree_at(lambda block: block.sharpness, self, sharpness)
 
 
 def is_free(prices: PerGood) -> GoodMask:

@@ -105,3 +105,9 @@ def concrete(x: Any) -> np.ndarray | None:
         return np.asarray(constant(x))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
         return None
+
+
+def example_of(tree: Any) -> Any:
+    """An array of the tree with the widest of its floating-point types, or None if it holds no such numbers."""
+    floats = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    return max(floats, key=lambda leaf: leaf.dtype.itemsize, default=None)

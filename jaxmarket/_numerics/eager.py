@@ -52,7 +52,9 @@ def _is_known(option: Option) -> bool:
 
 @functools.cache
 def tuned(function: Callable[..., T], options: tuple[Option, ...]) -> Callable[..., T]:
-    """`eqx.filter_jit(function)` with compiler options. Call it only where `is_eager`."""
+    """`eqx.filter_jit(function)` with compiler options. With any, call it only where `is_eager`."""
+    if not options:
+        return eqx.filter_jit(function)
     return eqx.filter_jit(function, compiler_options=dict(filter(_is_known, options)))  # pyright: ignore[reportCallIssue]
 
 

@@ -1,133 +1,165 @@
-"""One trader's demand by projected gradient: maximise a concave function within bounds and a budget."""
+"""Demand by projected gradient: every trader maximises a concave function within bounds and a budget.
+
+The function takes all the bundles at once, a row for each trader, and its rows are independent.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
+from jaxtyping import Array, Float
 
-from .._types import Count, PerGood, Scalar
-from .arrays import constant, divide, dot, epsilon, is_double, negligible, select, tangent_of, unit
+from .._types import Allocation, Count, PerGood, PerTrader, TraderMask
+from .arrays import constant, divide, dot, epsilon, is_double, negligible, tangent_of, unit
 from .factors import solve
 from .roots import bisect
 
 _MAX_STEPS = 2000
+_MAX_HALVINGS = 30
 _FREE_GOOD_REACH = 1e6
+
+Value: TypeAlias = Callable[[Allocation], PerTrader]
+Rows: TypeAlias = Float[Array, "traders columns"]
 
 
 class Choice(NamedTuple):
-    """Maximise `fn(params, x)` subject to `prices @ x <= income` and `lower <= x <= upper`."""
+    """`prices @ x <= income` and `lower <= x <= upper` for each trader. Unless `capped`, `upper` is inf or `lower`."""
 
-    params: Any
     prices: PerGood
-    income: Scalar
-    lower: PerGood
-    upper: PerGood
+    incomes: PerTrader
+    lower: Allocation
+    upper: Allocation
+    capped: bool
 
     @property
-    def spare(self) -> Scalar:
-        return jnp.maximum(self.income - dot(self.prices, self.lower), 0)
+    def spare(self) -> Float[Array, "traders 1"]:
+        return jnp.maximum(self.incomes - dot(self.lower, self.prices), 0)[:, None]
 
     @property
-    def reach(self) -> PerGood:
+    def reach(self) -> Allocation:
         """The most of each good that can be had above its lower bound. A free good counts as very cheap."""
         cheap = unit(jnp.where(self.prices > 0, self.prices, jnp.inf).min()) / _FREE_GOOD_REACH
-        affordable = jnp.where(self.prices > 0, divide(self.spare, self.prices), unit(self.income) / cheap)
+        affordable = jnp.where(self.prices > 0, divide(self.spare, self.prices), unit(self.incomes)[:, None] / cheap)
         return jnp.minimum(self.upper - self.lower, affordable)
 
-    def inside(self, x: PerGood) -> PerGood:
+    def inside(self, x: Allocation) -> Allocation:
         """`x`, raised just off its lower bounds, where a utility's slope may be infinite."""
         floor = self.lower + negligible(x) ** 0.5 * unit(self.reach)
         return jnp.where(x < floor, jax.lax.stop_gradient(floor), x)
 
 
-Function = Callable[[Any, PerGood], Scalar]
+def slopes(value: Value, x: Allocation) -> Allocation:
+    return jax.grad(lambda x: value(x).sum())(x)
 
 
-def ceiling(fn: Function, choice: Choice, x: PerGood) -> tuple[Scalar, Scalar]:
-    """An upper bound on the maximum, from the tangent plane at `x`, and the size `|slope| @ x` of the utility there."""
-    x = choice.inside(x)
-    value, slope = jax.value_and_grad(fn, 1)(choice.params, x)
-    # The best point under the tangent plane fills the goods in order of slope for money.
-    order = jnp.argsort(-divide(slope, choice.prices, jnp.inf))
-    cost = jnp.where(slope > 0, choice.prices * choice.reach, 0)[order]
-    filled = jnp.clip(divide(choice.spare - (jnp.cumsum(cost) - cost), cost, 1.0), 0, 1)
-    best = choice.lower + jnp.where(slope > 0, choice.reach, 0) * jnp.zeros_like(x).at[order].set(filled)
-    return value + dot(slope, best - x), dot(jnp.abs(slope), x)
+def row_jacobians(linear: Callable[[Rows], Rows], like: Rows) -> Float[Array, "traders columns columns"]:
+    """Each trader's matrix, of a linear function whose rows are independent."""
+    units = jnp.eye(like.shape[1], dtype=like.dtype)
+    return jax.vmap(lambda unit: linear(jnp.broadcast_to(unit, like.shape)), out_axes=2)(units)
 
 
-def _projected_step(fn: Function, choice: Choice, x: PerGood) -> tuple[PerGood, Scalar]:
-    """A gradient step scaled by the Hessian's diagonal and projected in that metric; and the budget's multiplier."""
-    slope, curvature = jax.linearize(lambda y: jax.grad(fn, 1)(choice.params, y), x)
+def ceiling(value: Value, choice: Choice, x: Allocation) -> tuple[PerTrader, PerTrader]:
+    """A bound on the maximum, from the tangent plane at `x`; and the utility's size there, |u| or |slope| @ x."""
+    x, reach = choice.inside(x), choice.reach
+    height, pull_back = jax.vjp(value, x)
+    slope = pull_back(jnp.ones_like(height))[0]
+    gains, costs = jnp.where(slope > 0, slope * reach, 0), jnp.where(slope > 0, choice.prices * reach, 0)
+    if choice.capped:  # The best point under the plane fills the goods in order of slope for money.
+        _, gains, costs = jax.lax.sort((-divide(slope, choice.prices, jnp.inf), gains, costs))
+        gain = (gains * jnp.clip(divide(choice.spare - (jnp.cumsum(costs, axis=1) - costs), costs, 1.0), 0, 1)).sum(1)
+    else:  # It takes the free goods, and spends everything on one other.
+        gain = jnp.where(costs > 0, gains, 0).max(axis=1) + jnp.where(costs > 0, 0, gains).sum(axis=1)
+    bound = height + gain - (slope * (x - choice.lower)).sum(axis=1)
+    return bound, jnp.maximum(jnp.abs(height), (jnp.abs(slope) * x).sum(axis=1))
+
+
+def _projected_step(value: Value, choice: Choice, x: Allocation) -> tuple[Allocation, PerTrader, Allocation]:
+    """A gradient step in the metric of the Hessian's diagonal, projected; the budget's multiplier; the slope."""
+    slope, curvature = jax.linearize(lambda y: slopes(value, y), x)
     reach = unit(choice.reach)
-    damping = (1e-5 if is_double(x) else 1e-2) * unit(dot(jnp.abs(slope), x))
-    metric = jnp.abs(jnp.diag(jax.vmap(curvature)(jnp.eye(x.size, dtype=x.dtype)))) + damping / reach / reach
+    damping = (1e-5 if is_double(x) else 1e-2) * unit((jnp.abs(slope) * x).sum(axis=1, keepdims=True))
+    metric = jnp.abs(jnp.diagonal(row_jacobians(curvature, x), axis1=1, axis2=2)) + damping / reach / reach
 
-    def point(multiplier: Scalar) -> PerGood:
+    def point(multiplier: PerTrader) -> Allocation:
         low = choice.lower + 0.01 * (x - choice.lower)
-        return jnp.clip(x + (slope - multiplier * choice.prices) / metric, low, choice.lower + choice.reach)
+        return jnp.clip(x + (slope - multiplier[:, None] * choice.prices) / metric, low, choice.lower + choice.reach)
 
-    top = jnp.log(unit(divide(slope + metric * (x - choice.lower), choice.prices).max()))
-    log_multiplier = bisect(
-        lambda t: dot(choice.prices, point(jnp.exp(t))) - choice.income, top + jnp.log(negligible(x)), top
-    )
-    multiplier = jnp.where(dot(choice.prices, point(jnp.zeros_like(top))) > choice.income, jnp.exp(log_multiplier), 0)
-    return point(multiplier), multiplier
+    def overspent(multiplier: PerTrader) -> PerTrader:
+        return dot(point(multiplier), choice.prices) - choice.incomes
+
+    top = jnp.log(unit(divide(slope + metric * (x - choice.lower), choice.prices).max(axis=1)))
+    log_multiplier = bisect(lambda t: overspent(jnp.exp(t)), top + jnp.log(negligible(x)), top)
+    multiplier = jnp.where(overspent(jnp.zeros_like(top)) > 0, jnp.exp(log_multiplier), 0)
+    return point(multiplier), multiplier, slope
 
 
-def ascend(fn: Function, choice: Choice, guess: PerGood | None) -> tuple[PerGood, Scalar]:
-    """Projected gradient with optax's backtracking, from `guess`. Returns the bundle and the budget's multiplier."""
+def _backtracked(value: Value, x: Allocation, slope: Allocation, move: Allocation) -> Allocation:
+    """Each trader's move, halved until it gains a little of what its slope promises, give or take rounding."""
+    height, promise = value(x), 1e-4 * (slope * move).sum(axis=1)
+    least = height - 8 * epsilon(x) * (jnp.abs(height) + (jnp.abs(slope) * x).sum(axis=1))
+
+    def halve(state: tuple[PerTrader, TraderMask]) -> tuple[PerTrader, TraderMask]:
+        length = jnp.where(state[1], state[0], state[0] / 2)
+        return length, value(x + length[:, None] * move) >= least + length * promise
+
+    start = (jnp.full_like(height, 2), jnp.zeros(height.shape, bool))
+    length, found = jax.lax.while_loop(lambda s: jnp.any(~s[1] & (s[0] > 0.5**_MAX_HALVINGS)), halve, start)
+    return jnp.where(found[:, None], length[:, None] * move, 0)
+
+
+def ascend(value: Value, choice: Choice, guess: Allocation | None) -> tuple[Allocation, PerTrader]:
+    """Projected gradient from `guess`. Returns the bundles and the budgets' multipliers."""
     choice, guess = constant((choice, guess))
     above = jnp.minimum(divide(choice.spare / choice.prices.size, choice.prices, 1.0), choice.reach / 2)
     if guess is not None:
         kept = jnp.clip(guess - choice.lower, epsilon(above) * above, choice.reach)
-        above = kept * jnp.minimum(1, divide(choice.spare, dot(choice.prices, kept), 1.0))
-    search = optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=jnp.inf)
+        above = kept * jnp.minimum(1, divide(choice.spare, dot(kept, choice.prices)[:, None], 1.0))
 
-    def step(state: tuple[PerGood, Scalar, Count, Any]) -> tuple[PerGood, Scalar, Count, Any]:
-        x, _, count, _ = state
-        target, multiplier = _projected_step(fn, choice, x)
-        value, slope = jax.value_and_grad(fn, 1)(choice.params, x)
-        noise = 8 * epsilon(x) * (jnp.abs(value) + dot(jnp.abs(slope), x))
-        move: Any = search.update(
-            target - x, search.init(x), x, value=noise - value, grad=-slope, value_fn=lambda y: -fn(choice.params, y)
-        )[0]
-        moving = jnp.any(jnp.abs(move) > epsilon(x) ** 0.5 * (x - choice.lower) + epsilon(x) * choice.reach)
-        return jnp.where(jnp.isfinite(move).all(), x + move, x), multiplier, count + 1, moving
+    def step(state: tuple[Allocation, PerTrader, Count, TraderMask]) -> tuple[Allocation, PerTrader, Count, TraderMask]:
+        x, earlier, count, moving = state
+        target, multiplier, slope = _projected_step(value, choice, x)
+        move = _backtracked(value, x, slope, jnp.where(moving[:, None], target - x, 0))
+        large = jnp.abs(move) > epsilon(x) ** 0.5 * (x - choice.lower) + epsilon(x) * choice.reach
+        return x + move, jnp.where(moving, multiplier, earlier), count + 1, large.any(axis=1)
 
-    start = (choice.lower + above, jnp.zeros_like(choice.income), jnp.int32(0), choice.reach.max() > 0)
-    return jax.lax.while_loop(lambda state: state[3] & (state[2] < _MAX_STEPS), step, start)[:2]
+    start = (choice.lower + above, jnp.zeros_like(choice.incomes), jnp.int32(0), choice.reach.max(axis=1) > 0)
+    return jax.lax.while_loop(lambda state: state[3].any() & (state[2] < _MAX_STEPS), step, start)[:2]
 
 
-def maximize(fn: Function, choice: Choice, guess: PerGood | None = None) -> PerGood:
-    """The best bundle. Newton steps on the optimality conditions finish it and supply its implicit derivatives."""
-    rough, multiplier = ascend(fn, choice, guess)
+def maximize(
+    parameters: Any, function: Callable[[Any, Allocation], PerTrader], choice: Choice, guess: Allocation | None
+) -> Allocation:
+    """The best bundles. Newton steps on the optimality conditions finish them and supply their implicit derivatives."""
     fixed = constant(choice)
-    slope = jax.grad(fn, 1)(fixed.params, fixed.inside(rough))
-    reach, size = unit(fixed.reach), unit(dot(jnp.abs(slope), rough))
+
+    def fixed_value(x: Allocation) -> PerTrader:
+        return function(constant(parameters), x)
+
+    rough, multiplier = ascend(fixed_value, choice, guess)
+    slope, multiplier = slopes(fixed_value, fixed.inside(rough)), multiplier[:, None]
+    reach, size = unit(fixed.reach), unit((jnp.abs(slope) * rough).sum(axis=1, keepdims=True))
     pull = divide(slope - multiplier * fixed.prices, jnp.abs(slope) + multiplier * fixed.prices, -1.0)
     low, high = -pull > (rough - fixed.lower) / reach + epsilon(rough) ** 0.5, pull > (fixed.upper - rough) / reach
-    held, spends, money = low | high, multiplier > 0, unit(fixed.income)
+    held, spends, money = low | high, multiplier > 0, unit(fixed.incomes)[:, None]
 
-    def bundle(unknowns: PerGood) -> PerGood:
-        return jnp.where(low, choice.lower, jnp.where(high, choice.upper, unknowns[:-1] * reach))
+    def bundles(unknowns: Rows) -> Allocation:
+        return jnp.where(low, choice.lower, jnp.where(high, choice.upper, unknowns[:, :-1] * reach))
 
-    def conditions(unknowns: PerGood) -> PerGood:
-        x, worth = bundle(unknowns), unknowns[-1]
-        marginal = jax.grad(fn, 1)(choice.params, fixed.inside(x)) / size - worth * choice.prices / money
-        budget = jnp.where(spends, (choice.income - dot(choice.prices, x)) / money, -worth)
-        return jnp.append(jnp.where(held, -unknowns[:-1], marginal * reach), budget)
+    def conditions(unknowns: Rows) -> Rows:
+        x, worth = bundles(unknowns), unknowns[:, -1:]
+        marginal = slopes(lambda x: function(parameters, x), fixed.inside(x)) / size - worth * choice.prices / money
+        budget = jnp.where(spends, (choice.incomes - dot(x, choice.prices))[:, None] / money, -worth)
+        return jnp.hstack([jnp.where(held, -unknowns[:, :-1], marginal * reach), budget])
 
-    def newton(unknowns: PerGood, _: None) -> tuple[PerGood, None]:
-        ridge = 100 * epsilon(rough) * jnp.eye(unknowns.size, dtype=rough.dtype)
-        return unknowns - solve(jax.jacfwd(conditions)(unknowns) - ridge, conditions(unknowns)), None
+    def newton(unknowns: Rows, _: None) -> tuple[Rows, None]:
+        ridge = 100 * epsilon(rough) * jnp.eye(unknowns.shape[1], dtype=rough.dtype)
+        residual, linear = jax.linearize(conditions, unknowns)
+        return unknowns - jax.vmap(solve)(row_jacobians(linear, unknowns) - ridge, residual), None
 
-    polished = bundle(jax.lax.scan(newton, jnp.append(rough / reach, multiplier * money / size), length=3)[0])
-    exact, slack = constant(polished), 100 * epsilon(rough)
-    feasible = jnp.all((exact >= fixed.lower) & (exact <= fixed.upper)) & (
-        dot(fixed.prices, exact) <= fixed.income * (1 + slack)
-    )
-    before = fn(fixed.params, rough)
-    better = feasible & (fn(fixed.params, exact) >= before - slack * (size + jnp.abs(before)))
-    return select(better, exact, rough) + tangent_of(jnp.where(fixed.spare > 0, polished, choice.lower))
+    polished = bundles(jax.lax.scan(newton, jnp.hstack([rough / reach, multiplier * money / size]), length=3)[0])
+    exact, slack, before = constant(polished), 100 * epsilon(rough), fixed_value(rough)
+    within = jnp.all((exact >= fixed.lower) & (exact <= fixed.upper), axis=1)
+    feasible = within & (dot(exact, fixed.prices) <= fixed.incomes * (1 + slack))
+    better = feasible & (fixed_value(exact) >= before - slack * (size[:, 0] + jnp.abs(before)))
+    return jnp.where(better[:, None], exact, rough) + tangent_of(jnp.where(fixed.spare > 0, polished, choice.lower))

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import equinox as eqx
+
 from .._markets import Market
-from .base import Chooser, Solver, setting, step_limit
-from .interior import InteriorPoint
+from .._profile import profile
+from .base import Chooser, Method, step_limit, tolerance
+from .interior import InteriorPoint, Screening
 from .newton import Newton
-from .screening import Screening, worth_screening
 
 
 class Auto(Chooser):
@@ -20,13 +22,15 @@ class Auto(Chooser):
         max_steps: The step limit. By default, the chosen solver's.
     """
 
-    tol: Any
-    max_steps: Any
+    tol: Any = eqx.field(default=None, converter=tolerance)
+    max_steps: Any = eqx.field(default=None, converter=step_limit)
 
-    def __init__(self, tol: float | None = None, max_steps: int | None = None):
-        self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
-
-    def _choose(self, market: Market) -> Solver:
-        if market.utility._smooth_demand:
-            return Newton(self.tol, self.max_steps)
-        return (Screening if worth_screening(market) else InteriorPoint)(self.tol, self.max_steps)
+    def _choose(self, market: Market) -> tuple[Method, ...]:
+        kind, methods = profile(market), [InteriorPoint]
+        if kind.unbounded_demand:
+            methods = [Newton]
+        elif kind.own_demand:  # A user's formula may leave a good free, which Newton's log prices cannot reach.
+            methods = [Newton, InteriorPoint]
+        elif kind.crowded:
+            methods = [Screening, InteriorPoint]
+        return tuple(method(self.tol, self.max_steps) for method in methods)

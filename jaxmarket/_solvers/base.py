@@ -1,4 +1,4 @@
-"""What the driver asks of a solver."""
+"""What the driver asks of a solver. `stepwise.Solver` is the simpler, public form of this."""
 
 import abc
 import enum
@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from .._certificate import Certificate, default_tolerance
-from .._conditions import Closure, Point
+from .._conditions import Anchor
 from .._markets import Market
 from .._numerics.arrays import concrete
+from .._preferences.abilities import Oracle
+from .._storage.base import Outcome
 from .._types import Count, Flag, PerGood, Plan, Scalar
-from .._utilities.base import Outcome
+from .clock import Clock
 
 
 class Status(enum.IntEnum):
@@ -32,31 +33,11 @@ class Status(enum.IntEnum):
     """Converged, but against an approximate demand oracle: see `Certificate.oracle_factor`."""
 
 
-class Anchor(NamedTuple):
-    """A solution of the equilibrium conditions: where the derivative is taken, and where a warm start begins."""
-
-    point: Point
-    closure: Closure
-    columns: Any = None
-
-
 class Start(NamedTuple):
     """A warm start."""
 
     prices: PerGood
     anchor: Anchor | None = None
-
-
-class Progress(NamedTuple):
-    """The steps taken by one call of `_advance`, of which the first `taken` rows are real."""
-
-    taken: Count
-    residuals: Float[Array, " block"]
-    prices: Float[Array, "block goods"]
-
-    @staticmethod
-    def single(residual: Scalar, prices: PerGood) -> "Progress":
-        return Progress(jnp.int32(1), residual[None], prices[None])
 
 
 class Candidate(NamedTuple):
@@ -65,7 +46,7 @@ class Candidate(NamedTuple):
     Attributes:
         settled: False if the solver would rather go on even though the certificate holds.
         exhausted: True if more steps cannot help.
-        steps: Steps spent in making the candidate.
+        steps: Steps spent in making the candidate that the clock has not counted.
         eligible: False if it must not be accepted, whatever its certificate.
     """
 
@@ -82,42 +63,23 @@ class Chooser(eqx.Module):
     """Anything that can be passed to `solve` as its solver."""
 
     @abc.abstractmethod
-    def _choose(self, market: Market) -> "Solver":
-        """The solver that will really run. Also the place to refuse or warn about a market."""
+    def _choose(self, market: Market) -> tuple["Method", ...]:
+        """The methods that will really run, each only if the one before stalls. Also the place to refuse or warn."""
 
 
-class Solver(Chooser):
-    """The base class of the solvers.
+class Method(Chooser):
+    """The driver asks for candidate after candidate, and certifies each, until one is accepted."""
 
-    The driver calls `_advance` until the state is `paused`, certifies the `_candidate`, and repeats until one is
-    accepted. A state is a NamedTuple of arrays with a field `paused`. `problem` is whatever `_prepare` returned.
-    """
-
-    def _choose(self, market: Market) -> "Solver":
-        return self
-
-    @property
-    def _fallback(self) -> "Solver | None":
-        """For a shortcut: the solver to run if it fails, and from a warm start."""
-        return None
-
-    def _prepare(self, market: Market) -> Any:
-        return market
+    def _choose(self, market: Market) -> tuple["Method", ...]:
+        return (self,)
 
     @abc.abstractmethod
-    def _begin(self, problem: Any, start: Start | None) -> Any: ...
-
-    def _resume(self, problem: Any, state: Any) -> Any:
-        """Called before each run of steps. Set-up that a restart needs too is compiled once if done here."""
-        return state
+    def _begin(self, market: Market, start: Start | None) -> Any:
+        """The first state, a pytree of arrays."""
 
     @abc.abstractmethod
-    def _advance(self, problem: Any, state: Any, allowed: Count) -> tuple[Any, Progress]:
-        """Take one step, or a block of at most `allowed`."""
-
-    @abc.abstractmethod
-    def _candidate(self, problem: Any, state: Any, allowed: Count) -> tuple[Any, Candidate]:
-        """The answer after at most `allowed` more steps, and the state from which to go on if it is refused."""
+    def _propose(self, market: Market, state: Any, clock: Clock) -> tuple[Any, Clock, Candidate]:
+        """Take steps on the clock. Returns the state from which to go on if the candidate is refused."""
 
     @abc.abstractmethod
     def _limit(self, market: Market) -> Count: ...
@@ -126,13 +88,8 @@ class Solver(Chooser):
     def _accepts(self, market: Market, prices: PerGood, outcome: Outcome, certificate: Certificate) -> Flag: ...
 
     @property
-    def _fixed_advances(self) -> int | None:
-        """For a run of fixed length, how many calls of `_advance` it takes."""
-        return None
-
-    @property
-    def _slow_to_compile(self) -> bool:
-        """Whether the program is large and its steps few, so that on a small market quicker compiling is worth more."""
+    def _fixed_length(self) -> bool:
+        """Whether it makes one candidate in a fixed number of steps, so that they can be differentiated."""
         return False
 
     @property
@@ -141,8 +98,8 @@ class Solver(Chooser):
         return False
 
 
-class Certifying(Solver):
-    """A solver that stops when the certificate's residual is within `tol`."""
+class Certifying(Method):
+    """A method that stops when the certificate's residual is within `tol`."""
 
     tol: eqx.AbstractVar[Any]
     max_steps: eqx.AbstractVar[Any]
@@ -168,7 +125,26 @@ def setting(value: Any, name: str, below: float = np.inf) -> Any:
     return known.astype(float)
 
 
+def tolerance(value: Any) -> Any:
+    return setting(value, "tol")
+
+
 def step_limit(value: Any, name: str = "max_steps") -> Any:
     """A step limit as an array. Limits beyond 2^31 - 1 are cut to that."""
     value = setting(value, name)
     return np.asarray(min(value, 2**31 - 1), np.int32) if isinstance(value, np.ndarray) else value
+
+
+class Exact(Certifying):
+    """A Newton-type method. At the default tolerance it solves the conditions exactly."""
+
+    tol: Any = eqx.field(default=None, converter=tolerance)
+    max_steps: Any = eqx.field(default=None, converter=step_limit)
+
+    @property
+    def _anchors(self) -> bool:
+        return self.tol is None
+
+    def _limit(self, market: Market) -> Count:
+        default = 50_000 if market._traders.any_has(Oracle) else 3000  # Each refill of a pool takes a run of steps.
+        return jnp.int32(default) if self.max_steps is None else super()._limit(market)

@@ -1,6 +1,6 @@
-"""The one loop that drives every solver. It owns the step count, the status, the best answer and the trace."""
+"""The one loop that drives every solver. It alone certifies, and it owns the status and the best answer."""
 
-import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from .._certificate import Certificate, certify_plan, is_invalid
+from .._conditions import Anchor
 from .._markets import Market
 from .._numerics.arrays import concrete, constant, select
-from .._numerics.eager import LIGHTLY_OPTIMISED, is_eager, tuned
+from .._numerics.eager import Option, tuned
+from .._storage.base import Outcome
 from .._types import Count, Flag, PerGood, Plan
-from .._utilities.base import Outcome
-from .base import Anchor, Progress, Solver, Start, Status
-from .trace import Trace, empty_trace, record
-
-SMALL_BYTES = 50_000_000
+from .base import Method, Start, Status
+from .clock import Clock
+from .trace import Progress, Trace, empty_trace
 
 
 class Answer(NamedTuple):
@@ -27,141 +27,98 @@ class Answer(NamedTuple):
     outcome: Outcome
 
 
-class Result(NamedTuple):
+class Certified(NamedTuple):
     answer: Answer
     certificate: Certificate
     anchor: Anchor | None
     converged: Flag
+
+
+class Result(NamedTuple):
+    best: Certified
     status: Count
     steps: Count
     trace: Trace | None
 
 
-class _Run(NamedTuple):
+class _Search(NamedTuple):
     state: Any
-    steps: Count
-    trace: Trace | None
-
-
-class _Best(NamedTuple):
-    answer: Answer
-    certificate: Certificate
-    anchor: Anchor | None
-    accepted: Flag
+    clock: Clock
+    best: Certified
+    first: Flag
+    going: Flag
 
 
 def reported_prices(market: Market, prices: PerGood) -> PerGood:
     """Prices as the user sees them: normalised, and with goods that have no supply priced out of everyone's reach."""
-    stocked, (utility, fixed) = market.supply > 0, constant((market.utility, prices))
-    deterrent = jax.lax.cond(stocked.all(), lambda: fixed, lambda: utility._deterrent(fixed, stocked))
-    return market._normalized(jnp.where(stocked, prices, deterrent))
+    stocked, (traders, fixed) = market.supply > 0, constant((market._traders, prices))
+    choke = jax.lax.cond(stocked.all(), lambda: fixed, lambda: traders.choke_prices(fixed, stocked))
+    return market._clearing.normalized(jnp.where(stocked, prices, choke))
 
 
-def drive(market: Market, solver: Solver, start: Start | None, trace_rows: int, differentiable: bool = False) -> Result:
-    """Run `solver` until it has an answer that it accepts, or can do no more; and then its fallback, if need be."""
-    run = tuned(_run_solver, LIGHTLY_OPTIMISED) if _mostly_compiles(market, solver, start) else _drive
-    if (fallback := solver._fallback) is None or start is not None:
-        return run(market, fallback or solver, start, trace_rows, None, differentiable)
-    result = run(market, solver, None, trace_rows, None, False)
-    if (status := concrete(result.status)) is not None:  # Called eagerly, the fallback is compiled only if needed.
-        return result if status != Status.STALLED else run(market, fallback, None, trace_rows, None, False)
-    done = result.status != Status.STALLED.value
-    return jax.lax.cond(done, lambda: result, lambda: run(market, fallback, None, trace_rows, done, False))
-
-
-def _mostly_compiles(market: Market, solver: Solver, start: Start | None) -> bool:
-    """Whether this is an eager call that takes seconds to compile and milliseconds to run."""
-    small = solver._slow_to_compile and market.utility._row_wise and market._footprint < SMALL_BYTES
-    return small and is_eager((market, solver, start))
-
-
-def _run_solver(
-    market: Market, solver: Solver, start: Start | None, trace_rows: int, skip: Flag | None, differentiable: bool
+def drive(
+    market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, options: tuple[Option, ...] = ()
 ) -> Result:
-    """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
-    if not differentiable:
-        market, solver, start = constant((market, solver, start))
-    invalid, problem, limit = is_invalid(market), solver._prepare(market), solver._limit(market)
-    limit = limit if skip is None else jnp.where(skip, 0, limit)
+    """Run the first method, and each next one if that stalls. Only an eager call may have compiler `options`."""
+    run = tuned(_run_constant, options)
+    result = run(market, methods[0], start, trace_rows, None)
+    for method in methods[1:]:
+        done = result.status != Status.STALLED.value
+        if (known := concrete(done)) is None:
+            result = jax.lax.cond(
+                done, lambda r=result: r, lambda m=method, d=done: run(market, m, start, trace_rows, d)
+            )
+        elif not known:  # Called eagerly, a method is compiled only if it is needed.
+            result = run(market, method, start, trace_rows, None)
+    return result
 
-    def advance(run: _Run) -> _Run:
-        state, progress = solver._advance(problem, run.state, limit - run.steps)
-        trace = None if run.trace is None else record(run.trace, run.steps, constant(progress))
-        return _Run(state, run.steps + progress.taken, trace)
+
+def _run_constant(market: Market, method: Method, start: Start | None, trace_rows: int, skip: Flag | None) -> Result:
+    return run_method(*constant((market, method, start)), trace_rows, skip)
+
+
+@eqx.filter_jit
+def run_method(market: Market, method: Method, start: Start | None, trace_rows: int, skip: Flag | None) -> Result:
+    """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
+    invalid = is_invalid(market)
+    limit = jnp.where(invalid if skip is None else invalid | skip, 0, method._limit(market))
 
     @jax.jit  # So that asking for its shapes and running it share one trace.
-    def assess(run: _Run) -> tuple[_Run, _Best, Flag, Flag]:
-        state, candidate = solver._candidate(problem, run.state, limit - run.steps)
+    def certified(state: Any, clock: Clock) -> tuple[Any, Clock, Certified, Flag, Flag]:
+        state, clock, candidate = method._propose(market, state, clock)
         prices = reported_prices(market, candidate.prices)
         fixed = constant((market, prices, candidate.plan))
         outcome, certificate = certify_plan(*fixed)
-        accepted = solver._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
-        best = _Best(Answer(prices, candidate.plan, outcome), certificate, candidate.anchor, accepted)
-        steps, trace = run.steps + candidate.steps, run.trace
-        if trace is not None:  # Steps spent on the candidate show as one row, with the certified residual.
-            last = Progress(jnp.minimum(steps - run.steps, 1), certificate.residual[None], fixed[1][None])
-            trace = record(trace, steps - last.taken, last)
-        run = _Run(state, steps, trace)
-        return run, best, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
+        accepted = method._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
+        # Steps spent on the candidate show as one row of the trace, with the certified residual.
+        row = jnp.minimum(jnp.int32(candidate.steps), 1)
+        clock = clock._replace(steps=clock.steps + candidate.steps - row)
+        clock = clock.after(Progress(row, certificate.residual[None], fixed[1][None]))
+        new = Certified(Answer(prices, candidate.plan, outcome), certificate, candidate.anchor, accepted)
+        return state, clock, new, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
 
-    def attempt(carry: tuple[_Run, _Best, Flag, Flag]) -> tuple[_Run, _Best, Flag, Flag]:
-        run, best, first, _ = carry
-        run = run._replace(state=solver._resume(problem, run.state))
-        run = jax.lax.while_loop(lambda run: ~run.state.paused & (run.steps < limit) & ~invalid, advance, run)
-        run, new, settled, exhausted = assess(run)
-        closer = new.certificate.residual <= best.certificate.residual
-        better = first | (new.accepted & (settled | closer | ~best.accepted)) | (closer & ~best.accepted)
-        return (
-            run,
-            jax.lax.cond(better & ~invalid, lambda: new, lambda: best),  # Unlike `where`, it compiles no kernels.
-            jnp.bool_(False),
-            (new.accepted & settled) | exhausted | (run.steps >= limit) | invalid,
-        )
+    def search(carry: _Search) -> _Search:
+        state, clock, new, settled, exhausted = certified(carry.state, carry.clock)
+        closer, had = new.certificate.residual <= carry.best.certificate.residual, carry.best.converged
+        better = carry.first | (new.converged & (settled | closer | ~had)) | (closer & ~had)
+        best = jax.lax.cond(better & ~invalid, lambda: new, lambda: carry.best)  # Unlike `where`, it is no kernel.
+        return _Search(state, clock, best, jnp.bool_(False), ~(new.converged & settled) & ~exhausted & (clock.left > 0))
 
-    run = _Run(
-        solver._begin(problem, start), jnp.int32(0), empty_trace(trace_rows, market.supply) if trace_rows else None
+    state = method._begin(market, start)
+    clock = Clock(jnp.int32(0), limit, empty_trace(trace_rows, market.supply) if trace_rows else None)
+    # What an ill-formed market is left with: NaN, and not accepted.
+    best = jax.tree.map(
+        lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype),
+        jax.eval_shape(certified, state, clock)[2],
     )
-    if solver._fixed_advances is None:
-        blank = _undefined(jax.eval_shape(assess, run)[1])
-        run, best, _, _ = jax.lax.while_loop(
-            lambda carry: ~carry[3], attempt, (run, blank, jnp.bool_(True), jnp.bool_(False))
-        )
+    if method._fixed_length:
+        _, clock, only, _, _ = certified(state, clock)
+        best = select(invalid, best, only)
     else:
-        run, best, _, _ = assess(_repeat(advance, run, solver._fixed_advances))
-        best = select(invalid, _undefined(best), best)
+        first = _Search(state, clock, best, jnp.bool_(True), jnp.bool_(True))
+        _, clock, best, _, _ = jax.lax.while_loop(lambda carry: carry.going, search, first)
 
-    success = Status.CONVERGED if market.utility._oracle_factor == 1 else Status.APPROXIMATE
-    status = jnp.select(
-        [invalid, best.accepted, run.steps >= limit],
-        [Status.INVALID_INPUT.value, success.value, Status.MAX_STEPS.value],
-        Status.STALLED.value,
-    )
-    return Result(
-        best.answer,
-        best.certificate,
-        best.anchor,
-        best.accepted,
-        status.astype(jnp.int32),
-        jnp.where(invalid, 0, run.steps),
-        run.trace,
-    )
-
-
-_drive = eqx.filter_jit(_run_solver)
-
-
-def _undefined(like: _Best) -> _Best:
-    """What an ill-formed market is left with: NaN, and not accepted."""
-    return jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype), like)
-
-
-def _repeat(advance: Any, run: _Run, times: int) -> _Run:
-    """Two checkpointed scans, so that reverse mode keeps about `2 sqrt(times)` states. Spare calls take no step."""
-    inner = math.isqrt(times)
-
-    def scan(body: Any, length: int) -> Any:
-        return lambda run: jax.lax.scan(
-            jax.checkpoint(lambda run, _: (body(run), None), prevent_cse=False), run, length=length
-        )[0]
-
-    return scan(scan(advance, inner), -(-times // inner))(run)
+    success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE
+    failure = jnp.where(clock.left > 0, Status.STALLED.value, Status.MAX_STEPS.value)
+    status = jnp.where(invalid, Status.INVALID_INPUT.value, jnp.where(best.converged, success.value, failure))
+    return Result(best, status.astype(jnp.int32), clock.steps, clock.trace)

@@ -28,7 +28,7 @@ def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -
         correction = conditions.linearize(point, vertex, sizes)(conditions.residual(point, vertex))
         point = add(point, correction, -1)
         defect = worst(conditions.ambiguity(point, sizes) / exact, jnp.abs(correction.prices) / sizes[1][-1] / still)
-        if not conditions.block.polyhedral:
+        if not conditions.block.traits.linear:
             # Where a slope is infinite at zero, a tiny amount can be far off while prices stand still; and only a
             # second step can see that slope at an amount that the first has zeroed.
             each = zip(vertex.active, correction.quantities, point.quantities, strict=True)

@@ -1,45 +1,21 @@
 """Simple dynamics to compare with: proportional response, and price updates by an optax optimiser."""
 
-import abc
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 
-from .._certificate import certify_plan
 from .._markets import Market
 from .._numerics.arrays import divide, negligible
-from .._types import Allocation, Count, Flag, PerGood, Plan
-from .base import Candidate, Certifying, Progress, Start, setting, step_limit
+from .._numerics.projected import slopes
+from .._preferences.traders import domain_of
+from .._profile import profile
+from .._types import Allocation, PerGood
+from .base import Method
+from .stepwise import Solver
 
 
-class _State(NamedTuple):
-    iterate: Any
-    paused: Flag
-
-
-class _Dynamics(Certifying):
-    """A process whose every iterate is certified."""
-
-    @abc.abstractmethod
-    def _update(self, market: Market, iterate: Any) -> Any: ...
-
-    @abc.abstractmethod
-    def _answer(self, market: Market, iterate: Any) -> tuple[PerGood, Plan]: ...
-
-    def _advance(self, problem: Market, state: _State, allowed: Count) -> tuple[_State, Progress]:
-        iterate = self._update(problem, state.iterate)
-        prices, plan = self._answer(problem, iterate)
-        residual = certify_plan(problem, prices, plan)[1].residual
-        paused = (residual <= self._tolerance(prices)) | ~jnp.isfinite(prices).all()
-        return _State(iterate, paused), Progress.single(residual, problem._normalized(prices))
-
-    def _candidate(self, problem: Market, state: _State, allowed: Count) -> tuple[_State, Candidate]:
-        return state, Candidate(*self._answer(problem, state.iterate), exhausted=True)
-
-
-class ProportionalResponse(_Dynamics):
+class ProportionalResponse(Solver):
     """Each buyer splits their budget over the goods in proportion to the utility that each brought last round.
 
     For Fisher markets with dense, smooth utilities. It converges for substitutes (`Linear`, `CobbDouglas`, and `CES`
@@ -50,39 +26,36 @@ class ProportionalResponse(_Dynamics):
         max_steps: The step limit.
     """
 
-    tol: Any
-    max_steps: Any
-
     def __init__(self, tol: float = 1e-3, max_steps: int = 100_000):
-        self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
+        self.tol, self.max_steps = tol, max_steps
 
-    def _choose(self, market: Market) -> "ProportionalResponse":
-        if not (market._fixed_incomes and market.utility._addable):
+    def _choose(self, market: Market) -> tuple[Method, ...]:
+        if not (market._clearing.fixed_incomes and profile(market).smooth_value):
             raise ValueError(
                 "ProportionalResponse needs a Fisher market of one dense family with smooth utility. "
                 "Use the default solver."
             )
-        return self
+        return (self,)
 
-    def _begin(self, problem: Market, start: Start | None) -> _State:
-        wanted = problem.utility._wanted() & (problem.supply > 0)
-        return _State(_bids(problem, wanted.astype(problem.supply.dtype)), jnp.bool_(False))
+    def init(self, market: Market, prices: PerGood) -> Allocation:
+        domain = domain_of(market._traders.groups[0])
+        assert domain is not None
+        return _bids(market, (domain.wanted & (market.supply > 0)).astype(prices.dtype))
 
-    def _update(self, market: Market, iterate: Allocation) -> Allocation:
-        allocation = self._answer(market, iterate)[1]
-        marginals = jax.grad(lambda x: market.utility._value(x).sum())(allocation)
-        return _bids(market, jnp.where(allocation > 0, allocation * marginals, 0))
+    def step(self, market: Market, state: Allocation) -> Allocation:
+        allocation = self.answer(market, state)[1]
+        return _bids(market, jnp.where(allocation > 0, allocation * slopes(market._traders.value, allocation), 0))
 
-    def _answer(self, market: Market, iterate: Allocation) -> tuple[PerGood, Allocation]:
-        prices = divide(iterate.sum(axis=0), market.supply)
-        return prices, divide(iterate, prices)
+    def answer(self, market: Market, state: Allocation) -> tuple[PerGood, Allocation]:
+        prices = divide(state.sum(axis=0), market.supply)
+        return prices, divide(state, prices)
 
 
 def _bids(market: Market, gains: Allocation) -> Allocation:
     return gains * divide(market.incomes(market.supply), gains.sum(axis=1))[:, None]
 
 
-class PriceUpdates(_Dynamics):
+class PriceUpdates(Solver):
     """An optax optimiser moves the log prices, with relative excess supply, clipped to [-1, 1], as the gradient.
 
     `optax.sgd` gives the classical tatonnement. The last iterate is the answer, so demand should be smooth.
@@ -94,24 +67,19 @@ class PriceUpdates(_Dynamics):
     """
 
     optimizer: optax.GradientTransformation
-    tol: Any
-    max_steps: Any
 
     def __init__(self, optimizer: optax.GradientTransformation, tol: float = 1e-3, max_steps: int = 100_000):
-        self.optimizer, self.tol, self.max_steps = optimizer, setting(tol, "tol"), step_limit(max_steps)
+        self.optimizer, self.tol, self.max_steps = optimizer, tol, max_steps
 
-    def _begin(self, problem: Market, start: Start | None) -> _State:
-        even = problem._money / problem._units().goods / problem.shape[1]
-        logs = jnp.log(even if start is None else jnp.where(start.prices > 0, start.prices, even))
-        return _State((logs, self.optimizer.init(logs)), jnp.bool_(False))
+    def init(self, market: Market, prices: PerGood) -> Any:
+        return jnp.log(prices), self.optimizer.init(jnp.log(prices))
 
-    def _update(self, market: Market, iterate: Any) -> Any:
-        logs, memory = iterate
-        excess = (market.utility._total(self._answer(market, iterate)[1]) - market.supply) / market._units().goods
+    def step(self, market: Market, state: Any) -> Any:
+        logs, memory = state
+        excess = market.excess_demand(jnp.exp(logs)) / market._clearing.units().goods
         updates: Any
         updates, memory = self.optimizer.update(-jnp.minimum(excess, 1), memory, logs)
         return jnp.maximum(logs + updates.astype(logs.dtype), jnp.log(negligible(logs))), memory
 
-    def _answer(self, market: Market, iterate: Any) -> tuple[PerGood, Plan]:
-        prices = jnp.exp(iterate[0])
-        return prices, market.utility._best_plan(prices, market.incomes(prices))
+    def answer(self, market: Market, state: Any) -> tuple[PerGood, None]:
+        return jnp.exp(state[0]), None

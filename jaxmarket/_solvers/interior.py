@@ -1,55 +1,47 @@
-"""A primal-dual interior point with an exact finish."""
+"""The interior point solver, composed of the path, the exact finish, pools and restarts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._conditions import Central, Conditions, Point
 from .._markets import Market
-from .._numerics.arrays import is_double, select, worst
-from .._types import Count, Flag, PerGood, Scalar
-from .base import Anchor, Candidate, Certifying, Progress, Start, setting, step_limit
+from .._numerics.arrays import is_double, select
+from .._pools.base import Pool
+from .._pools.columns import Columns
+from .._pools.shortlist import Shortlist
+from .._preferences.abilities import Oracle
+from .._types import Flag, Scalar
+from .base import Candidate, Exact, Start
+from .clock import Clock
 from .finish import finish
-from .search import Search
-from .steps import damped, eased, moved, predictor_corrector, total_weight
-
-_FIRST_BARRIER = 1.0
+from .path import RANDOM_STARTS, Position, follow, set_out
+from .restarts import WARM_STRUCTURE, Restart
 
 
-class _Problem(NamedTuple):
-    market: Market
-    first_columns: Any
-    fixed: Conditions | None  # None where the conditions change with the columns.
+class _Leg(NamedTuple):
+    """The next stretch of the path.
 
-    def conditions(self, columns: Any) -> Conditions:
-        return Conditions.of(self.market, columns) if self.fixed is None else self.fixed
+    Attributes:
+        anew: Set out from the restart's prices, and not from `position`.
+        goal: Stop once the pairs are this close to holding.
+        finishing: False once a finished point has been refused, after which interior points are offered.
+    """
 
-
-class _State(NamedTuple):
-    point: Point
-    barrier: Scalar
-    weight: Scalar
-    goal: Scalar  # Pause once the pairs are this close to holding.
-    columns: Any
-    anew: Flag  # Set out again from `point.prices`.
-    borrowed: Flag  # The point is a warm start's vertex, not an interior point.
-    misled: Flag  # A finished point was refused, so offer interior points instead.
-    search: Search | None  # None in a Fisher market.
-    stalled: Flag
-    paused: Flag
+    pool: Pool
+    restart: Restart
+    position: Position
+    anew: Flag
+    goal: Scalar
+    finishing: Flag
 
 
-def interior_prices(conditions: Conditions, prices: PerGood | None) -> PerGood:
-    """Scaled prices from which to set out: even ones, or the given ones kept away from zero."""
-    even = jnp.full_like(conditions.units.goods, 1 / conditions.units.goods.size)
-    if prices is None:
-        return even
-    scaled = conditions.scaled(prices)
-    return jnp.where(jnp.all((scaled >= 0) & (scaled < jnp.inf)), 0.99 * scaled + 0.01 * even, even)
+def _clear(like: jax.Array) -> float:
+    """The ambiguity at which the finish usually succeeds."""
+    return 1e-4 if is_double(like) else 1e-2
 
 
-class InteriorPoint(Certifying):
+class InteriorPoint(Exact):
     """A primal-dual interior point with an exact finish. It solves every family and both kinds of market.
 
     Each step eliminates the traders' own variables and solves one system in the prices. Near the end it decides who
@@ -62,132 +54,60 @@ class InteriorPoint(Certifying):
         max_steps: The step limit: by default 3,000, or 50,000 where trees are generated.
     """
 
-    tol: Any
-    max_steps: Any
+    def _first_pool(self, market: Market) -> Pool:
+        return Columns.first(market) if market._traders.any_has(Oracle) else Pool()
 
-    def __init__(self, tol: float | None = None, max_steps: int | None = None):
-        self.tol, self.max_steps = setting(tol, "tol"), step_limit(max_steps)
-
-    @property
-    def _slow_to_compile(self) -> bool:
-        return True
-
-    @property
-    def _anchors(self) -> bool:
-        return self.tol is None
-
-    def _limit(self, market: Market) -> Count:
-        if self.max_steps is None:
-            return jnp.int32(50_000 if market._generates_columns else 3000)
-        return super()._limit(market)
-
-    def _prepare(self, market: Market) -> _Problem:
-        columns = market.utility._first_columns(market._units())
-        return _Problem(market, columns, Conditions.of(market) if columns is None else None)
-
-    def _begin(self, problem: _Problem, start: Start | None) -> _State:
-        columns, one, no = problem.first_columns, jnp.ones((), problem.market.supply.dtype), jnp.bool_(False)
-        conditions = problem.conditions(columns)
-        prices = interior_prices(conditions, start and start.prices)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditions.start, prices, one))._replace(prices=prices)
-        warm = no if start is None else jnp.isfinite(start.prices).all()
-        state = _State(
-            point=blank,
-            barrier=one,
-            weight=one,
-            goal=one * (_first_goal(one) if columns is None else 0.3),
-            columns=columns,
-            anew=~no,
-            borrowed=no,
-            misled=no,
-            search=None if problem.market._fixed_incomes else Search.begin(blank, warm),
-            stalled=no,
-            paused=no,
+    def _begin(self, market: Market, start: Start | None) -> _Leg:
+        pool, yes = self._first_pool(market), jnp.bool_(True)
+        blank = jax.tree.map(
+            jnp.zeros_like, jax.eval_shape(lambda: set_out(pool.conditions(market), Restart.first(None)))
         )
-        if start is None or start.anchor is None or columns is not None or not _alike(start.anchor.point, blank):
-            return state
-        return state._replace(point=start.anchor.point, anew=no, borrowed=~no, paused=~no)
-
-    def _resume(self, problem: _Problem, state: _State) -> _State:
-        conditions, barrier = problem.conditions(state.columns), jnp.where(state.anew, _FIRST_BARRIER, state.barrier)
-        point = select(state.anew, conditions.start(state.point.prices, barrier), state.point)
-        return state._replace(point=point, barrier=barrier, weight=total_weight(conditions))
-
-    def _advance(self, problem: _Problem, state: _State, allowed: Count) -> tuple[_State, Progress]:
-        conditions, search = problem.conditions(state.columns), state.search
-        if search is not None:
-            move, search = search.move(conditions, state.point, state.barrier)
-        elif conditions.block.polyhedral:
-            move = predictor_corrector(conditions, state.point, state.weight)
+        anchor = start.anchor if start is not None and type(pool) is Pool else None
+        if anchor is not None and _shapes(anchor.point) == _shapes(blank.point):
+            # A vertex is where the path ends, so from there the only way on is the finish.
+            restart, position = Restart.first(start, has_structure=True), blank._replace(point=anchor.point, stuck=yes)
         else:
-            move = damped(eased(conditions, state.barrier), state.point, Central(state.barrier))
-        point, useful = moved(state.point, move)
-        barrier = jnp.where(useful, move.barrier, state.barrier)
-        error = conditions.ambiguity(point, conditions.sizes(point))
-        floor = barrier < (1e-26 if is_double(barrier) else 1e-12)
-        ready = (error < state.goal) & (barrier * conditions.block.stiffness < 1)
-        if state.search is not None:
-            ready &= ~state.search.holding
-        if self.tol is not None:
-            ready |= self._gap(conditions, point) < state.goal / _first_goal(barrier) * self._tolerance(barrier)
-        stalled = ~useful | floor
-        state = state._replace(point=point, barrier=barrier, search=search, stalled=stalled, paused=ready | stalled)
-        return state, Progress.single(error, conditions.market._normalized(conditions.answer(point)[0]))
+            restart, position = Restart.first(start), blank
+        goal = jnp.full_like(blank.barrier, max(pool.roughness, _clear(blank.barrier)))
+        return _Leg(pool, restart, position, restart.number != WARM_STRUCTURE, goal, yes)
 
-    def _gap(self, conditions: Conditions, point: Point) -> Scalar:
-        """An estimate of the certificate's residual at an interior point."""
-        prices, plan = conditions.answer(point)
-        incomes, utility = conditions.market.incomes(prices), conditions.market.utility
-        outcome = utility._outcome(plan, prices)
-        excess = jnp.abs(outcome.demand / conditions.units.goods + point.quantities[-1] - 1)
-        overspending = jnp.where(conditions.units.funded, outcome.spending / incomes - 1, 0)
-        unsold = jnp.vdot(point.quantities[-1], point.prices, precision="highest")
-        return worst(jnp.where(conditions.units.stocked, excess, 0), overspending, unsold)
+    def _propose(self, market: Market, state: _Leg, clock: Clock) -> tuple[_Leg, Clock, Candidate]:
+        pool, restart, position, anew, goal, finishing = state
+        conditions, clear = pool.conditions(market), _clear(goal)
+        position = jax.lax.cond(anew, lambda: set_out(conditions, restart), lambda: position)
+        waste = None if self.tol is None else goal / clear * self._tolerance(goal)
+        position, clock = follow(conditions, position, restart, goal, waste, clock)
 
-    def _candidate(self, problem: _Problem, state: _State, allowed: Count) -> tuple[_State, Candidate]:
-        conditions = problem.conditions(state.columns)
-        market, sizes, first_goal = conditions.market, conditions.sizes(state.point), _first_goal(state.goal)
-        ambiguity = conditions.ambiguity(state.point, sizes)
-        clear = (state.goal <= first_goal) & ~state.misled
-        if self.tol is not None:
-            clear &= state.borrowed | state.stalled | (ambiguity < state.goal)
-        finished = finish(conditions, state.point, sizes, jnp.where(clear, allowed, 0))
-        point = select(finished.exact, finished.point, state.point)
-        prices, plan = conditions.answer(point)
-        anchor = Anchor(point, conditions.vertex(point, sizes), state.columns)
+        sizes = conditions.sizes(position.point)
+        ambiguity = conditions.ambiguity(position.point, sizes)
+        ready = finishing & (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
+        finished = finish(conditions, position.point, sizes, jnp.where(ready, clock.left, 0))
+        point = select(finished.exact, finished.point, position.point)
+        prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
+        plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
 
-        columns, goal, renew = state.columns, state.goal / 100, state.borrowed
-        if columns is not None:
-            columns, saving = market.utility._more_columns(columns, conditions.block, point.local, prices)
-            renew |= saving > 0
-            goal = jnp.where(saving > 0, jnp.clip(saving, first_goal, jnp.maximum(state.goal, first_goal)), goal)
-        over = state.stalled & ~renew & ~finished.exact
-        search, guess, no = state.search, None, jnp.bool_(False)
-        retry = no if search is None else over & search.can_restart
-        anew = renew | retry
-        if search is not None:
-            search = search._replace(holding=search.holding & state.borrowed)
-            search, guess = search.onward(conditions, prices, anew, retry)
-        onward = state._replace(
-            point=state.point._replace(prices=jnp.where(anew, interior_prices(conditions, guess), state.point.prices)),
-            goal=jnp.where(state.borrowed | retry, first_goal, goal),
-            columns=columns,
-            anew=anew,
-            borrowed=no,
-            search=search,
-            misled=(state.misled | finished.exact) & ~anew,
-            stalled=no,
-            paused=no,
+        # If this is refused: begin again with a better pool, or from the next start, or else go further.
+        refill, warm = pool.refill(market, conditions, point), restart.number == WARM_STRUCTURE
+        refilled = jnp.asarray(refill.saving > 0)
+        stuck = position.stuck & ~refilled & (warm | ~finished.exact)
+        restart, exhausted = restart.following(conditions, stuck, RANDOM_STARTS)
+        goal = jnp.where(refilled, jnp.clip(refill.saving, clear, jnp.maximum(goal, clear)), goal / 100)
+        anew = refilled | stuck
+        onward = _Leg(
+            refill.pool, restart, position, anew, jnp.where(stuck, clear, goal), anew | (finishing & ~finished.exact)
         )
-        enough = state.stalled | (state.misled & (ambiguity < first_goal**2)) | (self.tol is not None)
-        settled = (finished.exact & (state.borrowed | ~renew)) | (enough & ~state.borrowed)
-        return onward, Candidate(prices, market.utility._tidy(plan), anchor, settled, over & ~retry, finished.steps)
+
+        good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
+        settled = (finished.exact & ~refilled) | (good_enough & ~warm)
+        return onward, clock, Candidate(prices, plan, anchor, settled, exhausted | refill.hopeless, finished.steps)
 
 
-def _first_goal(like: Scalar) -> float:
-    return 1e-4 if is_double(like) else 1e-2
+class Screening(InteriorPoint):
+    """On a shortlist. It stalls if too many traders are tied for one."""
+
+    def _first_pool(self, market: Market) -> Pool:
+        return Shortlist.first(market)
 
 
-def _alike(first: Point, second: Point) -> bool:
-    shapes = [jax.tree.map(lambda x: (x.shape, x.dtype), point) for point in (first, second)]
-    return shapes[0] == shapes[1]
+def _shapes(tree: object) -> object:
+    return jax.tree.map(lambda x: (x.shape, x.dtype), tree)

@@ -5,23 +5,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._certificate import Certificate, default_tolerance
-from .._conditions import Conditions, Point, Smooth
+from .._conditions import Anchor, Conditions, Point, Proportional
 from .._markets import Market
+from .._preferences.abilities import Oracle
+from .._storage.base import Outcome
 from .._types import Count, Flag, PerGood, Scalar
-from .._utilities.base import Outcome
-from .base import Anchor, Candidate, Progress, Solver, Start, setting, step_limit
-from .interior import interior_prices
+from .base import Candidate, Method, Start, setting, step_limit
+from .clock import Clock
+from .path import set_out
+from .restarts import Restart
 from .steps import damped, moved, relative_size
+from .trace import Progress
 
 
-class _State(NamedTuple):
+class _Descent(NamedTuple):
     point: Point
     barrier: Scalar
     solved: Flag
     paused: Flag
 
 
-class Smoothed(Solver):
+class Smoothed(Method):
     """A smoothed equilibrium, for learning through markets whose exact allocations are flat or jump.
 
     Every trader buys a little of all that they value, wasting about `smoothing` of their income. The result and its
@@ -44,45 +48,37 @@ class Smoothed(Solver):
     def _anchors(self) -> bool:
         return True
 
-    def _choose(self, market: Market) -> "Smoothed":
-        if market._generates_columns:
+    def _choose(self, market: Market) -> tuple[Method, ...]:
+        if market._traders.any_has(Oracle):
             raise ValueError(
                 "SteinerTree markets cannot be smoothed. "
                 "List the trees as a ResourceAllocation, or use the default solver."
             )
-        return self
+        return (self,)
 
     def _limit(self, market: Market) -> Count:
         return jnp.asarray(self.max_steps, jnp.int32)
 
-    def _prepare(self, market: Market) -> Conditions:
-        return Conditions.of(market)
+    def _begin(self, market: Market, start: Start | None) -> Restart:
+        return Restart.first(start)
 
-    def _begin(self, problem: Conditions, start: Start | None) -> _State:
-        one = jnp.ones_like(problem.units.money)
-        return _State(
-            problem.start(interior_prices(problem, start and start.prices), one),
-            one,
-            jnp.bool_(False),
-            jnp.bool_(False),
-        )
+    def _propose(self, market: Market, state: Restart, clock: Clock) -> tuple[Restart, Clock, Candidate]:
+        conditions, goal = Conditions.of(market), jnp.asarray(self.smoothing, market.supply.dtype)
 
-    def _advance(self, problem: Conditions, state: _State, allowed: Count) -> tuple[_State, Progress]:
-        goal = jnp.asarray(self.smoothing, state.barrier.dtype)
-        arrived = state.barrier <= goal
-        move = damped(
-            problem.softened(jnp.where(arrived, jnp.inf, 1 / state.barrier)), state.point, Smooth(state.barrier)
-        )
-        point, useful = moved(state.point, move)
-        size = relative_size(state.point, move.correction)
-        solved = arrived & (size < 10 * default_tolerance(size))
-        return _State(point, jnp.maximum(move.barrier, goal), solved, solved | ~useful), Progress.single(
-            size, problem.answer(point)[0]
-        )
+        def step(descent: _Descent, allowed: Count) -> tuple[_Descent, Progress]:
+            arrived, closure = descent.barrier <= goal, Proportional(descent.barrier)
+            gentle = conditions.softened(jnp.where(arrived, jnp.inf, 1 / descent.barrier))
+            move = damped(gentle, descent.point, closure, gentle.linearize(descent.point, closure))
+            point, useful = moved(descent.point, move)
+            size = relative_size(descent.point, move.correction)
+            solved = arrived & (size < 10 * default_tolerance(size))
+            descent = _Descent(point, jnp.maximum(move.barrier, goal), solved, solved | ~useful)
+            return descent, Progress.single(size, conditions.unscaled(point.prices))
 
-    def _candidate(self, problem: Conditions, state: _State, allowed: Count) -> tuple[_State, Candidate]:
-        anchor = Anchor(state.point, Smooth(state.barrier))
-        return state, Candidate(*problem.answer(state.point), anchor, exhausted=True, eligible=state.solved)
+        point, barrier, no, _ = set_out(conditions, state)
+        (point, barrier, solved, _), clock = clock.run(step, _Descent(point, barrier, no, no), lambda d: ~d.paused)
+        anchor = Anchor(point, Proportional(barrier))
+        return state, clock, Candidate(*conditions.answer(point), anchor, exhausted=True, eligible=solved)
 
     def _accepts(self, market: Market, prices: PerGood, outcome: Outcome, certificate: Certificate) -> Flag:
         return (certificate.excess_demand <= default_tolerance(prices)) & (certificate.residual < jnp.inf)

@@ -50,6 +50,7 @@ def predictor_corrector(conditions: Conditions, point: Point, weight: Scalar) ->
     """Mehrotra's step, for conditions that are linear apart from the pairs. `weight` is their `total_weight`."""
     limit, pairs = Central(jnp.zeros_like(weight)), conditions.pairs(conditions.incomes(point.prices))
     solve, gap = conditions.linearize(point, limit), _gap(pairs, point)
+    # The same as the residual's products at barrier 0, but formed as in `_gap` and below, so that one pass serves all.
     each = zip(pairs, point.quantities, point.slacks, strict=True)
     products = tuple(q * s if pair.income is None else q * s - pair.target(limit.barrier) for pair, q, s in each)
     # The slacks' equations are linear and hold from the start.
@@ -93,16 +94,13 @@ def eased(conditions: Conditions, barrier: Scalar) -> Conditions:
     return conditions.softened(jnp.maximum(1 / barrier, 1))
 
 
-def damped(
-    conditions: Conditions, point: Point, central: Central, solve: Callable[[Point], Point] | None = None
-) -> Move:
+def damped(conditions: Conditions, point: Point, central: Central, solve: Callable[[Point], Point]) -> Move:
     """A Newton step towards one point of the central path, whose barrier falls once that point is near.
 
     The step is halved until the next Newton correction, by the same factors, is smaller. Unlike a norm of the
     residuals, that test does not depend on how the equations are scaled. Alone it can cycle where demand is steep, so
-    a large excess demand must fall too.
+    a large excess demand must fall too. `solve` inverts the Jacobian at the point.
     """
-    solve = solve or conditions.linearize(point, central)
     before = conditions.residual(point, central)
     correction, imbalance = solve(before), jnp.linalg.norm(before.prices)
     size, noise = _norm(point, correction), 1e-7 if is_double(point.prices) else 1e-2

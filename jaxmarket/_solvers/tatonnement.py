@@ -1,5 +1,6 @@
 """Figure 1 of the paper."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,11 +10,15 @@ import jax.numpy as jnp
 
 from .._blocks.base import Units
 from .._certificate import Certificate
+from .._groups import summed
 from .._markets import Market
 from .._numerics.arrays import add, divide, dot, is_double, negligible, scale
-from .._types import Count, Flag, PerGood, Plan, Scalar
-from .._utilities.base import Outcome
-from .base import Candidate, Progress, Solver, Start, setting, step_limit
+from .._preferences.abilities import Purchase, RepeatedDemand
+from .._storage.base import Outcome
+from .._types import Count, Flag, PerGood, PerTrader, Plan, Scalar
+from .base import Candidate, Method, Start, setting, step_limit
+from .clock import Clock
+from .trace import Progress
 
 _BLOCK = 64
 
@@ -23,8 +28,8 @@ class GuaranteeWarning(UserWarning):
 
 
 def warn_unless_convex(market: Market, solver: str) -> None:
-    if not (market._fixed_incomes and market.utility.convex_indirect):
-        cause = "these utilities" if market._fixed_incomes else "exchange economies in general"
+    if not (market._clearing.fixed_incomes and market.utility.convex_indirect):
+        cause = "these utilities" if market._clearing.fixed_incomes else "exchange economies in general"
         message = f"Theorem 7 does not cover {cause}, so {solver} may not converge. Its result is still checked."
         warnings.warn(message, GuaranteeWarning, stacklevel=4)
 
@@ -38,16 +43,16 @@ class _Sums(NamedTuple):
     plan: Plan
 
 
-class _State(NamedTuple):
+class _Process(NamedTuple):
     weights: PerGood  # The paper's p, rescaled to sum to 1: unscaled it reaches n^(1 / delta).
     sums: _Sums
     lost: _Sums  # Kahan's compensation, without which float32 sums lose the late terms.
-    guess: Any
+    memo: Any
     stops_mid_block: Flag
     paused: Flag
 
 
-class Tatonnement(Solver):
+class Tatonnement(Method):
     """The paper's Figure 1: announce prices, collect demands, and raise each price by its share of the demand.
 
     The answer is the sigma-weighted average of the prices and bundles, and `converged` means Definition 6: a weak
@@ -86,7 +91,7 @@ class Tatonnement(Solver):
 
     def delta(self, market: Market) -> Scalar:
         """The step size on this market."""
-        epsilon = self._weak_epsilon(market._units())
+        epsilon = self._weak_epsilon(market._clearing.units())
         return epsilon / (2 * (1 + epsilon))
 
     def bound(self, market: Market) -> Scalar:
@@ -98,13 +103,13 @@ class Tatonnement(Solver):
         epsilon = jnp.asarray(self.epsilon, units.goods.dtype)
         return epsilon * jnp.where(units.funded, units.shares, 1).min() if self.strong else epsilon
 
-    def _choose(self, market: Market) -> "Tatonnement":
+    def _choose(self, market: Market) -> tuple[Method, ...]:
         warn_unless_convex(market, "Tatonnement")
-        return self
+        return (self,)
 
     @property
-    def _fixed_advances(self) -> int | None:
-        return self.steps and -(-self.steps // _BLOCK)
+    def _fixed_length(self) -> bool:
+        return self.steps is not None
 
     def _limit(self, market: Market) -> Count:
         if self.steps is not None or self.max_steps is not None:
@@ -114,42 +119,44 @@ class Tatonnement(Solver):
     def _announce(self, market: Market, weights: PerGood) -> PerGood:
         """Step 2a. Goods without supply are priced out of reach."""
         stocked = market.supply > 0
-        prices = divide(weights * market._money, market.supply)
+        prices = divide(weights * market._clearing.money, market.supply)
         return jnp.where(stocked, prices, prices.max() / negligible(prices) ** 0.5)
 
-    def _begin(self, problem: Market, start: Start | None) -> _State:
-        weights = jnp.ones_like(problem.supply)
+    def _begin(self, market: Market, start: Start | None) -> _Process:
+        weights = jnp.ones_like(market.supply)
         if start is not None:
             weights = jnp.where(
-                jnp.isfinite(start.prices).all() & (start.prices.max() > 0), start.prices * problem.supply, weights
+                jnp.isfinite(start.prices).all() & (start.prices.max() > 0), start.prices * market.supply, weights
             )
             # A multiplicative step cannot lift a price from 0, and lifts a tiny one too slowly for the bound N.
             weights = jnp.maximum(weights, 1e-3 * weights.mean())
-        weights = _rescaled(problem, jnp.where(problem.supply > 0, weights, 0))
-        prices = self._announce(problem, weights)
-        incomes = problem.incomes(prices)
-        plan = jax.eval_shape(lambda: problem.utility._best_plan(prices, incomes))
+        weights = _rescaled(market, jnp.where(market.supply > 0, weights, 0))
+        prices = self._announce(market, weights)
+        incomes = market.incomes(prices)
+        plan = jax.eval_shape(lambda: market._traders.best_plan(prices, incomes))
         zero = jax.tree.map(jnp.zeros_like, _Sums(weights[0], weights, weights, plan))
-        return _State(
+        return _Process(
             weights,
             zero,
             zero,
-            problem.utility._prepared(prices, incomes),
+            market._traders.each(
+                lambda g, own: g._first_memo(prices, own) if isinstance(g, RepeatedDemand) else None, incomes
+            ),
             jnp.bool_(self.steps is None),
             jnp.bool_(False),
         )
 
-    def _advance(self, problem: Market, state: _State, allowed: Count) -> tuple[_State, Progress]:
+    def _advance(self, market: Market, state: _Process, allowed: Count) -> tuple[_Process, Progress]:
         """One scanned block of steps. Steps after the stop get sigma 0, and so change nothing."""
-        market, delta = problem, self.delta(problem)
+        delta = self.delta(market)
         # Aim a rounding error inside 1 + epsilon, so that the certificate of the averaged bundles agrees.
-        enough = self._weak_epsilon(market._units()) - _rounding(delta) / 100
+        enough = self._weak_epsilon(market._clearing.units()) - _rounding(delta) / 100
 
         def step(carry: tuple[PerGood, _Sums, Any, Count, Flag], _: None) -> tuple[Any, tuple[Scalar, PerGood]]:
-            weights, sums, guess, count, cleared = carry
+            weights, sums, memo, count, cleared = carry
             running = (count < allowed) & ~(cleared & state.stops_mid_block)
             prices = self._announce(market, weights)
-            purchase = market.utility._purchase(prices, market.incomes(prices), guess)
+            purchase = _purchase(market, prices, memo)
             demand = divide(purchase.demand, market.supply)
             sigma = jnp.where(running, divide(1, demand.max()), 0)
             sums = _Sums(
@@ -160,25 +167,28 @@ class Tatonnement(Solver):
             )
             weights = _rescaled(market, weights * (1 + delta * sigma * demand))
             excess = divide((state.sums.demand + sums.demand).max(), state.sums.sigma + sums.sigma) - 1
-            return (weights, sums, purchase.guess, count + running.astype(jnp.int32), excess <= enough), (
+            return (weights, sums, purchase.memo, count + running.astype(jnp.int32), excess <= enough), (
                 excess,
-                market._normalized(prices),
+                market._clearing.normalized(prices),
             )
 
-        start = (state.weights, scale(state.lost, -1), state.guess, jnp.int32(0), jnp.bool_(False))
-        (weights, block, guess, count, cleared), (excess, prices) = jax.lax.scan(step, start, length=_BLOCK)
+        start = (state.weights, scale(state.lost, -1), state.memo, jnp.int32(0), jnp.bool_(False))
+        (weights, block, memo, count, cleared), (excess, prices) = jax.lax.scan(step, start, length=_BLOCK)
         sums = add(state.sums, block)
         lost = add(add(sums, state.sums, -1), block, -1)
-        return _State(
-            weights, sums, lost, guess, state.stops_mid_block, cleared | (self.strong & (count > 0))
+        return _Process(
+            weights, sums, lost, memo, state.stops_mid_block, cleared | (self.strong & (count > 0))
         ), Progress(count, excess, prices)
 
-    def _candidate(self, problem: Market, state: _State, allowed: Count) -> tuple[_State, Candidate]:
+    def _propose(self, market: Market, state: _Process, clock: Clock) -> tuple[_Process, Clock, Candidate]:
+        block = functools.partial(self._advance, market)
+        if self.steps is None:
+            state, clock = clock.run(block, state, lambda state: ~state.paused)
+        else:
+            state, clock = clock.repeat(block, state, -(-self.steps // _BLOCK))
         prices, plan = scale((state.sums.prices, state.sums.plan), 1 / state.sums.sigma)
-        broken = ~jnp.isfinite(prices).all()
-        return state._replace(stops_mid_block=jnp.bool_(False), paused=jnp.bool_(False)), Candidate(
-            prices, plan, exhausted=broken
-        )
+        onward = state._replace(stops_mid_block=jnp.bool_(False), paused=jnp.bool_(False))
+        return onward, clock, Candidate(prices, plan, exhausted=~jnp.isfinite(prices).all())
 
     def _accepts(self, market: Market, prices: PerGood, outcome: Outcome, certificate: Certificate) -> Flag:
         """Definition 6, its first and third items up to rounding."""
@@ -190,6 +200,23 @@ class Tatonnement(Solver):
             & clears
         )
         return weak & (jnp.maximum(certificate.overspending, certificate.unsold) <= epsilon) if self.strong else weak
+
+
+def _purchase(market: Market, prices: PerGood, memos: tuple[Any, ...]) -> Purchase:
+    """Step 2b: every group's demand."""
+
+    def ask(group: Any, incomes: PerTrader, memo: Any) -> Purchase:
+        if isinstance(group, RepeatedDemand):
+            return group._purchase(prices, incomes, memo)
+        plan = group._best_plan(prices, incomes)
+        return Purchase(group._storage.total(plan), lambda total, weight: add(total, plan, weight))
+
+    demands, adders, memos = zip(*market._traders.each(ask, market.incomes(prices), memos), strict=True)
+
+    def add_to(plan: Plan, weight: Scalar) -> Plan:
+        return tuple(adder(own, weight) for adder, own in zip(adders, plan, strict=True))
+
+    return Purchase(summed(demands), add_to, memos)
 
 
 def _rescaled(market: Market, weights: PerGood) -> PerGood:

@@ -1,12 +1,25 @@
 """A record of a solve whose size does not depend on the number of steps."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._types import Count, PerGood
-from .base import Progress
+from .._types import Count, PerGood, Scalar
+
+
+class Progress(NamedTuple):
+    """A block of steps, of which the first `taken` rows are real."""
+
+    taken: Count
+    residuals: Float[Array, " block"]
+    prices: Float[Array, "block goods"]
+
+    @staticmethod
+    def single(residual: Scalar, prices: PerGood) -> "Progress":
+        return Progress(jnp.int32(1), residual[None], prices[None])
 
 
 class Trace(eqx.Module):

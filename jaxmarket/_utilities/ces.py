@@ -7,16 +7,19 @@ import jax.numpy as jnp
 
 from .._blocks.base import Block, Units
 from .._blocks.ces import CESBlock, CobbDouglasBlock, ces_shares
-from .._inputs import Fault, Labels, as_matrix, improper_entries, labels_of, one_each, trader_fault
+from .._inputs import Fault, as_matrix, improper_entries, labels_of, one_each, trader_fault
 from .._numerics.arrays import divide, log, negligible
 from .._numerics.means import log_power_mean
 from .._numerics.tables import Matrix, Table, as_table, refill, row_maxima, row_softmax
+from .._preferences.abilities import Domain, Smooth
+from .._preferences.faults import wanted_without_supply, wants_nothing
+from .._storage.base import Outcome
 from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
-from .base import Outcome, wanted_without_supply, wants_nothing
+from .registry import family
 from .tabular import Tabular
 
 
-class _PowerMean(Tabular):
+class _PowerMean(Tabular, Smooth):
     """A utility that is a constant times a weighted power mean of the amounts.
 
     The constant, `(sum_j a_j)^(1 / rho)`, overflows as rho nears 0, so demand and regret are computed without it.
@@ -35,9 +38,8 @@ class _PowerMean(Tabular):
     def _table(self) -> Table:
         return as_table(self.weights)
 
-    @property
-    def _smooth_demand(self) -> bool:
-        return True
+    def _domain(self) -> Domain | None:
+        return self._dense_domain(separable=False)
 
     def _log_mean(self, amounts: Entries) -> PerTrader:
         log_weights, power, _ = self._form()
@@ -65,10 +67,7 @@ class _PowerMean(Tabular):
         return divide(spending, table.by_column(prices), jnp.where(spending > 0, jnp.inf, 0).astype(spending.dtype))
 
     def _optimal_outcome(self, plan: Entries, prices: PerGood, incomes: PerTrader) -> Outcome:
-        return Outcome(self._total(plan), incomes, self._indirect(prices, incomes))
-
-    def _entering(self, prices: PerGood, incomes: PerTrader, funded: TraderMask) -> None:
-        return None  # The block's demand is already linear in incomes.
+        return Outcome(self._storage.total(plan), incomes, self._indirect(prices, incomes))
 
     def _regret(self, plan: Entries, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
         return -jnp.expm1(self._log_mean(plan) + self._log_cost(prices) - log(incomes))
@@ -82,6 +81,7 @@ class _PowerMean(Tabular):
         ]
 
 
+@family("cobb-douglas")
 class CobbDouglas(_PowerMean):
     """`u(x) = prod_j x_j^a_j`, with each trader's weights scaled to sum to 1.
 
@@ -94,7 +94,6 @@ class CobbDouglas(_PowerMean):
     """
 
     weights: Matrix
-    _labels: Labels
 
     def __init__(self, weights: Data):
         self.weights, self._labels = as_matrix(weights, "weights"), labels_of(weights)
@@ -124,10 +123,11 @@ class CobbDouglas(_PowerMean):
         )
         return jnp.where(self._any_in_row(self._table.data > 0), cost, jnp.inf)
 
-    def _block(self, units: Units, columns: None) -> Block:
-        return CobbDouglasBlock(refill(self._table, self._exponents()), units, jnp.full_like(units.money, jnp.inf))
+    def _block(self, units: Units) -> Block:
+        return CobbDouglasBlock(units, refill(self._table, self._exponents()))
 
 
+@family("ces")
 class CES(_PowerMean):
     """`u(x) = (sum_j a_j x_j^rho)^(1 / rho)`.
 
@@ -146,7 +146,6 @@ class CES(_PowerMean):
 
     weights: Matrix
     rho: PerTrader
-    _labels: Labels
     _scarf: bool = eqx.field(static=True)
 
     def __init__(self, weights: Data, rho: Data):
@@ -209,9 +208,9 @@ class CES(_PowerMean):
             *super()._faults(stocked, funded),
         ]
 
-    def _block(self, units: Units, columns: None) -> Block:
+    def _block(self, units: Units) -> Block:
         table = refill(self._table, self._log_weights(scarf=True)[0])
-        return CESBlock(table, units, jnp.full_like(units.money, jnp.inf), self.sigma, self._absent())
+        return CESBlock(units, table, self.sigma, self._absent())
 
 
 class _ScarfCES(CES):

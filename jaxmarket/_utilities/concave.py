@@ -1,8 +1,7 @@
 """A user's own concave function as a utility."""
 
-import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,75 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._blocks.base import Block, Units
-from .._blocks.concave import ConcaveBlock
-from .._inputs import Fault, Labels, as_floats, entry_fault, improper_entries, trader_fault
-from .._numerics.arrays import constant, divide
-from .._numerics.projected import Choice, Function, ascend, ceiling, maximize
+from .._inputs import Fault, as_floats, entry_fault, improper_entries, trader_fault
 from .._numerics.tables import Dense
+from .._preferences.abilities import (
+    Domain,
+    Smooth,
+)
+from .._preferences.faults import wanted_without_supply
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
-from .base import Outcome, Purchase, Utility, _call, wanted_without_supply
+from .base import Utility
+
+Function: TypeAlias = Callable[[Any, PerGood], Scalar]
 
 
-class Optimized(Utility):
-    """A smooth concave utility with no closed form for demand, which is found by projected gradient."""
-
-    @abc.abstractmethod
-    def _per_trader(self) -> tuple[Function, Any]:
-        """A function of one trader's parameters and bundle, and the parameters, with the trader as leading axis."""
-
-    @property
-    def _addable(self) -> bool:
-        return True
-
-    def demand(self, prices: Data, incomes: Data, init: Data = None) -> Allocation:
-        """A best affordable bundle for each trader, by projected gradient from the allocation `init` if given."""
-        guess = None if init is None else self._as_allocation(init, "init")
-        return _call(self, "_best_plan", *self._as_terms(prices, incomes), guess)
-
-    @property
-    def _workspace(self) -> int:
-        return super()._workspace + (0 if self._separable else 8 * self.shape[0] * self.shape[1] ** 2)
-
-    def _choices(self, prices: PerGood, incomes: PerTrader) -> tuple[Function, Choice]:
-        fn, params = self._per_trader()
-        lower, upper = (bound.astype(prices.dtype) for bound in self._bounds())
-        return fn, Choice(
-            params, jnp.broadcast_to(prices, self.shape), incomes, lower, jnp.where(self._wanted(), upper, lower)
-        )
-
-    def _best_plan(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None = None) -> Allocation:
-        fn, choices = self._choices(prices, incomes)
-        return jax.vmap(lambda choice, start: maximize(fn, choice, start))(choices, guess)
-
-    def _prepared(self, prices: PerGood, incomes: PerTrader) -> Allocation:
-        return constant(incomes[:, None] / prices / prices.size)
-
-    def _purchase(self, prices: PerGood, incomes: PerTrader, guess: Allocation) -> Purchase:
-        plan = self._best_plan(prices, incomes, guess)
-        return Purchase(plan.sum(axis=0), lambda total, weight: total + weight * plan, constant(plan))
-
-    def _regret(self, plan: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        """Measured against a proven upper bound on indirect utility, so a poor search can only overstate it."""
-        fn, choices = self._choices(prices, incomes)
-
-        def regret(choice: Choice, bundle: PerGood, utility: Scalar) -> Scalar:
-            best = ascend(fn, choice, bundle)[0]
-            bound, size = ceiling(fn, choice, best)
-            bound = jnp.fmin(bound, ceiling(fn, choice, bundle)[0])
-            return divide(bound - utility, jnp.maximum(jnp.abs(fn(choice.params, best)), size), bound - utility)
-
-        return jax.vmap(regret)(choices, plan, outcome.utilities)
-
-    def _violation(self, allocation: Callable[[], Allocation]) -> PerGood:
-        lower, upper = self._bounds()
-        return jnp.maximum(lower - allocation(), allocation() - upper).max(axis=0)
-
-    def _block(self, units: Units, columns: None) -> Block:
-        return ConcaveBlock(self, units)
-
-
-class Concave(Optimized):
+class Concave(Utility, Smooth):
     """`u_i(x) = fn(params_i, x)` for any concave JAX function that is twice differentiable for positive x.
 
     Concavity is the caller's promise; the certificate's bound on regret rests on it.
@@ -104,7 +48,6 @@ class Concave(Optimized):
     _opened: Function | None = eqx.field(static=True)
     _captured: tuple[Array, ...]
     _declared_convex: bool = eqx.field(static=True)
-    _labels: Labels
 
     def __init__(
         self,
@@ -116,7 +59,7 @@ class Concave(Optimized):
         upper: Data = float("inf"),
         convex_indirect: bool = False,
     ):
-        self.fn, self._declared_convex, self._labels = fn, convex_indirect, Labels()
+        self.fn, self._declared_convex = fn, convex_indirect
         self.params = jax.tree.map(_as_parameter, params, is_leaf=_is_list_of_numbers)
         leaves = jax.tree.leaves(self.params)
         if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
@@ -136,7 +79,7 @@ class Concave(Optimized):
                 f"The bounds have shapes {lower.shape} and {upper.shape}. Make them broadcast to {shape}."
             ) from None
         self._opened, self._captured = _open_closure(fn, self.params, self.lower)
-        if (result := jax.eval_shape(self._value, self.lower).shape[1:]) != ():
+        if (result := jax.eval_shape(self.value, self.lower).shape[1:]) != ():
             raise ValueError(f"fn returns shape {result} for one trader. Make it return a scalar.")
 
     @property
@@ -147,15 +90,12 @@ class Concave(Optimized):
     def convex_indirect(self) -> bool:
         return self._declared_convex
 
-    def _per_trader(self) -> tuple[Function, Any]:
-        return (self.fn, self.params) if self._opened is None else (self._opened, (self.params, self._captured))
+    def _domain(self) -> Domain:
+        return Domain(jnp.ones(self.shape, bool), (self.lower, self.upper))
 
-    def _bounds(self) -> tuple[Allocation, Allocation]:
-        return self.lower, self.upper
-
-    def _value(self, allocation: Allocation) -> PerTrader:
-        fn, params = self._per_trader()
-        return jax.vmap(fn)(params, allocation)
+    def value(self, allocation: Data) -> PerTrader:
+        fn, params = (self.fn, self.params) if self._opened is None else (self._opened, (self.params, self._captured))
+        return jax.vmap(fn)(params, self._as_allocation(allocation))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         crossed = "Trader {trader} has upper bound {value} for good {good}, below the lower bound. Raise it."
@@ -164,7 +104,7 @@ class Concave(Optimized):
             improper_entries(Dense(self.lower), "lower bound"),
             entry_fault(Dense(self.upper), ~(self.upper >= self.lower), crossed),
             trader_fault(
-                jnp.isnan(self._value(inside)), "fn gives NaN for trader {trader}. Check that trader's params."
+                jnp.isnan(self.value(inside)), "fn gives NaN for trader {trader}. Check that trader's params."
             ),
             wanted_without_supply(jnp.ones_like(stocked), stocked),
         ]
@@ -180,6 +120,7 @@ def _open_closure(fn: Function, params: Any, bundles: Allocation) -> tuple[Funct
         return jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, tree)
 
     example = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), (params, bundles))
+    fn = jax.default_matmul_precision("highest")(fn)  # It is traced here, before a solve could ask for that.
     if not jax.closure_convert(fn, *example)[1]:
         return None, ()
     opened, captured = jax.closure_convert(fn, *widest(example))  # A market may yet widen the utility's numbers.

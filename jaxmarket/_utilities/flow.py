@@ -6,22 +6,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._blocks.base import Block, Units
-from .._blocks.flows import FlowBlock, Traffic, Trips
+from .._blocks.flows import FlowBlock
 from .._graphs.cycles import cancel_cycles
 from .._graphs.network import Network, numbered
-from .._graphs.paths import Forest, PerArc, marks, open_arcs, path_costs, reachable, route, shortest_paths
+from .._graphs.paths import Forest, marks, open_arcs, path_costs, reachable, route, shortest_paths
 from .._inputs import Fault, Labels, trader_fault
-from .._numerics import factors
-from .._numerics.arrays import divide
-from .._numerics.memory import require_memory
-from .._types import Allocation, Count, GoodMask, PerGood, PerTrader, TraderMask
-from .base import Outcome, afford
+from .._preferences.abilities import afford
+from .._storage.base import Outcome
+from .._storage.traffic import Traffic, TrafficStorage, Trips
+from .._types import Count, GoodMask, PerGood, PerTrader, TraderMask
 from .networked import Networked, as_network
+from .registry import family
 
 
+@family("flow", from_table=False)
 class Flow(Networked):
     """`u(x)` is the largest flow from the trader's source to their sink within the edge capacities x.
 
@@ -39,7 +40,6 @@ class Flow(Networked):
 
     network: Network
     _trips: Trips
-    _labels: Labels
 
     def __init__(self, network: Network, sources: Any, sinks: Any):
         self.network, names = as_network(network), as_network(network).node_names
@@ -72,9 +72,8 @@ class Flow(Networked):
         return self._trips.sinks
 
     @property
-    def _workspace(self) -> int:
-        nodes, edges = self.network.num_nodes, self.network.num_edges
-        return self._trips.origins.shape[-1] * (nodes * (5 * nodes + 3 * edges) + 60 * edges) + 6 * edges**2
+    def _storage(self) -> TrafficStorage:
+        return TrafficStorage(self.network, self._trips)
 
     def _forest(self, origins: Array, prices: PerGood) -> Forest:
         network = self.network
@@ -100,66 +99,10 @@ class Flow(Networked):
             route(self.network.arcs, forest.entry, self._trips.deliveries(rates, self.network.num_nodes)), rates
         )
 
-    def _total(self, plan: Traffic) -> PerGood:
-        return self.network._fold(plan.flows.sum(axis=1))
-
-    def _tidy(self, plan: Traffic) -> Traffic:
-        return plan._replace(flows=cancel_cycles(self.network.arcs, plan.flows, self.network.num_nodes))
-
-    def _tracing(self, flows: PerArc) -> tuple[PerArc, Float[Array, "sources nodes nodes"]]:
-        """A walk from a sink back to the source picks each node's incoming arcs in proportion to their flow.
-
-        Returns those proportions, and the identity less the walk's transition matrix. A trader's flow is defined as
-        their rate times the walk's use of each arc, so it is conserved whatever rounding did to `flows`.
-        """
-        (tails, heads, _), nodes = self.network.arcs, self.network.num_nodes
-        parts = divide(flows, jnp.zeros((nodes, flows.shape[1]), flows.dtype).at[heads].add(flows)[heads])
-        identity = jnp.broadcast_to(jnp.eye(nodes, dtype=flows.dtype), (flows.shape[1], nodes, nodes))
-        return parts, identity.at[:, heads, tails].add(-parts.T)
-
-    def _outcome(self, plan: Traffic, prices: PerGood) -> Outcome:
-        trips, (_, heads, edges), nodes = self._trips, self.network.arcs, self.network.num_nodes
-        parts, walk = self._tracing(plan.flows)
-        inverse = jax.vmap(factors.InverseLU.of)(walk)
-
-        def solve(per_node: Array, transpose: bool = False) -> Array:
-            system = (walk.mT, jax.vmap(factors.InverseLU.transposed)(inverse)) if transpose else (walk, inverse)
-            return jax.vmap(factors.solve, (0, 1, 0), 1)(system[0], per_node, system[1])
-
-        deliveries = trips.deliveries(plan.rates, nodes)
-        loads = self.network._fold((parts * solve(deliveries, transpose=True)[heads]).sum(axis=1))
-        costs = solve(jnp.zeros_like(deliveries).at[heads].add(parts * prices[edges, None]))
-        arrives = solve(marks(trips.origins, nodes).astype(parts.dtype))
-        return Outcome(loads, plan.rates * trips.at_sinks(costs), plan.rates * trips.at_sinks(arrives))
-
     def _optimal_outcome(self, plan: Traffic, prices: PerGood, incomes: PerTrader) -> Outcome:
-        return Outcome(self._total(plan), incomes, plan.rates)
+        return Outcome(self._storage.total(plan), incomes, plan.rates)
 
-    def _expand(self, plan: Traffic) -> Allocation:
-        trips, (traders, edges) = self._trips, self.shape
-        require_memory(
-            6 * traders * edges * plan.rates.itemsize,
-            f"A {traders:,} x {edges:,} allocation",
-            "Use `rates`, `loads` and `paths`.",
-        )
-        parts, walk = self._tracing(plan.flows)
-        visits = jax.vmap(factors.solve, (0, None))(walk, jnp.eye(walk.shape[1], dtype=walk.dtype))[
-            trips.groups, trips.sinks
-        ].T
-        return self.network._fold(
-            jnp.maximum(visits[self.network.arcs.heads], 0) * parts[:, trips.groups] * plan.rates
-        ).T
-
-    def _compress(self, allocation: Allocation) -> Traffic:
-        raise ValueError(
-            "This solver works on each trader's own bundle, which Flow does not hold. "
-            "Use the default solver or Tatonnement."
-        )
-
-    def _dense_regret(self, allocation: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        return self._regret(None, outcome, prices, incomes)
-
-    def _pieces(self, plan: Traffic, pool: None, trader: int) -> list[tuple[list[int], float]]:
+    def _routes(self, plan: Traffic, trader: int) -> list[tuple[list[int], float]]:
         """Split the trader's flow into paths, widest first. Each lists its edges from source to sink."""
         tails, heads, edges = jax.device_get(self.network.arcs)
         parts, walk, source, sink, rate = jax.device_get(_one_trader(self, plan, jnp.int32(trader)))
@@ -186,7 +129,7 @@ class Flow(Networked):
         )
         return [trader_fault(funded & ~connected, message)]
 
-    def _block(self, units: Units, columns: None) -> Block:
+    def _block(self, units: Units) -> Block:
         return FlowBlock(self.network, self._trips, units)
 
 
@@ -194,4 +137,4 @@ class Flow(Networked):
 def _one_trader(flow: Flow, plan: Traffic, trader: Count) -> tuple[Array, ...]:
     """The tracing of a trader's source's flow without its cycles, and the trader's source, sink and rate."""
     flows = cancel_cycles(flow.network.arcs, plan.flows[:, flow._trips.groups[trader], None], flow.network.num_nodes)
-    return *flow._tracing(flows), flow.sources[trader], flow.sinks[trader], plan.rates[trader]
+    return *flow._storage.tracing(flows), flow.sources[trader], flow.sinks[trader], plan.rates[trader]

@@ -4,14 +4,18 @@ import jax.numpy as jnp
 
 from .._blocks.base import Block, Units
 from .._blocks.leontief import LeontiefBlock
-from .._inputs import Fault, Labels, as_matrix, entry_fault, improper_entries, labels_of
+from .._inputs import Fault, as_matrix, entry_fault, improper_entries, labels_of
 from .._numerics.arrays import divide
 from .._numerics.tables import Matrix, Table, as_table
+from .._preferences.abilities import afford
+from .._preferences.faults import wants_nothing
+from .._storage.base import Outcome
 from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
-from .base import Outcome, afford, wants_nothing
+from .registry import family
 from .tabular import Tabular
 
 
+@family("leontief")
 class Leontief(Tabular):
     """`u(x) = min of x_j / r_j over r_j > 0`. The paper's a_j is 1 / r_j.
 
@@ -25,7 +29,6 @@ class Leontief(Tabular):
     """
 
     requirements: Matrix
-    _labels: Labels
 
     def __init__(self, requirements: Data):
         self.requirements, self._labels = as_matrix(requirements, "requirements"), labels_of(requirements)
@@ -34,24 +37,20 @@ class Leontief(Tabular):
     def _table(self) -> Table:
         return as_table(self.requirements)
 
-    @property
-    def _addable(self) -> bool:
-        return False
-
     def _worth(self, amounts: Entries) -> PerTrader:
         least = -self._table.max_rows(-divide(amounts, self._table.data, jnp.inf))
         return jnp.where(self._any_in_row(self._table.data > 0), least, 0)
 
     def _unit_cost(self, prices: PerGood) -> PerTrader:
         table = self._table
-        cost = table.sum_rows(table.data * table.by_column(prices))
+        cost = table.dot_rows(table.data, prices)
         return jnp.where(self._any_in_row(table.data > 0), cost, jnp.inf)
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Entries:
         return self._table.data * self._table.by_row(afford(incomes, self._unit_cost(prices)))
 
     def _optimal_outcome(self, plan: Entries, prices: PerGood, incomes: PerTrader) -> Outcome:
-        return Outcome(self._total(plan), incomes, afford(incomes, self._unit_cost(prices)))
+        return Outcome(self._storage.total(plan), incomes, afford(incomes, self._unit_cost(prices)))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         table, needs = self._table, self._table.data > 0
@@ -64,10 +63,11 @@ class Leontief(Tabular):
             entry_fault(table, needs & table.by_row(funded) & ~table.by_column(stocked), message),
         ]
 
-    def _block(self, units: Units, columns: None) -> Block:
+    def _block(self, units: Units) -> Block:
         return LeontiefBlock(self._table, units)
 
 
+@family("routes")
 class Routes(Leontief):
     """Kelly's rate control: each trader sends along one fixed route, and utility is the rate.
 

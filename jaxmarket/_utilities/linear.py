@@ -2,23 +2,23 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._blocks.base import Arrays, Block, Local, Units
+from .._blocks.base import Block, Units
 from .._blocks.linear import LinearBlock
-from .._inputs import Fault, Labels, as_matrix, improper_entries, labels_of
-from .._numerics.arrays import constant, divide, dot, log, worst
-from .._numerics.systems import PriceMatrix, Product, factor
-from .._numerics.tables import Dense, Matrix, Table, as_table, column_maxima, row_maxima
-from .._types import Data, Entries, GoodMask, PerGood, PerTrader, Scalar, TraderMask
-from .base import Purchase, afford, wants_nothing
-from .menu import Menu, Options, Verdict, single
+from .._inputs import Fault, as_matrix, improper_entries, labels_of
+from .._numerics.arrays import constant, divide
+from .._numerics.tables import Matrix, Table, as_table, column_maxima, row_maxima
+from .._preferences.abilities import Domain, KeepsMoney, Purchase, RepeatedDemand, Smooth, afford
+from .._preferences.faults import wants_nothing
+from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
+from .registry import family
 from .tabular import Tabular
 
 
-class Linear(Tabular):
+@family("linear")
+class Linear(Tabular, Smooth, RepeatedDemand):
     """`u(x) = sum_j v_j x_j`.
 
     Where several goods tie for the best value for money, `demand` buys the first.
@@ -32,7 +32,6 @@ class Linear(Tabular):
     """
 
     values: Matrix
-    _labels: Labels
 
     def __init__(self, values: Data):
         self.values, self._labels = as_matrix(values, "values"), labels_of(values)
@@ -41,9 +40,8 @@ class Linear(Tabular):
     def _table(self) -> Table:
         return as_table(self.values)
 
-    @property
-    def _separable(self) -> bool:
-        return True
+    def _domain(self) -> Domain | None:
+        return self._dense_domain(separable=True)
 
     def _worth(self, amounts: Entries) -> PerTrader:
         return self._table.sum_rows(self._table.data * amounts)
@@ -52,19 +50,19 @@ class Linear(Tabular):
         table = self._table
         return -table.max_rows(-divide(table.by_column(prices), table.data, jnp.inf))
 
-    def _reserve(self, prices: PerGood) -> float:
+    def _least_return(self, prices: PerGood) -> float:
         """Traders buy only if a unit of money brings more value than this."""
         return 0.0
 
-    def _purchase(self, prices: PerGood, incomes: PerTrader, guess: Any) -> Purchase:
+    def _purchase(self, prices: PerGood, incomes: PerTrader, memo: Any) -> Purchase:
         table = self._table
         weights = constant(divide(1, prices, jnp.inf))
-        place, good, buys = constant(table).best_in_rows(weights, self._reserve(prices), guess)
+        place, good, buys = constant(table).best_in_rows(weights, self._least_return(prices), memo)
         amounts = afford(jnp.where(buys, incomes, 0), prices[good])
         demand = jax.ops.segment_sum(amounts, good, self.shape[1])
-        return Purchase(demand, lambda plan, weight: table.add_at(plan, place, weight * amounts), guess)
+        return Purchase(demand, lambda plan, weight: table.add_at(plan, place, weight * amounts), memo)
 
-    def _prepared(self, prices: PerGood, incomes: PerTrader) -> Any:
+    def _first_memo(self, prices: PerGood, incomes: PerTrader) -> Any:
         return constant(self._table).by_good()
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Entries:
@@ -72,7 +70,7 @@ class Linear(Tabular):
             jnp.zeros(self._table.data.shape, prices.dtype), jnp.ones((), prices.dtype)
         )
 
-    def _deterrent(self, prices: PerGood, stocked: GoodMask) -> PerGood:
+    def _choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         table, cost = self._table, self._unit_cost(jnp.where(stocked, prices, jnp.finfo(prices.dtype).max ** 0.5))
         able = row_maxima(table, jnp.where(table.by_column(stocked), table.data, 0)) > 0
         return column_maxima(table, table.data * table.by_row(self._bid(jnp.where(able, cost, jnp.inf))))
@@ -88,52 +86,5 @@ class Linear(Tabular):
             wants_nothing(self._any_in_row((table.data > 0) & table.by_column(stocked)), funded),
         ]
 
-    def _block(self, units: Units, columns: None) -> Block:
-        return LinearBlock(self._table, units, self._keeps_money)
-
-    @property
-    def _has_menu(self) -> bool:
-        return self._row_wise
-
-    def _menu(self, block: LinearBlock) -> Menu:
-        values = jnp.hstack([block.values.data, *(cash[:, None] for cash in block.cash)])
-        return _GoodsMenu(block, log(single(values)), type(self))
-
-
-class _GoodsMenu(Menu):
-    """The options are the goods and then, for traders who may keep it, money. Clear buyers of a good merge into one."""
-
-    block: LinearBlock
-    log_values: Options
-    family: type[Linear] = eqx.field(static=True)
-
-    def appeal(self, log_prices: PerGood) -> Options:
-        return self.log_values - jnp.pad(log_prices, (0, len(self.block.cash)))
-
-    def move(self, log_prices: PerGood, shares: Options, elasticity: Scalar) -> tuple[PerGood, Scalar]:
-        budgets, goods = single(self.block.units.shares), log_prices.size
-        # A phantom buyer keeps a good that nobody wants at a tiny price.
-        spending = dot(budgets, shares)[:goods] + 1e-12
-        root = shares[:, :goods] * jnp.sqrt(elasticity * budgets)[:, None]
-        solve = factor(PriceMatrix((1 + elasticity) * spending, (Product(Dense(root), root, root),)), definite=True)
-        move = solve(spending * (jnp.log(spending) - log_prices))
-        return move, worst(jnp.abs(move))
-
-    def narrowed(self, verdict: Verdict) -> tuple[Linear, PerTrader]:
-        values, budgets, goods = self.block.values.data, self.block.units.shares, self.block.units.goods.size
-        values = values[verdict.doubtful]
-        for cash in self.block.cash:
-            values /= cash[verdict.doubtful, None]
-        merged = jax.ops.segment_sum(budgets.at[verdict.doubtful].set(0), verdict.choice, goods)
-        # No scaled price exceeds 1, so a merged buyer with value 2 never keeps money.
-        values = jnp.vstack([values, 2 * jnp.eye(goods, dtype=values.dtype)])
-        return self.family(values), jnp.concatenate([budgets[verdict.doubtful], merged])
-
-    def widened(self, verdict: Verdict, small: Arrays, money: Scalar, prices: PerGood) -> Local:
-        (bought, _, *kept), budgets, count = small, self.block.units.shares, verdict.doubtful.size
-        keeping = jnp.where(verdict.choice == prices.size, budgets, 0)
-        return self.block.optimal(
-            verdict.merge(divide(budgets, prices.at[verdict.choice].get(mode="clip")), bought[:count]),
-            tuple(keeping.at[verdict.doubtful].set(money * each[:count]) for each in kept),
-            prices,
-        )
+    def _block(self, units: Units) -> Block:
+        return LinearBlock.of(self._table, units, isinstance(self, KeepsMoney))

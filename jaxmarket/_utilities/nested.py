@@ -9,17 +9,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._blocks.base import Block, Units
-from .._blocks.nested import Nest, NestedBlock, spend
+from .._blocks.nested import NestedBlock, ShareNest, spend
 from .._blocks.smooth import positive
 from .._inputs import Fault, Labels, as_dense, improper, labels_of, one_each, trader_fault
 from .._numerics.arrays import divide, log
 from .._numerics.means import log_power_mean
 from .._numerics.tables import Dense
+from .._preferences.abilities import Domain, Homogeneous, Smooth
+from .._preferences.faults import demand_faults
+from .._storage.base import Outcome
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, TraderMask
-from .base import Homogeneous, Outcome, demand_faults
+from .family import Family
+from .registry import family
 
 
-class NestedCES(Homogeneous):
+@family("nested-ces", from_table=False)
+class NestedCES(Family, Homogeneous, Smooth):
     """A tree of CES nests, of any depth.
 
     A nest is in share form. With its weights scaled to sum to 1, a unit of it costs
@@ -43,7 +48,6 @@ class NestedCES(Homogeneous):
     weights: Float[Array, "traders children"]
     elasticity: PerTrader
     _children: tuple[int | None, ...] = eqx.field(static=True)
-    _labels: Labels
 
     def __init__(self, children: Sequence["int | NestedCES"], weights: Data, elasticity: Data):
         self.weights, self._labels = as_dense(weights, "weights"), Labels(labels_of(weights).traders)
@@ -73,7 +77,7 @@ class NestedCES(Homogeneous):
     def shape(self) -> tuple[int, int]:
         return self.weights.shape[-2], max(self._goods()) + 1
 
-    def _nest(self) -> Nest:
+    def _nest(self) -> ShareNest:
         nests = tuple(nest._nest() for nest in self.nests)
         goods = tuple(good for good in self._children if good is not None)
         weights = self.weights[:, np.argsort([child is None for child in self._children], kind="stable")]
@@ -81,10 +85,10 @@ class NestedCES(Homogeneous):
             [jnp.ones((len(weights), len(goods)), bool), *(nest.weights.max(axis=1) > 0 for nest in nests)]
         )
         weights = jnp.where(alive, weights, 0)
-        return Nest(goods, nests, divide(weights, weights.sum(axis=1, keepdims=True)), self.elasticity)
+        return ShareNest(goods, nests, divide(weights, weights.sum(axis=1, keepdims=True)), self.elasticity)
 
     def _value(self, allocation: Allocation) -> PerTrader:
-        def log_value(nest: Nest) -> PerTrader:
+        def log_value(nest: ShareNest) -> PerTrader:
             table, used, rigid = Dense(nest.weights), nest.weights > 0, nest.elasticity == 0
             logs = nest.columns(logs_of_goods, [log_value(child) for child in nest.nests]) - jnp.where(
                 used, log(nest.weights), 0
@@ -107,10 +111,7 @@ class NestedCES(Homogeneous):
         return spend(self._nest(), jnp.broadcast_to(jnp.log(prices), self.shape)).shares * incomes[:, None] / prices
 
     def _optimal_outcome(self, plan: Allocation, prices: PerGood, incomes: PerTrader) -> Outcome:
-        return Outcome(self._total(plan), incomes, self._indirect(prices, incomes))
-
-    def _entering(self, prices: PerGood, incomes: PerTrader, funded: TraderMask) -> None:
-        return None  # The block's demand is already linear in incomes.
+        return Outcome(self._storage.total(plan), incomes, self._indirect(prices, incomes))
 
     def _wanted(self) -> Bool[Array, "traders goods"]:
         return self._best_plan(jnp.ones(self.shape[1], self.weights.dtype), jnp.ones_like(self.elasticity)) > 0
@@ -129,17 +130,12 @@ class NestedCES(Homogeneous):
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         return [*self._parameter_faults(), *demand_faults(self._wanted(), stocked, funded)]
 
-    @property
-    def _addable(self) -> bool:
-        return True
-
-    def _kinks(self) -> list[Fault]:
+    def _domain(self) -> Domain:
         message = (
             "Trader {trader} has a Leontief nest inside a sum, which must be smooth. Give it a positive elasticity."
         )
-        return [trader_fault(nest.elasticity == 0, message) for nest in self._nest().walk()]
+        kinks = tuple(trader_fault(nest.elasticity == 0, message) for nest in self._nest().walk())
+        return Domain(self._wanted(), kinks=kinks)
 
-    def _block(self, units: Units, columns: None) -> Block:
-        return NestedBlock(
-            Dense(jnp.zeros(self.shape, units.goods.dtype)), units, jnp.full_like(units.money, jnp.inf), self._nest()
-        )
+    def _block(self, units: Units) -> Block:
+        return NestedBlock(units, Dense(jnp.zeros(self.shape, units.goods.dtype)), self._nest())

@@ -5,15 +5,15 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._graphs.network import Network
 from .._numerics.packing import Packing, pack
+from .._preferences.abilities import Homogeneous, Routed
 from .._types import Allocation, Count, GoodMask, PerGood, PerTrader
-from .base import Homogeneous
+from .family import Family
 
 
-class Networked(Homogeneous):
+class Networked(Family, Homogeneous, Routed):
     """Utility is the largest fractional packing of the trader's paths or trees within the bundle."""
 
     network: eqx.AbstractVar[Network]
@@ -22,17 +22,13 @@ class Networked(Homogeneous):
     def _cheapest(self, trader: Count, prices: PerGood) -> PerGood:
         """One trader's cheapest path or tree, as ones on its edges; all zeros if there is none."""
 
-    @property
-    def _row_wise(self) -> bool:
-        return False
-
     def _pack(self, trader: Count, bundle: PerGood) -> Packing:
         return pack(lambda prices: self._cheapest(trader, prices), bundle)
 
     def _value(self, allocation: Allocation) -> PerTrader:
         return jax.lax.map(lambda each: self._pack(*each).value, (jnp.arange(self.shape[0]), allocation))
 
-    def _deterrent(self, prices: PerGood, stocked: GoodMask) -> PerGood:
+    def _choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         costs = self._unit_cost(jnp.where(stocked, prices, jnp.inf))
         return jnp.full_like(prices, jnp.where(jnp.isfinite(costs), costs, 0).max())
 
@@ -44,10 +40,3 @@ def as_network(network: Network) -> Network:
             "Build a `Network`, or read a NetworkX graph with `jaxmarket.io.from_networkx`."
         )
     return network
-
-
-def used_columns(columns: np.ndarray, levels: np.ndarray) -> list[tuple[list[int], float]]:
-    """The edges and level of each column in real use, largest first."""
-    order = np.argsort(-levels, kind="stable")
-    used = order[levels[order] > 1e3 * np.finfo(levels.dtype).eps * levels.sum()]
-    return [(np.flatnonzero(columns[k] > 0.5).tolist(), float(levels[k])) for k in used]

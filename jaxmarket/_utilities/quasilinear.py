@@ -4,12 +4,15 @@ import jax.numpy as jnp
 
 from .._inputs import Fault, improper_entries
 from .._numerics.arrays import divide, dot, epsilon, unit
-from .._types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
-from .base import Outcome
+from .._preferences.abilities import KeepsMoney
+from .._storage.base import Outcome
+from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from .linear import Linear
+from .registry import family
 
 
-class QuasiLinear(Linear):
+@family("quasi-linear")
+class QuasiLinear(Linear, KeepsMoney):
     """`u(x) = sum_j (v_j - p_j) x_j` within the budget: values are in money, and unspent money is kept.
 
     The equilibrium is the first-price pacing equilibrium. See `Equilibrium.pacing_multipliers`, `unspent` and
@@ -31,19 +34,14 @@ class QuasiLinear(Linear):
         """False: traders who keep money break Assumption 1, on which Theorem 7 rests."""
         return False
 
-    @property
-    def _keeps_money(self) -> bool:
-        return True
-
-    @property
-    def _addable(self) -> bool:
-        return False
+    def _domain(self) -> None:
+        return None  # Its utility depends on prices too.
 
     def value(self, allocation: Data, prices: Data = 0.0) -> PerTrader:
         """The value of each trader's bundle, less its cost at `prices`."""
         return super().value(allocation) - dot(self._as_allocation(allocation), self._as_terms(prices, 0.0)[0])
 
-    def _reserve(self, prices: PerGood) -> float:
+    def _least_return(self, prices: PerGood) -> float:
         return 1 - epsilon(prices) / 2  # The float just below 1: a trader who breaks even buys.
 
     def _bid(self, unit_cost: PerTrader) -> PerTrader:
@@ -55,12 +53,6 @@ class QuasiLinear(Linear):
     def _indirect(self, prices: PerGood, incomes: PerTrader) -> PerTrader:
         return divide(incomes, self._pacing(prices), jnp.inf) - incomes
 
-    def _outcome(self, plan: Entries, prices: PerGood) -> Outcome:
-        return _net(super()._outcome(plan, prices))
-
-    def _dense_outcome(self, allocation: Allocation, prices: PerGood) -> Outcome:
-        return _net(super()._dense_outcome(allocation, prices))
-
     def _regret(self, plan: Entries, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
         pacing, spending = self._pacing(prices), outcome.spending
         wasted = spending - pacing * (outcome.utilities + spending)
@@ -68,13 +60,9 @@ class QuasiLinear(Linear):
         useful = jnp.maximum(spending, jnp.minimum(incomes, self._worth(self._table.by_column(outcome.demand))))
         return jnp.maximum(forgone, divide(wasted, useful))
 
-    def _useful(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
+    def _spendable(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
         everything = self._worth(self._table.by_column(supply))
         return jnp.minimum(budgets, 2 * jnp.where(everything > 0, everything, unit(everything.max())))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         return [improper_entries(self._table, "value")]
-
-
-def _net(gross: Outcome) -> Outcome:
-    return gross._replace(utilities=gross.utilities - gross.spending)

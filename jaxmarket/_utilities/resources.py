@@ -1,37 +1,28 @@
 """Resource allocation utilities, the paper's equation (3)."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._blocks.activities import ActivityBlock, Built, Recipes
-from .._blocks.base import Arrays, Block, Local, Units
-from .._inputs import Fault, Labels, as_floats, improper, trader_fault
-from .._numerics.arrays import constant, divide, dot, einsum, tangent_of, worst
+from .._blocks.activities import ActivityBlock, Recipes
+from .._blocks.base import Block, Units
+from .._inputs import Fault, as_floats, improper, trader_fault
+from .._numerics.arrays import constant, divide, dot, einsum, tangent_of
 from .._numerics.packing import pack
-from .._numerics.systems import PriceMatrix, Product, factor
-from .._numerics.tables import Dense
+from .._preferences.abilities import (
+    Homogeneous,
+    afford,
+)
+from .._preferences.faults import wants_nothing
+from .._storage.amounts import Built, BuiltStorage
+from .._storage.base import Storage
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
-from .base import Homogeneous, Outcome, Utility, afford, wants_nothing
-from .leontief import Leontief
-from .menu import Menu, Options, Verdict, single
+from .family import Family
+from .registry import family
 
 
-class Builder(Homogeneous):
-    """A family whose plan is `Built`: goods are used up in making things."""
-
-    def _expand(self, plan: Built) -> Allocation:
-        return plan.goods
-
-    def _compress(self, allocation: Allocation) -> Built:
-        return Built(allocation, self._value(allocation))
-
-    def _outcome(self, plan: Built, prices: PerGood) -> Outcome:
-        return Outcome(plan.goods.sum(axis=0), dot(plan.goods, prices), plan.utilities)
-
-
-class ResourceAllocation(Builder):
+@family("resource-allocation", from_table=False)
+class ResourceAllocation(Family, Homogeneous):
     """`u(x) = max {c.y : A y <= x, y >= 0}`: the trader builds objects from goods.
 
     Args:
@@ -46,10 +37,9 @@ class ResourceAllocation(Builder):
 
     recipes: Float[Array, "traders goods objects"]
     payoffs: Float[Array, "traders objects"]
-    _labels: Labels
 
     def __init__(self, recipes: Data, payoffs: Data):
-        self.recipes, self._labels = as_floats(recipes, "recipes"), Labels()
+        self.recipes = as_floats(recipes, "recipes")
         self.payoffs = as_floats(payoffs, "payoffs", self.recipes)
         if self.recipes.ndim != 3 or 0 in self.recipes.shape or self.payoffs.shape != self.recipes.shape[::2]:
             raise ValueError(
@@ -62,8 +52,8 @@ class ResourceAllocation(Builder):
         return self.recipes.shape[-3], self.recipes.shape[-2]
 
     @property
-    def _workspace(self) -> int:
-        return super()._workspace + 6 * self.shape[1] * (self.shape[0] * self.payoffs.shape[-1] + self.shape[1])
+    def _storage(self) -> Storage:
+        return BuiltStorage(self._value)
 
     def _per_utility(self) -> Recipes:
         """The goods that make one unit of utility, by each recipe; zeros for a worthless one."""
@@ -84,7 +74,7 @@ class ResourceAllocation(Builder):
     def _value(self, allocation: Allocation) -> PerTrader:
         return jax.lax.map(lambda each: _most_utility(*each), (self._per_utility(), allocation), batch_size=64)
 
-    def _deterrent(self, prices: PerGood, stocked: GoodMask) -> PerGood:
+    def _choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         recipes = self._per_utility()
         costs = dot(recipes, jnp.where(stocked, prices, 0))
         usable = (self.payoffs > 0) & ~jnp.any((recipes > 0) & ~stocked, axis=2)
@@ -114,51 +104,8 @@ class ResourceAllocation(Builder):
             wants_nothing(jnp.any(pays & ~jnp.any(needs & ~stocked[:, None], axis=1), axis=1), funded),
         ]
 
-    def _block(self, units: Units, columns: None) -> Block:
+    def _block(self, units: Units) -> Block:
         return ActivityBlock(self._per_utility(), units)
-
-    @property
-    def _has_menu(self) -> bool:
-        return self.payoffs.shape[-1] > 2
-
-    def _menu(self, block: ActivityBlock) -> Menu:
-        return _RecipeMenu(block, jax.tree.map(lambda x: single(x) if eqx.is_inexact_array(x) else x, block))
-
-
-class _RecipeMenu(Menu):
-    """A trader whose choice is clear becomes a Leontief trader."""
-
-    block: ActivityBlock
-    rough: ActivityBlock
-
-    def appeal(self, log_prices: PerGood) -> Options:
-        return jnp.where(self.rough.usable, -jnp.log(self.rough.costs(jnp.exp(log_prices))), -jnp.inf)
-
-    def move(self, log_prices: PerGood, shares: Options, elasticity: Scalar) -> tuple[PerGood, Scalar]:
-        block, prices = self.rough, jnp.exp(log_prices)
-        budgets, costs = block.units.shares, block.costs(prices)
-        mean = einsum("ik,ikj->ij", divide(shares, costs), block.recipes)
-        each = block.recipes * divide(jnp.sqrt((1 + elasticity) * budgets[:, None] * shares), costs)[..., None]
-        each, together = each.reshape(-1, prices.size), mean * jnp.sqrt(elasticity * budgets)[:, None]
-        # Goods may be free. A phantom buyer, whose money fades as the elasticity grows, keeps their prices above zero.
-        phantom, unsold = 0.1 / (prices.size * elasticity * prices), 1 - dot(budgets, mean)
-        products = (Product(Dense(each), each, each, 1), Product(Dense(together), together, together))
-        solve = factor(PriceMatrix(jnp.maximum(unsold, phantom) / prices, products), definite=True)
-        rise = jnp.maximum(solve(phantom - unsold), -0.9 * prices)
-        return jnp.log1p(rise / prices), worst(jnp.abs(divide(block.costs(rise), costs)))
-
-    def narrowed(self, verdict: Verdict) -> tuple[list[Utility], PerTrader]:
-        recipes, budgets, doubtful = self.block.recipes, self.block.units.shares, verdict.doubtful
-        utilities = [
-            Leontief(recipes[jnp.arange(len(recipes)), verdict.choice]),
-            ResourceAllocation(recipes[doubtful].swapaxes(1, 2), self.block.usable[doubtful].astype(recipes.dtype)),
-        ]
-        return utilities, jnp.concatenate([budgets.at[doubtful].set(0), budgets[doubtful]])
-
-    def widened(self, verdict: Verdict, small: Arrays, money: Scalar, prices: PerGood) -> Local:
-        block, (_, levels, _) = self.block, small
-        costs = block.costs(prices)[jnp.arange(len(block.recipes)), verdict.choice]
-        return block.optimal(verdict.merge(divide(block.units.shares, costs), levels), prices)
 
 
 def _most_utility(recipes: Float[Array, "objects goods"], bundle: PerGood) -> Scalar:

@@ -2,47 +2,46 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._blocks.base import Block, Units
 from .._blocks.concave import ConcaveBlock
-from .._inputs import Fault, Labels, as_dense, as_floats, entry_fault, improper_entries, labels_of
+from .._inputs import Fault, as_dense, as_floats, entry_fault, improper_entries, labels_of
 from .._numerics.arrays import constant, divide, log, negligible
 from .._numerics.roots import bisect, follow
 from .._numerics.tables import Dense
+from .._preferences.abilities import Domain, Smooth
+from .._preferences.faults import demand_faults
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, TraderMask
-from .base import Utility, demand_faults
+from .family import Family
+from .registry import family
 
 
-class Separable(Utility):
+class Separable(Family, Smooth):
     """A sum over goods of concave terms. Demand needs one root a trader: the marginal utility of money."""
-
-    _labels: eqx.AbstractVar[Labels]
 
     @abc.abstractmethod
     def _spending(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         """The money that goes to each good, all prices being positive."""
 
-    @property
-    def _separable(self) -> bool:
-        return True
+    @abc.abstractmethod
+    def _wanted(self) -> Bool[Array, "traders goods"]: ...
 
-    @property
-    def _addable(self) -> bool:
-        return True
+    def _domain(self) -> Domain:
+        return Domain(self._wanted(), separable=True)
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         paid = jnp.where(prices > 0, prices, 1)
         plan = self._spending(paid, jnp.where(incomes > 0, incomes, 1)) / paid
         return jnp.where(incomes[:, None] > 0, jnp.where(self._wanted() & (prices == 0), jnp.inf, plan), 0)
 
-    def _block(self, units: Units, columns: None) -> Block:
-        return ConcaveBlock(self, units)
+    def _block(self, units: Units) -> Block:
+        return ConcaveBlock(self, self._wanted(), self._domain().limits(units.goods.dtype), True, units)
 
 
+@family("separable-power")
 class SeparablePower(Separable):
     """`u(x) = sum_j a_j x_j^rho_j`, with 0 <= rho_j <= 1. A term with exponent 0 is the constant a_j.
 
@@ -58,7 +57,6 @@ class SeparablePower(Separable):
 
     weights: Allocation
     exponents: Allocation
-    _labels: Labels
 
     def __init__(self, weights: Data, exponents: Data):
         self.weights, self._labels = as_dense(weights, "weights"), labels_of(weights)
@@ -121,6 +119,7 @@ class SeparablePower(Separable):
         ]
 
 
+@family("separable-log")
 class SeparableLog(Separable):
     """`u(x) = sum_j log(1 + a_j x_j)`.
 
@@ -134,7 +133,6 @@ class SeparableLog(Separable):
     """
 
     coefficients: Allocation
-    _labels: Labels
 
     def __init__(self, coefficients: Data):
         self.coefficients, self._labels = as_dense(coefficients, "coefficients"), labels_of(coefficients)

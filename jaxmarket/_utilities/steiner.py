@@ -9,22 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._blocks.activities import ActivityBlock, Built, Recipes
-from .._blocks.base import Block, Local, Units
+from .._blocks.activities import ActivityBlock
+from .._blocks.base import Block, Units
 from .._graphs import trees
 from .._graphs.network import Network
 from .._graphs.paths import Forest, marks, reachable
 from .._inputs import Fault, Labels, trader_fault
-from .._numerics.arrays import divide, dot, epsilon
-from .._types import Allocation, Count, GoodMask, PerGood, PerTrader, Scalar, TraderMask
-from .base import afford
-from .networked import Networked, as_network, used_columns
-from .resources import Builder
+from .._preferences.abilities import (
+    Oracle,
+    afford,
+)
+from .._storage.amounts import Built, BuiltStorage, used_recipes
+from .._storage.base import Storage
+from .._types import Allocation, Count, GoodMask, PerGood, PerTrader, TraderMask
+from .networked import Networked, as_network
+from .registry import family
 
 _EXACT, _SPANNING, _APPROXIMATE = range(3)
 
 
-class SteinerTree(Networked, Builder):
+@family("steiner-tree", from_table=False)
+class SteinerTree(Networked, Oracle):
     """`u(x)` is the largest fractional packing, within x, of trees that join the trader's terminals.
 
     In a directed network the trees are arborescences, with arcs that point away from the trader's root.
@@ -48,8 +53,7 @@ class SteinerTree(Networked, Builder):
     _roots: Int[Array, " traders"]
     _terminals: Int[Array, "traders terminals"]
     _sizes: tuple[int, ...] = eqx.field(static=True)
-    _pool: int = eqx.field(static=True)
-    _labels: Labels
+    _pool_size: int = eqx.field(static=True)
 
     def __init__(self, network: Network, terminals: Sequence[Any], roots: Any = None, *, pool: int | None = None):
         self.network, self._labels = as_network(network), Labels(goods=as_network(network).edge_names)
@@ -76,17 +80,15 @@ class SteinerTree(Networked, Builder):
             )
         padded = jnp.array([nodes + nodes[:1] * (max(self._sizes) - len(nodes)) for nodes in groups], jnp.int32)
         self._roots, self._terminals = padded[:, 0], padded[:, 1:]
-        self._pool = pool or min(2 * network.num_edges + 2, 4 * network.num_edges // len(groups) + 16)
+        self._pool_size = pool or min(2 * network.num_edges + 2, 4 * network.num_edges // len(groups) + 16)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self._sizes), self.network.num_edges
 
     @property
-    def _workspace(self) -> int:
-        return 8 * self.shape[0] * self._pool * self.shape[1] + 6 * self.shape[1] * (
-            self.shape[1] + self.network.num_nodes
-        )
+    def _storage(self) -> Storage:
+        return BuiltStorage(self._value)
 
     def _method(self, size: int) -> int:
         return (
@@ -118,7 +120,7 @@ class SteinerTree(Networked, Builder):
     def _cheapest(self, trader: Count, prices: PerGood) -> PerGood:
         return self._tree(trader, prices, self._pairs(prices))
 
-    def _trees(self, prices: PerGood) -> tuple[Allocation, PerTrader]:
+    def _cheapest_recipes(self, prices: PerGood) -> tuple[Allocation, PerTrader]:
         """Each trader's cheapest tree, and its cost."""
         fixed = jax.lax.stop_gradient(prices)
         pairs = self._pairs(fixed)
@@ -126,36 +128,16 @@ class SteinerTree(Networked, Builder):
         return edges, jnp.where(edges.max(axis=1) > 0, jnp.where(edges > 0, prices, 0).sum(axis=1), jnp.inf)
 
     def _unit_cost(self, prices: PerGood) -> PerTrader:
-        return self._trees(prices)[1]
+        return self._cheapest_recipes(prices)[1]
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Built:
-        edges, costs = self._trees(prices)
+        edges, costs = self._cheapest_recipes(prices)
         rates = afford(incomes, costs)
         return Built(edges * rates[:, None], rates)
 
-    def _first_columns(self, units: Units) -> Recipes:
-        edges = self._trees(jnp.where(units.stocked, 1 / units.goods, jnp.inf))[0]
-        return jnp.zeros((self.shape[0], self._pool, self.shape[1]), edges.dtype).at[:, 0].set(edges)
-
-    def _more_columns(
-        self, columns: Recipes, block: ActivityBlock, local: Local, prices: PerGood
-    ) -> tuple[Recipes, Scalar]:
-        edges, costs = self._trees(jnp.where(block.units.stocked, prices, jnp.inf))
-        known = jnp.where(block.usable, dot(columns, prices), jnp.inf).min(axis=1)
-        saving = jnp.where(block.units.funded, 1 - divide(costs, known, 1.0), 0)
-        idlest = jnp.where(block.usable, local.quantities[0], -1).argmin(axis=1)
-        better = saving > 100 * epsilon(prices)
-        slot = jnp.where(better, idlest, self._pool)
-        return columns.at[jnp.arange(len(edges)), slot].set(edges, mode="drop"), jnp.where(better, saving, 0).max()
-
-    def _pieces(self, plan: Built, pool: tuple[Recipes, Local] | None, trader: int) -> list[tuple[list[int], float]]:
-        if pool is None:
-            packing = eqx.filter_jit(SteinerTree._pack)(self, jnp.asarray(trader), plan.goods[trader])
-            return used_columns(np.asarray(packing.columns), np.asarray(packing.levels))
-        levels = pool[1].quantities[0][trader]
-        return used_columns(
-            np.asarray(pool[0][trader]), np.asarray(divide(levels * plan.utilities[trader], levels.sum()))
-        )
+    def _routes(self, plan: Built, trader: int) -> list[tuple[list[int], float]]:
+        packing = eqx.filter_jit(SteinerTree._pack)(self, jnp.asarray(trader), plan.goods[trader])
+        return used_recipes(np.asarray(packing.columns), np.asarray(packing.levels))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         arcs = self.network.arcs
@@ -171,5 +153,6 @@ class SteinerTree(Networked, Builder):
             )
         ]
 
-    def _block(self, units: Units, columns: Recipes) -> Block:
-        return ActivityBlock(columns, units)
+    def _block(self, units: Units) -> Block:
+        """With an empty pool, which the solver fills."""
+        return ActivityBlock(jnp.zeros((self.shape[0], self._pool_size, self.shape[1]), units.goods.dtype), units)

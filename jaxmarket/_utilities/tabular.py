@@ -4,13 +4,18 @@ import abc
 
 import jax.numpy as jnp
 
-from .._numerics.systems import LARGEST_FACTORED_SPARSE
-from .._numerics.tables import Sparse, SparseMatrix, Table
-from .._types import Allocation, Entries, PerGood, PerTrader, Plan
-from .base import Homogeneous, Outcome
+from .._numerics.tables import Sparse, Table
+from .._preferences.abilities import (
+    Domain,
+    Homogeneous,
+)
+from .._storage.amounts import table_storage
+from .._storage.base import Storage
+from .._types import Allocation, Entries, PerTrader
+from .family import Family
 
 
-class Tabular(Homogeneous):
+class Tabular(Family, Homogeneous):
     """Traders buy only goods for which the table has an entry. A plan is one amount for each entry."""
 
     @property
@@ -25,43 +30,14 @@ class Tabular(Homogeneous):
         return self._table.shape
 
     @property
-    def _row_wise(self) -> bool:
-        return not isinstance(self._table, Sparse)
+    def _storage(self) -> Storage:
+        return table_storage(self._table, self._worth)
 
-    @property
-    def _addable(self) -> bool:
-        return self._row_wise
-
-    @property
-    def _workspace(self) -> int:
-        return (
-            super()._workspace
-            if self._row_wise
-            else 24 * self._table.data.shape[-1] + 6 * min(*self.shape, LARGEST_FACTORED_SPARSE) ** 2
-        )
-
-    def _wanted(self) -> Allocation:
-        return self._table.spread(self._table.data) > 0
+    def _dense_domain(self, separable: bool) -> Domain | None:
+        return None if isinstance(self._table, Sparse) else Domain(self._table.data > 0, separable=separable)
 
     def _any_in_row(self, where: Entries) -> PerTrader:
         return self._table.max_rows(jnp.broadcast_to(where, self._table.data.shape))
 
     def _value(self, allocation: Allocation) -> PerTrader:
         return self._worth(self._table.gather(allocation))
-
-    def _expand(self, plan: Plan) -> Allocation:
-        return self._table.spread(plan)
-
-    def _compress(self, allocation: Allocation) -> Plan:
-        return self._table.gather(allocation)
-
-    def _sparse(self, plan: Plan) -> SparseMatrix | None:
-        table = self._table
-        return table.matrix.with_data(plan) if isinstance(table, Sparse) else None
-
-    def _total(self, plan: Plan) -> PerGood:
-        return self._table.sum_columns(plan)
-
-    def _outcome(self, plan: Plan, prices: PerGood) -> Outcome:
-        table = self._table
-        return Outcome(table.sum_columns(plan), table.dot_rows(plan, prices), self._worth(plan))

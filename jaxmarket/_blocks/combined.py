@@ -1,0 +1,89 @@
+"""The groups' blocks side by side."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._groups import each, spans, summed
+from .._numerics.systems import combine
+from .._types import PerGood, PerTrader, Plan, Scalar
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits
+
+T = TypeVar("T")
+
+
+def _chained(parts: Iterable[tuple[T, ...]]) -> tuple[T, ...]:
+    return tuple(itertools.chain.from_iterable(parts))
+
+
+def _one_local(parts: Sequence[Local]) -> Local:
+    quantities, slacks, free = zip(*parts, strict=True)
+    return Local(_chained(quantities), _chained(slacks), free)
+
+
+class Blocks(eqx.Module):
+    """It has the methods of a `Block`. The parts' pairs are laid end to end, and their free variables form a tuple."""
+
+    parts: tuple[Block, ...]
+    kinds: tuple[int, ...] = eqx.field(static=True)  # How many kinds of pair each part has.
+
+    def __init__(self, parts: Sequence[Block]):
+        self.parts = tuple(parts)
+        self.kinds = tuple(len(part.pairs(part.units.shares, part.units.shares)) for part in parts)
+
+    def each(self, function: Callable[..., T], *divided: Any) -> tuple[T, ...]:
+        return each(self.parts, (part.units.shares.size for part in self.parts), function, *divided)
+
+    def _cut(self, arrays: Arrays) -> tuple[Arrays, ...]:
+        return tuple(arrays[place] for place in spans(self.kinds))
+
+    def locals(self, local: Local) -> tuple[Local, ...]:
+        return tuple(map(Local, self._cut(local.quantities), self._cut(local.slacks), local.free))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(*map(all, zip(*(part.traits for part in self.parts), strict=True)))
+
+    @property
+    def stiffness(self) -> Scalar | float:
+        return functools.reduce(jnp.maximum, (part.stiffness for part in self.parts if isinstance(part, Softens)), 1.0)
+
+    def softened(self, sharpness: Scalar) -> "Blocks":
+        parts = tuple(part.softened(sharpness) if isinstance(part, Softens) else part for part in self.parts)
+        return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
+
+    def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
+        return _chained(self.each(lambda part, *own: part.pairs(*own), incomes, weights))
+
+    def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
+        return _one_local(self.each(lambda part, *own: part.start(prices, *own), incomes, self._cut(targets)))
+
+    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
+        found = self.each(lambda part, mine, own: part.equations(mine, prices, own), self.locals(local), incomes)
+        slacks, balance, demand = zip(*found, strict=True)
+        return Equations(_chained(slacks), balance, summed(demand))
+
+    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
+        found = self.each(lambda part, mine, own: part.scales(mine, prices, own), self.locals(local), incomes)
+        quantities, slacks, sizes = zip(*found, strict=True)
+        return Scales(_chained(quantities), _chained(slacks), functools.reduce(jnp.minimum, sizes))
+
+    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
+        divided = (self.locals(local), incomes, self._cut(gains))
+        responses = self.each(lambda part, mine, *own: part.linearize(mine, prices, *own), *divided)
+
+        def parts(shifts: Arrays, imbalance: tuple[Any, ...]) -> Iterable[tuple[Response, Arrays, Any]]:
+            return zip(responses, self._cut(shifts), imbalance, strict=True)
+
+        return Response(
+            combine([response.matrix for response in responses]),
+            lambda shifts, imbalance, step: _one_local([r.change(*own, step) for r, *own in parts(shifts, imbalance)]),
+            lambda shifts, imbalance: summed(r.demand(*own) for r, *own in parts(shifts, imbalance)),
+        )
+
+    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Plan:
+        return self.each(lambda part, mine, own: part.plan(mine, prices, own), self.locals(local), incomes)

@@ -1,0 +1,44 @@
+"""Questions about a function's program, answered by tracing it. Nothing is computed."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+T = TypeVar("T")
+
+
+def primitives_in(function: Callable[..., Any], *arguments: Any) -> set[str]:
+    """The names of the JAX primitives that a call would use, at any depth."""
+
+    def names(jaxpr: Any) -> Iterator[str]:
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            for inner in jax.tree.leaves(equation.params):
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from names(inner)
+
+    return set(names(jax.make_jaxpr(lambda: function(*arguments))()))
+
+
+def by_shape(function: Callable[[Any], T]) -> Callable[[Any, int], T]:
+    """Cache a function whose plain Python result depends only on a pytree's structure and shapes.
+
+    The cached function's second argument is the number of leading batch axes to ignore.
+    """
+
+    @functools.lru_cache(256)
+    def answer(structure: Any, leaves: tuple[Any, ...]) -> T:
+        found = []
+        eqx.filter_eval_shape(lambda tree: found.append(function(tree)), structure.unflatten(leaves))
+        return found[0]
+
+    def ask(tree: Any, batch_axes: int) -> T:
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = (jax.ShapeDtypeStruct(x.shape[batch_axes:], x.dtype) if eqx.is_array(x) else x for x in leaves)
+        return answer(structure, tuple(shapes))
+
+    return ask

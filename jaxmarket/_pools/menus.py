@@ -1,0 +1,146 @@
+"""What screening asks of a block whose traders each take the best of some listed options: goods, or recipes."""
+
+import abc
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._blocks.activities import ActivityBlock
+from .._blocks.base import Arrays, Block, Local
+from .._blocks.leontief import LeontiefBlock
+from .._blocks.linear import LinearBlock
+from .._numerics.arrays import divide, dot, einsum, log, worst
+from .._numerics.systems import PriceMatrix, Product, factor
+from .._numerics.tables import Dense
+from .._types import PerGood, PerTrader, Scalar
+
+PerOption: TypeAlias = Float[Array, "traders options"]
+
+
+class Verdict(NamedTuple):
+    """Each trader's best option, and the traders for whom that is in doubt."""
+
+    choice: Int[Array, " traders"]
+    doubtful: Int[Array, " doubtful"]
+
+    def merge(self, clear: PerTrader, undecided: Float[Array, "doubtful options"]) -> PerOption:
+        """A table with `clear` at each trader's choice, but the rows of `undecided` for those in doubt."""
+        chosen = jnp.arange(undecided.shape[1]) == self.choice[:, None]
+        return jnp.where(chosen, clear[:, None], 0).at[self.doubtful].set(undecided)
+
+
+class Menu(eqx.Module):
+    """Everything is in the scaled units of the block."""
+
+    @abc.abstractmethod
+    def returns(self, prices: PerGood) -> PerOption:
+        """The utility that a unit of money buys; 0 for an option that is not open."""
+
+    def appeal(self, log_prices: PerGood) -> PerOption:
+        return log(self.returns(jnp.exp(log_prices)))
+
+    @abc.abstractmethod
+    def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
+        """A Newton step of the log prices, and the most that it changes any appeal.
+
+        Traders spend in these `shares`, which are proportional to `exp(elasticity * appeal)`.
+        """
+
+    @abc.abstractmethod
+    def narrowed(self, verdict: Verdict) -> list[Block]:
+        """The blocks of a smaller market, in which only those in doubt have a choice."""
+
+    @abc.abstractmethod
+    def widened(self, verdict: Verdict, small: Arrays, prices: PerGood) -> Local:
+        """The whole block's variables, from the quantities of the smaller market."""
+
+
+def menu_of(block: Block) -> Menu | None:
+    if isinstance(block, LinearBlock) and isinstance(block.values, Dense):
+        return GoodsMenu(block)
+    return RecipeMenu(block) if isinstance(block, ActivityBlock) and block.usable.shape[1] > 2 else None
+
+
+class GoodsMenu(Menu):
+    """The options are the goods and then, for traders who may keep it, money. Clear buyers of a good merge into one."""
+
+    block: LinearBlock
+
+    def _values(self) -> PerOption:
+        return jnp.hstack([self.block.values.data, *(cash[:, None] for cash in self.block.cash)])
+
+    def returns(self, prices: PerGood) -> PerOption:
+        return self._values() * jnp.pad(divide(1, prices), (0, len(self.block.cash)), constant_values=1)
+
+    def appeal(self, log_prices: PerGood) -> PerOption:
+        # In this form, the table's logarithms are taken once, outside the loop over prices.
+        return log(self._values()) - jnp.pad(log_prices, (0, len(self.block.cash)))
+
+    def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
+        budgets, goods = self.block.units.shares, log_prices.size
+        # A phantom buyer keeps a good that nobody wants at a tiny price.
+        spending = dot(budgets, shares)[:goods] + 1e-12
+        root = shares[:, :goods] * jnp.sqrt(elasticity * budgets)[:, None]
+        solve = factor(PriceMatrix((1 + elasticity) * spending, (Product(Dense(root), root, root),)), definite=True)
+        move = solve(spending * (jnp.log(spending) - log_prices))
+        return move, worst(jnp.abs(move))
+
+    def narrowed(self, verdict: Verdict) -> list[Block]:
+        block, doubtful, units = self.block, verdict.doubtful, self.block.units
+        merged = jax.ops.segment_sum(units.shares.at[doubtful].set(0), verdict.choice, units.goods.size)
+        values = jnp.vstack([block.values.data[doubtful], jnp.diag((merged > 0).astype(merged.dtype))])
+        # No scaled price exceeds 1, so a merged buyer to whom money is worth a half never keeps any.
+        cash = tuple(jnp.concatenate([own[doubtful], jnp.full_like(merged, 0.5)]) for own in block.cash)
+        return [
+            LinearBlock(Dense(values), cash, units._replace(shares=jnp.concatenate([units.shares[doubtful], merged])))
+        ]
+
+    def widened(self, verdict: Verdict, small: Arrays, prices: PerGood) -> Local:
+        (bought, _, *kept), budgets, count = small, self.block.units.shares, verdict.doubtful.size
+        keeping = jnp.where(verdict.choice == prices.size, budgets, 0)
+        return self.block.optimal(
+            verdict.merge(divide(budgets, prices.at[verdict.choice].get(mode="clip")), bought[:count]),
+            tuple(keeping.at[verdict.doubtful].set(each[:count]) for each in kept),
+            prices,
+        )
+
+
+class RecipeMenu(Menu):
+    """A trader whose choice is clear becomes a Leontief trader."""
+
+    block: ActivityBlock
+
+    def returns(self, prices: PerGood) -> PerOption:
+        return jnp.where(self.block.usable, 1 / self.block.costs(prices), 0)
+
+    def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
+        block, prices = self.block, jnp.exp(log_prices)
+        budgets, costs = block.units.shares, block.costs(prices)
+        mean = einsum("ik,ikj->ij", divide(shares, costs), block.recipes)
+        each = block.recipes * divide(jnp.sqrt((1 + elasticity) * budgets[:, None] * shares), costs)[..., None]
+        each, together = each.reshape(-1, prices.size), mean * jnp.sqrt(elasticity * budgets)[:, None]
+        # Goods may be free. A phantom buyer, whose money fades as the elasticity grows, keeps their prices above zero.
+        phantom, unsold = 0.1 / (prices.size * elasticity * prices), 1 - dot(budgets, mean)
+        products = (Product(Dense(each), each, each, 1), Product(Dense(together), together, together))
+        solve = factor(PriceMatrix(jnp.maximum(unsold, phantom) / prices, products), definite=True)
+        rise = jnp.maximum(solve(phantom - unsold), -0.9 * prices)
+        return jnp.log1p(rise / prices), worst(jnp.abs(divide(block.costs(rise), costs)))
+
+    def narrowed(self, verdict: Verdict) -> list[Block]:
+        recipes, budgets, doubtful = self.block.recipes, self.block.units.shares, verdict.doubtful
+        units = self.block.units._replace(
+            goods=jnp.ones_like(self.block.units.goods)
+        )  # The recipes are scaled already.
+        chosen = Dense(recipes[jnp.arange(len(recipes)), verdict.choice])
+        return [
+            LeontiefBlock(chosen, units._replace(shares=budgets.at[doubtful].set(0))),
+            ActivityBlock(recipes[doubtful], units._replace(shares=budgets[doubtful])),
+        ]
+
+    def widened(self, verdict: Verdict, small: Arrays, prices: PerGood) -> Local:
+        block, (_, levels, _) = self.block, small
+        costs = block.costs(prices)[jnp.arange(len(block.recipes)), verdict.choice]
+        return block.optimal(verdict.merge(divide(block.units.shares, costs), levels), prices)

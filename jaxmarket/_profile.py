@@ -1,0 +1,54 @@
+"""What kind of market it is and how large, as far as its shapes tell. Solvers are chosen by this."""
+
+from typing import NamedTuple
+
+from ._blocks.closed_form import ClosedFormBlock
+from ._blocks.smooth import ShareBlock, SmoothBlock
+from ._conditions import Conditions
+from ._inputs import unlabelled
+from ._markets import Market
+from ._numerics.programs import by_shape
+from ._pools.shortlist import worth_screening
+from ._preferences.abilities import Oracle
+from ._preferences.traders import domain_of
+
+
+class Profile(NamedTuple):
+    """See the module's docstring.
+
+    Attributes:
+        own_demand: Every trader's demand is a smooth function of prices, and for some it is a user's formula.
+        unbounded_demand: It is smooth, and grows without limit as a wanted good's price falls, so no such good is free.
+        smooth_value: The traders are one dense group whose utility is twice differentiable.
+        dense: They are one group, with a number for every trader and good.
+        crowded: It is worth screening.
+        footprint: Roughly how many bytes the default solver needs.
+    """
+
+    own_demand: bool
+    unbounded_demand: bool
+    smooth_value: bool
+    dense: bool
+    crowded: bool
+    footprint: int
+
+
+@by_shape
+def _profile(market: Market) -> Profile:
+    conditions, traders, (count, goods) = Conditions.of(market), market._traders, market.shape
+    blocks, pooled = conditions.block.parts, traders.any_has(Oracle)
+    through_incomes = 0 if conditions.clearing.fixed_incomes else 6 * goods**2 + 40 * count * goods
+    smooth = all(isinstance(block, SmoothBlock) for block in blocks)
+    return Profile(
+        own_demand=smooth and any(isinstance(block, ClosedFormBlock) for block in blocks),
+        unbounded_demand=all(isinstance(block, ShareBlock) and block.traits.unique_prices for block in blocks),
+        smooth_value=traders.dense and domain_of(traders.groups[0]) is not None,
+        dense=traders.dense,
+        crowded=not pooled and worth_screening(conditions),
+        footprint=(sum(block.workspace for block in blocks) + through_incomes) * market.supply.dtype.itemsize,
+    )
+
+
+def profile(market: Market) -> Profile:
+    """Of a market, or of each market of a batch."""
+    return _profile(unlabelled(market), market.supply.ndim - 1)

@@ -1,0 +1,1 @@
+"""How a group of traders' purchases are held: the protocol, and its kinds."""
