@@ -40,7 +40,7 @@ class Implicit(Adjoint):
             small = isinstance(methods[0], InteriorPoint) and kind.dense and kind.footprint < SMALL_BYTES
             return drive(market, methods, start, trace_rows, LIGHTLY_OPTIMISED if small else ())
         result = drive(market, methods, start, trace_rows)
-        answer, _, anchor, converged = result.best
+        answer, _, anchor, _, _, converged = result.best
         answer = attach(market, answer, anchor if methods[0]._anchors else None, converged)
         return result._replace(best=result.best._replace(answer=answer))
 

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ._clearing import Clearing
 from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.arrays import concrete, constant, divide, dot, is_double, worst
@@ -53,6 +54,23 @@ class Certificate(eqx.Module):
 
 def default_tolerance(like: Any) -> float:
     return 1e-8 if is_double(like) else 1e-3
+
+
+def price_tolerance(like: Any) -> float:
+    """The largest `Equilibrium.price_error` that the default solver accepts."""
+    return 1e-6 if is_double(like) else 1e-2
+
+
+def relative_errors(clearing: Clearing, prices: PerGood, errors: PerGood) -> PerGood:
+    """Errors in a solver's prices, as parts of the reported prices. One under 1e-4 of the largest counts as that."""
+    stocked = clearing.supply > 0
+    prices, errors = jnp.where(stocked, prices, 0), jnp.where(stocked, errors, 0)
+    relative = divide(errors, jnp.maximum(prices, 1e-4 * prices.max()), errors)
+    if clearing.fixed_incomes:
+        return relative
+    # Every price shares in the error of what they are all divided by.
+    levels = [x.max() / clearing.normalized(x).max() for x in (prices, prices + errors)]
+    return relative + jnp.where(jnp.isinf(errors).any(), jnp.inf, jnp.abs(levels[1] / levels[0] - 1))
 
 
 def _measure(market: Market, prices: PerGood, plan: Plan, outcome: Outcome, negative: Scalar) -> Certificate:

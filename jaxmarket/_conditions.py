@@ -191,6 +191,8 @@ class Conditions(eqx.Module):
         if isinstance(closure, Central):
             return point.slacks, point.quantities
         rigid, loose, cheap = _PROXIMAL[is_double(point.prices), self.block.traits.unique_prices]
+        if cheap and (pinned := self.block.pinned_prices(point.prices)) is not None:
+            cheap = jnp.where(pinned, 0, cheap).astype(point.prices.dtype)  # It would hide a weak response to prices.
         pairs, own, cross = self.pairs(self.incomes(point.prices)), [], []
         each = zip(pairs, closure.active, point.quantities, point.slacks, *(sizes or self.sizes(point)), strict=True)
         for pair, active, quantity, slack, quantity_size, slack_size in each:

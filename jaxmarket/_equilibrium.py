@@ -37,6 +37,8 @@ class Equilibrium(eqx.Module):
         status: A `Status`, as an integer.
         steps: The steps taken.
         certificate: The worst violation of each equilibrium condition by the numbers above.
+        price_error: An estimate of each price's relative distance from an equilibrium's. A price under 1e-4 of the
+            largest counts as that large. NaN from solvers other than `Auto`, `Newton` and `InteriorPoint`.
         trace: The `Trace`, if one was asked for.
         market: The market that was solved.
     """
@@ -53,6 +55,7 @@ class Equilibrium(eqx.Module):
     market: Market
     _plan: Plan
     _anchor: Anchor | None
+    price_error: PerGood
 
     def _each(self, function: Callable[["Equilibrium"], Any]) -> Any:
         """Apply a function of one equilibrium across any batch axes."""

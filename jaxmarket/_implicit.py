@@ -19,6 +19,7 @@ from ._preferences.base import TraderPreferences
 from ._solvers.auto import Auto
 from ._solvers.base import Start
 from ._solvers.driver import Answer, drive, reported_prices
+from ._solvers.ties import with_exact_ties
 from ._types import Flag, PerGood, PerTrader, Plan
 
 
@@ -36,8 +37,9 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answ
     market, answer, anchor, converged = primals
     answer, anchor = constant((answer, anchor))
     if anchor is None:
-        _, _, anchor, exact = drive(market, Auto()._choose(market)[-1:], Start(answer.prices), 0).best
-        converged &= exact
+        exact = drive(market, Auto()._choose(market)[-1:], Start(answer.prices), 0).best
+        anchor, converged = exact.anchor, converged & exact.converged
+    anchor = with_exact_ties(constant(market), anchor)
     # On both sides, since a mask in between could hide the NaN from either forward or reverse mode.
     validity = jnp.where(converged, 1, jnp.nan).astype(answer.prices.dtype)
     tangent = eqx.filter_jvp(functools.partial(_answer_at, anchor), (market,), (scale(tangents[0], validity),))[1]

@@ -81,7 +81,7 @@ def solve(
     methods = methods if init is None else tuple(method for method in methods if not isinstance(method, Screening))
     rows = _TRACE_ROWS if trace is True else max(int(trace), 0)
     result = (adjoint or Implicit())._solve(unlabelled(market), methods, _warm_start(market, init), rows)
-    ((prices, plan, outcome), certificate, anchor, converged), status, steps, record = result
+    ((prices, plan, outcome), certificate, anchor, error, _, converged), status, steps, record = result
     equilibrium = Equilibrium(
         prices,
         outcome.utilities,
@@ -95,6 +95,7 @@ def solve(
         market,
         plan,
         anchor,
+        error,
     )
     raise_for_status(equilibrium, throw)
     return equilibrium
@@ -104,7 +105,7 @@ def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
     """Outside `jit` and `vmap`, raise for bad input; and for a failed solve, if `throw`."""
     if (status := concrete(equilibrium.status)) == Status.INVALID_INPUT:
         raise_fault(equilibrium.market)
-    if throw and status in (Status.MAX_STEPS, Status.STALLED):
+    if throw and status in (Status.MAX_STEPS, Status.STALLED, Status.INACCURATE):
         raise ConvergenceError(failure_message(constant(equilibrium)), equilibrium)
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 
 from .._groups import each, spans, summed
 from .._numerics.systems import combine
-from .._types import PerGood, PerTrader, Plan, Scalar
+from .._types import GoodMask, PerGood, PerTrader, Plan, Scalar
 from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits
+from .smooth import ShareBlock
 
 T = TypeVar("T")
 
@@ -55,6 +56,11 @@ class Blocks(eqx.Module):
     def softened(self, sharpness: Scalar) -> "Blocks":
         parts = tuple(part.softened(sharpness) if isinstance(part, Softens) else part for part in self.parts)
         return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
+
+    def pinned_prices(self, prices: PerGood) -> GoodMask | None:
+        """The goods whose prices smooth demand makes unique; None if no trader has such demand."""
+        masks = [part.pinned_prices(prices) for part in self.parts if isinstance(part, ShareBlock)]
+        return functools.reduce(jnp.logical_or, masks) if masks else None
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         return _chained(self.each(lambda part, *own: part.pairs(*own), incomes, weights))

@@ -34,6 +34,7 @@ class LinearBlock(Block):
     values: Table
     cash: tuple[PerTrader, ...]  # The value of money: one array for quasi-linear traders, none otherwise.
     units: Units
+    size: PerTrader | None = None  # What each trader's values were divided by.
     traits: ClassVar = Traits(unique_prices=True)
 
     @staticmethod
@@ -41,7 +42,9 @@ class LinearBlock(Block):
         offered = values.by_column(units.stocked) & values.by_row(units.funded)
         worth = jnp.where(offered, values.data * values.by_column(units.goods), 0)
         size = unit(row_maxima(values, worth))
-        return LinearBlock(refill(values, worth / values.by_row(size)), (units.money / size,) * keeps_money, units)
+        return LinearBlock(
+            refill(values, worth / values.by_row(size)), (units.money / size,) * keeps_money, units, size
+        )
 
     @property
     def workspace(self) -> int:

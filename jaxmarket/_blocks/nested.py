@@ -12,7 +12,7 @@ from .._numerics.arrays import divide, log
 from .._numerics.means import log_power_mean
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
-from .._types import Allocation, PerGood, PerTrader, Scalar
+from .._types import Allocation, PerGood, PerTrader, Scalar, TraderMask
 from .base import Traits
 from .ces import ces_shares
 from .smooth import ElasticBlock, limit
@@ -68,6 +68,9 @@ class NestedBlock(ElasticBlock):
     def stiffness(self) -> Scalar:
         elasticities = jnp.stack([nest.elasticity for nest in self.root.walk()])
         return jnp.maximum(elasticities, jnp.minimum(divide(1, elasticities, jnp.inf), 1e3)).max()
+
+    def substitutes(self) -> TraderMask:
+        return self.units.funded & jnp.stack([nest.elasticity > 0 for nest in self.root.walk()]).all(axis=0)
 
     def _softened_root(self) -> ShareNest:
         return self.root.softened(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._numerics.arrays import constant, divide, negligible, tangent_of, unit
 from .._numerics.systems import PriceMatrix
 from .._numerics.tables import Table, column_maxima
-from .._types import Entries, GoodMask, PerGood, PerTrader, Scalar
+from .._types import Entries, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits, Units, table_workspace
 
 
@@ -66,6 +66,15 @@ class ShareBlock(SmoothBlock):
     def demand(self, prices: PerGood, incomes: PerTrader) -> PerGood:
         revenue = constant(self.table.dot_columns(self.shares(prices), incomes))  # Faster than the masked sum.
         return (revenue + tangent_of(self.table.sum_columns(self._spending(prices, incomes)[0]))) / prices
+
+    def substitutes(self) -> TraderMask:
+        """The traders who trade off every good that they buy against the others."""
+        return self.units.funded
+
+    def pinned_prices(self, prices: PerGood) -> GoodMask:
+        """The goods that such a trader buys, whose prices are therefore unique."""
+        weights = self.substitutes().astype(prices.dtype)
+        return (self.table.dot_columns(self.shares(positive(prices)), weights) > 0) & ~is_free(prices)
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         prices, funded = positive(prices), self.table.by_row(self.units.funded)

@@ -54,6 +54,13 @@ def negligible(x: Any) -> float:
     return 1e-150 if is_double(x) else 1e-18
 
 
+def rounding_pattern(like: Float[Array, " size"]) -> Float[Array, " size"]:
+    """Errors of two or three roundings each, with fixed signs and sizes that follow no pattern in the data."""
+    wave = np.sin(np.arange(1, like.size + 1) ** 2 + 0.5)
+    wave[1::2] = -np.sign(wave[:-1:2]) * np.abs(wave[1::2])  # Both signs, however few entries there are.
+    return jnp.asarray((2 * np.sign(wave) + wave) * epsilon(like), like.dtype)
+
+
 def worst(*errors: Float[Array, "..."]) -> Float[Array, ""]:
     """The largest entry of any array, at least 0; inf if one is NaN, which XLA's maxima on CPU may skip."""
     return functools.reduce(jnp.maximum, (_worst(jax.lax.stop_gradient(error)) for error in errors))

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._certificate import Certificate, default_tolerance
+from .._certificate import Certificate, default_tolerance, price_tolerance
 from .._conditions import Anchor
 from .._markets import Market
-from .._numerics.arrays import concrete
+from .._numerics.arrays import concrete, worst
 from .._preferences.abilities import Oracle
 from .._storage.base import Outcome
 from .._types import Count, Flag, PerGood, Plan, Scalar
@@ -31,6 +31,8 @@ class Status(enum.IntEnum):
     """The market is ill-formed, and its results are NaN. Solve it outside `jit` and `vmap` to be told why."""
     APPROXIMATE = 4
     """Converged, but against an approximate demand oracle: see `Certificate.oracle_factor`."""
+    INACCURATE = 5
+    """The certificate holds, but some price is too sensitive to rounding: see `Equilibrium.price_error`."""
 
 
 class Start(NamedTuple):
@@ -47,6 +49,7 @@ class Candidate(NamedTuple):
         settled: False if the solver would rather go on even though the certificate holds.
         exhausted: True if more steps cannot help.
         steps: Steps spent in making the candidate that the clock has not counted.
+        errors: How far each price may be from an equilibrium's, if the method can tell.
         eligible: False if it must not be accepted, whatever its certificate.
     """
 
@@ -56,6 +59,7 @@ class Candidate(NamedTuple):
     settled: Flag | bool = True
     exhausted: Flag | bool = False
     steps: Count | int = 0
+    errors: PerGood | None = None
     eligible: Flag | bool = True
 
 
@@ -86,6 +90,9 @@ class Method(Chooser):
 
     @abc.abstractmethod
     def _accepts(self, market: Market, prices: PerGood, outcome: Outcome, certificate: Certificate) -> Flag: ...
+
+    def _accurate(self, price_error: PerGood) -> Flag | bool:
+        return True
 
     @property
     def _fixed_length(self) -> bool:
@@ -136,7 +143,7 @@ def step_limit(value: Any, name: str = "max_steps") -> Any:
 
 
 class Exact(Certifying):
-    """A Newton-type method. At the default tolerance it solves the conditions exactly."""
+    """A Newton-type method. At the default tolerance it solves the conditions exactly, and vouches for each price."""
 
     tol: Any = eqx.field(default=None, converter=tolerance)
     max_steps: Any = eqx.field(default=None, converter=step_limit)
@@ -144,6 +151,9 @@ class Exact(Certifying):
     @property
     def _anchors(self) -> bool:
         return self.tol is None
+
+    def _accurate(self, price_error: PerGood) -> Flag | bool:
+        return self.tol is not None or worst(price_error) <= price_tolerance(price_error)
 
     def _limit(self, market: Market) -> Count:
         default = 50_000 if market._traders.any_has(Oracle) else 3000  # Each refill of a pool takes a run of steps.

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._certificate import Certificate, certify_plan, is_invalid
+from .._certificate import Certificate, certify_plan, is_invalid, relative_errors
 from .._conditions import Anchor
 from .._markets import Market
 from .._numerics.arrays import concrete, constant, select
@@ -31,7 +31,9 @@ class Certified(NamedTuple):
     answer: Answer
     certificate: Certificate
     anchor: Anchor | None
-    converged: Flag
+    price_error: PerGood
+    holds: Flag  # The certificate meets the method's criterion.
+    converged: Flag  # And the prices are accurate enough for it.
 
 
 class Result(NamedTuple):
@@ -63,7 +65,7 @@ def drive(
     run = tuned(_run_constant, options)
     result = run(market, methods[0], start, trace_rows, None)
     for method in methods[1:]:
-        done = result.status != Status.STALLED.value
+        done = (result.status != Status.STALLED.value) & (result.status != Status.INACCURATE.value)
         if (known := concrete(done)) is None:
             result = jax.lax.cond(
                 done, lambda r=result: r, lambda m=method, d=done: run(market, m, start, trace_rows, d)
@@ -89,12 +91,16 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         prices = reported_prices(market, candidate.prices)
         fixed = constant((market, prices, candidate.plan))
         outcome, certificate = certify_plan(*fixed)
-        accepted = method._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
+        holds = method._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
+        error = jnp.full_like(prices, jnp.nan)
+        if candidate.errors is not None:
+            error = relative_errors(market._clearing, candidate.prices, candidate.errors)
         # Steps spent on the candidate show as one row of the trace, with the certified residual.
         row = jnp.minimum(jnp.int32(candidate.steps), 1)
         clock = clock._replace(steps=clock.steps + candidate.steps - row)
         clock = clock.after(Progress(row, certificate.residual[None], fixed[1][None]))
-        new = Certified(Answer(prices, candidate.plan, outcome), certificate, candidate.anchor, accepted)
+        answer = Answer(prices, candidate.plan, outcome)
+        new = Certified(answer, certificate, candidate.anchor, error, holds, holds & method._accurate(error))
         return state, clock, new, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
 
     def search(carry: _Search) -> _Search:
@@ -119,6 +125,7 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         _, clock, best, _, _ = jax.lax.while_loop(lambda carry: carry.going, search, first)
 
     success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE
-    failure = jnp.where(clock.left > 0, Status.STALLED.value, Status.MAX_STEPS.value)
+    failure = jnp.where(best.holds, Status.INACCURATE.value, Status.STALLED.value)
+    failure = jnp.where(clock.left > 0, failure, Status.MAX_STEPS.value)
     status = jnp.where(invalid, Status.INVALID_INPUT.value, jnp.where(best.converged, success.value, failure))
     return Result(best, status.astype(jnp.int32), clock.steps, clock.trace)

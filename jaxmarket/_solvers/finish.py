@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._certificate import price_tolerance, relative_errors
 from .._conditions import Conditions, Point, Sizes, Vertex
-from .._numerics.arrays import add, divide, is_double, worst
-from .._types import Count, Flag, Scalar
+from .._numerics.arrays import add, divide, is_double, rounding_pattern, scale, worst
+from .._types import Count, Flag, PerGood, Scalar
 
 _MAX_STEPS = 12
 
@@ -16,18 +17,34 @@ class Finish(NamedTuple):
     point: Point
     exact: Flag
     steps: Count
+    errors: PerGood  # In its prices; inf if it took no step.
+
+
+class _Attempt(NamedTuple):
+    point: Point
+    defect: Scalar
+    errors: PerGood
+    count: Count
+    going: Flag
 
 
 def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -> Finish:
     """Semismooth Newton steps from a point near the equilibrium. Each step takes the nearest vertex anew."""
     exact, still = (1e-10, 1e-7) if is_double(point.prices) else (1e-4, 1e-4)
 
-    def step(state: tuple[Point, Scalar, Count, Flag]) -> tuple[Point, Scalar, Count, Flag]:
-        point, before, count, _ = state
+    def step(state: _Attempt) -> _Attempt:
+        point, before, _, count, _ = state
         vertex = conditions.vertex(point, sizes)
-        correction = conditions.linearize(point, vertex, sizes)(conditions.residual(point, vertex))
+        solve, residual = conditions.linearize(point, vertex, sizes), conditions.residual(point, vertex)
+        correction = solve(residual)
         point = add(point, correction, -1)
-        defect = worst(conditions.ambiguity(point, sizes) / exact, jnp.abs(correction.prices) / sizes[1][-1] / still)
+        ambiguity, errors = conditions.ambiguity(point, sizes), jnp.abs(correction.prices)
+        defect = worst(ambiguity / exact, errors / sizes[1][-1] / still)
+        errors += ambiguity * jnp.abs(point.prices)  # A wrong structure can be solved exactly too.
+        if not is_double(errors) and (pinned := conditions.block.pinned_prices(point.prices)) is not None:
+            # Smooth demand may respond so little to prices that rounding hides an error in them.
+            hidden = scale(residual, 0)._replace(prices=jnp.where(pinned, rounding_pattern(errors), 0))
+            errors += jnp.where(pinned, jnp.abs(solve(hidden).prices), 0)
         if not conditions.block.traits.linear:
             # Where a slope is infinite at zero, a tiny amount can be far off while prices stand still; and only a
             # second step can see that slope at an amount that the first has zeroed.
@@ -35,11 +52,15 @@ def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -
             moves = worst(*(jnp.where(active, jnp.abs(divide(move, amount)), 0) for active, move, amount in each))
             defect = worst(defect, moves / still**0.5, jnp.where(count == 0, 2, 0).astype(moves.dtype))
         promising = ((defect < before / 2) | (count < 4)) & (defect < 1e3 / exact)
-        return point, defect, count + 1, (defect > 1) & promising & (count + 1 < jnp.minimum(allowed, _MAX_STEPS))
+        vague = worst(relative_errors(conditions.clearing, *map(conditions.unscaled, (point.prices, errors))))
+        unfinished = (defect > 1) | (vague > price_tolerance(errors))
+        going = unfinished & promising & (count + 1 < jnp.minimum(allowed, _MAX_STEPS))
+        return _Attempt(point, defect, errors, count + 1, going)
 
-    start = (point, jnp.full((), jnp.inf, point.prices.dtype), jnp.int32(0), allowed > 0)
-    point, defect, count, _ = jax.lax.while_loop(lambda state: state[3], step, start)
-    return Finish(_snapped(conditions, point, conditions.vertex(point, sizes)), defect <= 1, count)
+    unknown = jnp.full_like(point.prices, jnp.inf)
+    start = _Attempt(point, unknown[0], unknown, jnp.int32(0), allowed > 0)
+    point, defect, errors, count, _ = jax.lax.while_loop(lambda state: state.going, step, start)
+    return Finish(_snapped(conditions, point, conditions.vertex(point, sizes)), defect <= 1, count, errors)
 
 
 def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:

@@ -80,26 +80,31 @@ class InteriorPoint(Exact):
 
         sizes = conditions.sizes(position.point)
         ambiguity = conditions.ambiguity(position.point, sizes)
-        ready = finishing & (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
+        ready = (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
         finished = finish(conditions, position.point, sizes, jnp.where(ready, clock.left, 0))
-        point = select(finished.exact, finished.point, position.point)
+        exact = finished.exact & finishing
+        point = select(exact, finished.point, position.point)
         prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
         plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
 
         # If this is refused: begin again with a better pool, or from the next start, or else go further.
         refill, warm = pool.refill(market, conditions, point), restart.number == WARM_STRUCTURE
         refilled = jnp.asarray(refill.saving > 0)
-        stuck = position.stuck & ~refilled & (warm | ~finished.exact)
+        stuck = position.stuck & ~refilled & (warm | ~exact)
         restart, exhausted = restart.following(conditions, stuck, RANDOM_STARTS)
         goal = jnp.where(refilled, jnp.clip(refill.saving, clear, jnp.maximum(goal, clear)), goal / 100)
         anew = refilled | stuck
-        onward = _Leg(
-            refill.pool, restart, position, anew, jnp.where(stuck, clear, goal), anew | (finishing & ~finished.exact)
-        )
+        onward = _Leg(refill.pool, restart, position, anew, jnp.where(stuck, clear, goal), anew | (finishing & ~exact))
 
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
-        settled = (finished.exact & ~refilled) | (good_enough & ~warm)
-        return onward, clock, Candidate(prices, plan, anchor, settled, exhausted | refill.hopeless, finished.steps)
+        settled = (exact & ~refilled) | (good_enough & ~warm)
+        errors = finished.errors + jnp.abs(point.prices - finished.point.prices) + refill.saving * point.prices
+        exhausted |= refill.hopeless
+        return (
+            onward,
+            clock,
+            Candidate(prices, plan, anchor, settled, exhausted, finished.steps, conditions.unscaled(errors)),
+        )
 
 
 class Screening(InteriorPoint):

@@ -1,12 +1,15 @@
 """Newton's method on log prices, for smooth demand."""
 
+from .._numerics.arrays import divide
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
+from .._certificate import price_tolerance, relative_errors
 from .._conditions import Anchor, Central, Conditions, Point, Vertex
 from .._markets import Market
-from .._numerics.arrays import epsilon, is_double, log, negligible, worst
+from .._numerics.arrays import epsilon, is_double, log, negligible, rounding_pattern, worst
 from .._profile import profile
 from .._types import Count, Flag, GoodMask, PerGood, Scalar
 from .base import Candidate, Exact, Method, Start
@@ -26,6 +29,7 @@ class _Trial(NamedTuple):
     length: Scalar
     merit: Scalar  # inf until the point has been evaluated at this sharpness.
     floored: GoodMask
+    doubt: PerGood  # Each log price's likely error.
     sharpness: Scalar
     waited: Count
     solved: Flag
@@ -37,8 +41,10 @@ def _point(conditions: Conditions, prices: PerGood, unsold: PerGood) -> Point:
     return Point((unsold,), (jnp.where(conditions.units.stocked, prices, 1),), free, prices)
 
 
-def _evaluate(conditions: Conditions, logs: PerGood, drifting: Flag) -> tuple[PerGood, GoodMask, PerGood, PerGood]:
-    """At these log prices: demand, the goods on the price floor, log(demand / supply), and the Newton direction."""
+def _evaluate(
+    conditions: Conditions, logs: PerGood, drifting: Flag
+) -> tuple[PerGood, GoodMask, PerGood, PerGood, PerGood]:
+    """Demand, the goods on the price floor, log(demand / supply), the Newton direction, and each log price's doubt."""
     prices, zero, stocked = jnp.exp(logs), jnp.zeros_like(logs), conditions.units.stocked
     point = _point(conditions, prices, zero)
     demand = conditions.block.equations(point.local, prices, conditions.incomes(prices)).demand
@@ -48,20 +54,30 @@ def _evaluate(conditions: Conditions, logs: PerGood, drifting: Flag) -> tuple[Pe
     # A pretended unsold amount damps a price's step in proportion: a huge one holds the price where it is.
     damping = jnp.where(floored & stocked, 1e12, jnp.where(drifting, 2 * worst(jnp.abs(error)) * demand, 0))
     solve = conditions.linearize(point._replace(quantities=(damping,)), Central(zero[0]))
-    step = solve(Point((zero,), (zero,), point.free, -demand * error)).prices
-    return demand, floored, error, jnp.where(floored, 0, step / prices)
+    # The second right side is what rounding may hide: the digits that a logarithm of this size cannot hold.
+    sides = jnp.stack([-demand * error, rounding_pattern(logs) * (1 + jnp.abs(logs) / 4)])
+    steps = jax.vmap(lambda side: solve(Point((zero,), (zero,), point.free, side)).prices)(sides)
+    direction, hidden = jnp.where(floored, 0, steps / prices)
+    return demand, floored, error, direction, jnp.abs(direction) + jnp.abs(hidden)
 
 
-def _advance(conditions: Conditions, state: _Trial, drifting: Flag, tolerance: Scalar) -> tuple[_Trial, Progress]:
+def _advance(
+    conditions: Conditions, state: _Trial, drifting: Flag, tolerance: Scalar, accuracy: float
+) -> tuple[_Trial, Progress]:
     """Evaluate the pending trial. If it is better, take the next direction from there; if not, shorten it."""
     floor = jnp.log(negligible(state.log_prices))
-    logs = jnp.maximum(jnp.where(state.floored, floor, state.log_prices + state.length * state.direction), floor)
-    demand, floored, error, direction = _evaluate(conditions.softened(state.sharpness), logs, drifting)
-    merit, largest = jnp.sqrt((error**2).sum()), worst(jnp.abs(error))
+    logs = jnp.where(state.floored, floor, state.log_prices + state.length * state.direction)
+    # By Walras' law scaled prices sum to 1, so only relative excess demands are left to judge. For near-complements
+    # they are tiny, and the curvature of what all goods have in common would make the line search crawl.
+    logs = jnp.where(logs > floor, jnp.maximum(logs - jax.nn.logsumexp(logs), floor), floor)
+    demand, floored, error, direction, doubt = _evaluate(conditions.softened(state.sharpness), logs, drifting)
+    common = divide(error.sum(), (~floored).sum(dtype=error.dtype))
+    merit, largest = jnp.linalg.norm(jnp.where(floored, 0, error - common)), worst(jnp.abs(error))
 
     fresh = state.merit == jnp.inf
     lost = jnp.any((demand == 0) & (logs > floor)) & ~fresh
-    descends = drifting | (merit <= (1 - 1e-4 * state.length) * state.merit)
+    dropped = jnp.any(state.floored & (state.log_prices > floor))  # Then the two merits are not comparable.
+    descends = drifting | dropped | (merit <= (1 - 1e-4 * state.length) * state.merit)
     better = jnp.isfinite(merit) & jnp.isfinite(direction).all() & ~lost & descends
     radius = jnp.where(fresh, 4, 4 * state.length * jnp.abs(state.direction).max())
     length = jnp.where(better, jnp.minimum(1, jnp.maximum(radius, 1e-3) / jnp.abs(direction).max()), state.length / 3)
@@ -71,7 +87,11 @@ def _advance(conditions: Conditions, state: _Trial, drifting: Flag, tolerance: S
     goal = tolerance * (1e-3 if is_double(logs) else 1e-2)
     noise = 100 * epsilon(logs) * conditions.block.stiffness
     at_floor = (jnp.minimum(merit, state.merit) < jnp.minimum(noise, tolerance / 2)) & (merit > state.merit / 2)
-    solved = final & ((better & (largest < goal)) | at_floor)
+    # Near-complements hardly respond to prices, so a small excess demand can hide a large error in one.
+    doubt, prices = jnp.where(better, doubt, state.doubt), conditions.unscaled(jnp.exp(logs))
+    accurate = worst(relative_errors(conditions.clearing, prices, prices * doubt)) < accuracy
+    hopeless = at_floor & (merit < 2 * epsilon(logs) * logs.size**0.5)
+    solved = final & ((better & (largest < goal)) | at_floor) & (accurate | hopeless)
     waited = jnp.where(sharpen, 0, state.waited + 1)
     stuck = (
         (length < 1e-7)
@@ -84,12 +104,13 @@ def _advance(conditions: Conditions, state: _Trial, drifting: Flag, tolerance: S
         length,
         jnp.where(sharpen, jnp.inf, jnp.where(better, merit, state.merit)),
         jnp.where(better, floored, state.floored),
+        doubt,
         jnp.where(sharpen, _SHARPENING * state.sharpness, state.sharpness),
         waited,
         solved,
         solved | stuck,
     )
-    return state, Progress.single(largest, conditions.clearing.normalized(conditions.unscaled(jnp.exp(logs))))
+    return state, Progress.single(largest, conditions.clearing.normalized(prices))
 
 
 class Newton(Exact):
@@ -122,9 +143,10 @@ class Newton(Exact):
         # Most starts skip the softened stages, which would all lead to the same equilibrium.
         sharpness = jnp.where(number % 4 == EVEN_PRICES, _FIRST_SHARPNESS * one, jnp.inf)
         drifting = no if conditions.clearing.fixed_incomes else (number > EVEN_PRICES) & (number % 2 == 0)
+        accuracy = price_tolerance(logs) / 2 if self.tol is None else jnp.inf
         trial, clock = clock.run(
-            lambda trial, _: _advance(conditions, trial, drifting, self._tolerance(logs)),
-            _Trial(logs, zero, one, one * jnp.inf, zero > 0, sharpness, jnp.int32(0), no, no),
+            lambda trial, _: _advance(conditions, trial, drifting, self._tolerance(logs), accuracy),
+            _Trial(logs, zero, one, one * jnp.inf, zero > 0, zero + jnp.inf, sharpness, jnp.int32(0), no, no),
             lambda trial: ~trial.paused,
         )
 
@@ -135,4 +157,6 @@ class Newton(Exact):
         prices, plan = conditions.answer(point)
         prices = jnp.where(market._traders.total(plan) > 0, prices, 0)
         onward, exhausted = state.following(conditions, ~no, _RANDOM_STARTS)
-        return onward, clock, Candidate(prices, plan, Anchor(point, Vertex((floored,))), trial.solved, exhausted)
+        anchor, sharp = Anchor(point, Vertex((floored,))), trial.sharpness >= conditions.block.stiffness
+        errors = jnp.where(sharp, prices * trial.doubt, jnp.inf)
+        return onward, clock, Candidate(prices, plan, anchor, trial.solved, exhausted, errors=errors)

@@ -1,0 +1,93 @@
+"""Telling near ties from true ones in a float32 linear market, before it is differentiated.
+
+Prices do not care whether a trader also buys a good that is dearer by a part in a million, so the solver may leave such
+a purchase in. Derivatives in the values do care. The purchase closes a cycle of traders and goods whose conditions
+contradict each other slightly, and Newton steps then push money round that cycle at a steady rate. Following the push
+until a purchase vanishes is a simplex pivot.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._blocks.linear import LinearBlock
+from .._conditions import Anchor, Conditions, Point, Vertex
+from .._markets import Market
+from .._numerics.arrays import add, is_double, select, worst
+from .._types import Count, Flag
+from .._utilities.linear import Linear
+
+_MOST_PIVOTS = 200
+_STEPS_PER_PIVOT = 3  # The first two absorb what can be absorbed, and leave the push alone in the third.
+_TIE = 1e-9  # A relative slack that the doubled precision below cannot tell from zero.
+
+
+def with_exact_ties(market: Market, anchor: Any) -> Anchor:
+    """The anchor, with only the purchases that the exact equilibrium of these very numbers has."""
+    group, *others = market._traders.groups
+    if others or not isinstance(group, Linear) or is_double(market.supply) or not isinstance(anchor.closure, Vertex):
+        return anchor
+    conditions = Conditions.of(market)
+    sizes = conditions.sizes(anchor.point)
+
+    def pivot(state: tuple[Point, Count, Flag]) -> tuple[Point, Count, Flag]:
+        point, count, _ = state
+        vertex = conditions.vertex(point, sizes)
+        solve = conditions.linearize(point, vertex, sizes)
+
+        def step(_: int, state: tuple[Point, Point, Point]) -> tuple[Point, Point, Point]:
+            correction = solve(_exact_residual(group, conditions, state[0], vertex))
+            return add(state[0], correction, -1), correction, state[1]
+
+        point, push, before = jax.lax.fori_loop(0, _STEPS_PER_PIVOT, step, (point, point, point))
+        each = zip(vertex.active, push.quantities, before.quantities, point.slacks, sizes[1], strict=True)
+        drift = [
+            jnp.where(active & (jnp.abs(slack) > _TIE * size) & (jnp.abs(now - earlier) < 0.2 * jnp.abs(now)), now, 0)
+            for active, now, earlier, slack, size in each
+        ]
+        drift[1] = jnp.zeros_like(drift[1])  # The budget pairs, whose slacks are not meant to vanish.
+        moved = select(_same(vertex, conditions.vertex(point, sizes)), tuple(drift), tuple(map(jnp.zeros_like, drift)))
+        fastest = worst(*(jnp.where(d > 0, d / q, 0) for d, q in zip(moved, point.quantities, strict=True)))
+        length = jnp.where(fastest > 0, 1 / fastest, 0)
+        # The purchase that vanishes is set to exactly 0, so that its positive slack decides its side.
+        each = zip(point.quantities, moved, strict=True)
+        point = point._replace(quantities=tuple(jnp.where(length * d > 0.9999 * q, 0, q - length * d) for q, d in each))
+        return point, count + 1, ~_same(vertex, conditions.vertex(point, sizes))
+
+    start = (anchor.point, jnp.int32(0), jnp.bool_(True))
+    point, _, going = jax.lax.while_loop(lambda state: state[2] & (state[1] < _MOST_PIVOTS), pivot, start)
+    solved = ~going & (conditions.ambiguity(point, sizes) < 1e-4)
+    return select(solved, Anchor(point, conditions.vertex(point, sizes)), anchor)
+
+
+def _same(first: Vertex, second: Vertex) -> Flag:
+    return jnp.stack([(a == b).all() for a, b in zip(first.active, second.active, strict=True)]).all()
+
+
+def _exact_residual(group: Linear, conditions: Conditions, point: Point, vertex: Vertex) -> Point:
+    """With the slacks worked out from the values as given. Rounding a price or a bid cancels round any cycle."""
+    block, table, units = conditions.block.parts[0], group._table, conditions.units
+    assert isinstance(block, LinearBlock)
+    assert block.size is not None
+    bids, residual = point.free[0] / block.size, conditions.residual(point, vertex)
+    buying = _less_product(table.by_column(point.prices / units.goods), table.by_row(bids), table.data)
+    buying = point.slacks[0] - jnp.where(block.values.data > 0, buying * table.by_column(units.goods), 1)
+    keeping = (s - jnp.where(units.funded, _less_product(1.0, bids, units.money), 1) for s in point.slacks[2:-1])
+    return residual._replace(slacks=(buying, residual.slacks[1], *keeping, residual.slacks[-1]))
+
+
+def _less_product(total: Any, first: Float[Array, "..."], second: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`total - first * second`, to twice the precision where they nearly cancel.
+
+    Each factor is cut into two halves of 12 bits, whose products float32 holds exactly. Cutting by a mask, unlike by
+    arithmetic, is safe from a compiler's fused multiply-adds.
+    """
+
+    def halves(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        high = jax.lax.bitcast_convert_type(jax.lax.bitcast_convert_type(x, jnp.int32) & -4096, jnp.float32)
+        return high, x - high
+
+    (a, b), (c, d) = halves(first), halves(second)
+    return total - a * c - a * d - b * c - b * d
