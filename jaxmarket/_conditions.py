@@ -245,7 +245,10 @@ class Conditions(eqx.Module):
     def vertex(self, point: Point, sizes: Sizes) -> Vertex:
         """The vertex that a point is nearest to: of each pair, the side that is relatively smaller is zero."""
         each = zip(self.pairs(self.incomes(point.prices)), point.quantities, point.slacks, *sizes, strict=True)
-        return Vertex(tuple(pair.present & ((q * b > s * a) | (pair.income is not None)) for pair, q, s, a, b in each))
+        *own, free = (pair.present & ((q * b > s * a) | (pair.income is not None)) for pair, q, s, a, b in each)
+        if (pinned := self.block.pinned_prices(point.prices)) is not None:
+            free &= ~pinned | (point.quantities[-1] > 0.03)  # Smooth demand takes up a small surplus at a lower price.
+        return Vertex((*own, free))
 
     def ambiguity(self, point: Point, sizes: Sizes) -> Scalar:
         """How far the pairs are from holding: the largest relative size of a smaller side, or error in a budget."""

@@ -108,4 +108,5 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point
 
     fixed, there = constant((conditions, point))
     fixed_jacobian = jax.linearize(lambda p: fixed.residual(p, closure), there)[1]
-    return point, implicit_solve(jacobian, fixed_jacobian, fixed.linearize(there, closure), push)
+    inverse = fixed.linearize(there, closure)
+    return point, implicit_solve(jacobian, fixed_jacobian, inverse, push, lambda x: (x.quantities, x.prices))

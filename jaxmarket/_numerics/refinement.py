@@ -1,32 +1,40 @@
 """Solving with a Jacobian that may be singular, from an approximate inverse, differentiably to any order."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from .._types import Count, Scalar
-from .arrays import add, epsilon, is_double, scale, worst
+from .._types import Count, Flag, Scalar
+from .arrays import add, is_double
 
 T = TypeVar("T")
 Linear = Callable[[T], T]
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 200
+_STEADY = 1e-3  # Rounding can move a step this much, where the solution is not unique.
 
 
-def implicit_solve(matrix: Linear[T], fixed_matrix: Linear[T], inverse: Linear[T], right: T) -> T:
-    """The x with `matrix(x) == right`. `fixed_matrix` is the same map and `inverse` near its inverse, both constant."""
+def implicit_solve(
+    matrix: Linear[T], fixed_matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[[T], Any]
+) -> T:
+    """The x with `matrix(x) == right`.
+
+    `fixed_matrix` is the same map and `inverse` is near its inverse; both are constant. `watched` picks the arrays of x
+    by which convergence is judged.
+    """
 
     def transposed(linear: Linear[T], like: T) -> Linear[T]:
         pull_back = jax.vjp(linear, like)[1]
         return lambda x: pull_back(x)[0]
 
     def solve(_: Any, right: T) -> T:
-        return _linked(_refined(fixed_matrix, inverse, right))
+        return _linked(_refined(fixed_matrix, inverse, right, watched))
 
     def solve_transposed(_: Any, right: T) -> T:
-        return _linked(_refined(transposed(fixed_matrix, right), transposed(inverse, right), right))
+        return _linked(_refined(transposed(fixed_matrix, right), transposed(inverse, right), right, watched))
 
     solution = jax.lax.custom_linear_solve(
         lambda x: _linked(matrix(_linked(x))), _linked(right), solve, solve_transposed
@@ -49,28 +57,42 @@ class _Round(NamedTuple):
     left: Any
     step: Any
     count: Count
-    change: Scalar  # In what is left, relative to the right side, and beyond what rounding explains.
+    change: Scalar
+    solved: Flag
 
 
-def _refined(matrix: Linear[T], inverse: Linear[T], right: T) -> T:
-    """Iterative refinement, until what is left over stops changing; NaN if it does not.
+def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[[T], Any]) -> T:
+    """Iterative refinement, until the steps vanish or stop changing; NaN if they do neither.
 
-    What stays is what no x can satisfy, as when a change would break a tie. It adds the same step in every round, so
-    taking those away leaves the solution for the rest.
+    A steady step comes from the part of the right side that no x can satisfy, as when a change would break a tie.
+    Taking it away, once for each round, leaves the solution for the rest.
     """
+    like = jax.tree.leaves(right)[0]
+    aim = 1e-9 if is_double(like) else 1e-5
 
-    def size(tree: T) -> Scalar:
-        return worst(*map(jnp.abs, jax.tree.leaves(tree)))
+    def refine(last: _Round) -> _Round:
+        step, count = inverse(last.left), last.count + 1
+        total, rounds = add(last.total, step), count.astype(like.dtype)
+        size, change, solution = _norms(*map(watched, (step, add(step, last.step, -1), add(total, step, -rounds))))
+        steady = (change > 0.9 * last.change) & (change < _STEADY * size)
+        solved = (rounds * jnp.minimum(size, change) <= aim * solution) | steady
+        return _Round(total, add(last.left, matrix(step), -1), step, count, change, solved)
 
-    first, zero = size(right), scale(right, 0)
-    aim, enough = (1e-11, 1e-6) if is_double(first) else (1e-6, 1e-3)
+    def going(state: _Round) -> Flag:
+        return ~state.solved & (state.count < _MOST_ROUNDS) & ~jnp.isnan(state.change)
 
-    def refine(state: _Round) -> _Round:
-        step = inverse(state.left)
-        effect = matrix(step)
-        change = jnp.maximum(size(effect) - 8 * epsilon(first) * size(step), 0) / jnp.where(first > 0, first, 1)
-        return _Round(add(state.total, step), add(state.left, effect, -1), step, state.count + 1, change)
+    zero = jax.tree.map(jnp.zeros_like, right)
+    first = _Round(zero, right, zero, jnp.int32(0), jnp.full((), jnp.inf, like.dtype), jnp.bool_(False))
+    end = jax.lax.while_loop(going, refine, first)
+    return add(end.total, end.step, -jnp.where(end.solved, end.count.astype(like.dtype), jnp.nan))
 
-    start = _Round(zero, right, zero, jnp.int32(0), jnp.full_like(first, jnp.inf))
-    end = jax.lax.while_loop(lambda s: (s.count < 2) | ((s.change > aim) & (s.count < _MOST_ROUNDS)), refine, start)
-    return add(end.total, end.step, -jnp.where(end.change <= enough, end.count, jnp.nan).astype(first.dtype))
+
+def _norms(*trees: Any) -> list[Scalar]:
+    """Each tree's sum of absolute values. One reduction over all the trees compiles as one kernel, and not several."""
+
+    def sums(*leaves: jax.Array) -> Any:
+        zeros, axes = (jnp.zeros((), leaves[0].dtype),) * len(leaves), tuple(range(leaves[0].ndim))
+        return jax.lax.reduce(tuple(map(jnp.abs, leaves)), zeros, add, axes)
+
+    each = (sums(*leaves) for leaves in zip(*map(jax.tree.leaves, trees), strict=True))
+    return [functools.reduce(jnp.add, own) for own in zip(*each, strict=True)]

@@ -13,6 +13,7 @@ from .tables import Dense, Sparse, Table
 
 Solve: TypeAlias = Callable[[PerGood], PerGood]
 
+_MOST_ITERATIONS = 3000
 LARGEST_FACTORED_SPARSE = 2048
 """Sparse markets with more goods than this, and more traders too, are solved without forming a matrix."""
 
@@ -88,7 +89,7 @@ def _through_traders(matrix: PriceMatrix) -> Solve:
 
 
 def _matrix_free(matrix: PriceMatrix) -> Solve:
-    """Conjugate gradients with the diagonal as preconditioner."""
+    """Conjugate gradients with the diagonal as preconditioner. NaN where they get nowhere."""
     ridged = matrix.diagonal * (1 + 16 * epsilon(matrix.diagonal))
     own = ridged + sum(p.sign * p.table.sum_columns(p.left * p.right) for p in matrix.products)
     balance = jax.lax.rsqrt(jnp.maximum(own, epsilon(own) * ridged))
@@ -96,5 +97,11 @@ def _matrix_free(matrix: PriceMatrix) -> Solve:
     def multiply(x: PerGood) -> PerGood:
         return balance * matrix._replace(diagonal=ridged).times(balance * x)
 
-    tolerance = 1e-7 if is_double(own) else 1e-4
-    return lambda b: balance * jax.scipy.sparse.linalg.cg(multiply, balance * b, tol=tolerance, maxiter=3000)[0]
+    def iterate(_: Solve, right: PerGood) -> PerGood:
+        x = jax.scipy.sparse.linalg.cg(multiply, right, tol=1e-7 if is_double(own) else 1e-4, maxiter=_MOST_ITERATIONS)[
+            0
+        ]
+        # The callers' own steps make up for a rough answer, but would take a useless one for a sign of convergence.
+        return jnp.where(jnp.linalg.norm(multiply(x) - right) <= 0.5 * jnp.linalg.norm(right), x, jnp.nan)
+
+    return lambda b: balance * jax.lax.custom_linear_solve(multiply, balance * b, iterate, symmetric=True)

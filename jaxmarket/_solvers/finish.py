@@ -18,22 +18,24 @@ class Finish(NamedTuple):
     exact: Flag
     steps: Count
     errors: PerGood  # In its prices; inf if it took no step.
+    start_errors: PerGood  # In the prices that it started from.
 
 
 class _Attempt(NamedTuple):
     point: Point
     defect: Scalar
     errors: PerGood
+    start_errors: PerGood
     count: Count
     going: Flag
 
 
-def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -> Finish:
-    """Semismooth Newton steps from a point near the equilibrium. Each step takes the nearest vertex anew."""
-    exact, still = (1e-10, 1e-7) if is_double(point.prices) else (1e-4, 1e-4)
+def finish(conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, allowed: Count) -> Finish:
+    """Semismooth Newton steps from a point of ambiguity `unclear`. Each step takes the nearest vertex anew."""
+    exact, still = (1e-10, 1e-7) if is_double(start.prices) else (1e-4, 1e-4)
 
     def step(state: _Attempt) -> _Attempt:
-        point, before, _, count, _ = state
+        point, before, _, start_errors, count, _ = state
         vertex = conditions.vertex(point, sizes)
         solve, residual = conditions.linearize(point, vertex, sizes), conditions.residual(point, vertex)
         correction = solve(residual)
@@ -41,10 +43,12 @@ def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -
         ambiguity, errors = conditions.ambiguity(point, sizes), jnp.abs(correction.prices)
         defect = worst(ambiguity / exact, errors / sizes[1][-1] / still)
         errors += ambiguity * jnp.abs(point.prices)  # A wrong structure can be solved exactly too.
+        hidden = jnp.zeros_like(errors)
         if not is_double(errors) and (pinned := conditions.block.pinned_prices(point.prices)) is not None:
             # Smooth demand may respond so little to prices that rounding hides an error in them.
-            hidden = scale(residual, 0)._replace(prices=jnp.where(pinned, rounding_pattern(errors), 0))
-            errors += jnp.where(pinned, jnp.abs(solve(hidden).prices), 0)
+            noise = scale(residual, 0)._replace(prices=jnp.where(pinned, rounding_pattern(errors), 0))
+            hidden = jnp.where(pinned, jnp.abs(solve(noise).prices), 0)
+        errors += hidden
         if not conditions.block.traits.linear:
             # Where a slope is infinite at zero, a tiny amount can be far off while prices stand still; and only a
             # second step can see that slope at an amount that the first has zeroed.
@@ -55,12 +59,18 @@ def finish(conditions: Conditions, point: Point, sizes: Sizes, allowed: Count) -
         vague = worst(relative_errors(conditions.clearing, *map(conditions.unscaled, (point.prices, errors))))
         unfinished = (defect > 1) | (vague > price_tolerance(errors))
         going = unfinished & promising & (count + 1 < jnp.minimum(allowed, _MAX_STEPS))
-        return _Attempt(point, defect, errors, count + 1, going)
+        # The start is as good as any later point and the way there; or as its own ambiguity and first step say.
+        distance = jnp.abs(point.prices - start.prices)
+        start_errors = jnp.fmin(
+            jnp.where(count == 0, 2 * distance + hidden + unclear * start.prices, start_errors), errors + distance
+        )
+        return _Attempt(point, defect, errors, start_errors, count + 1, going)
 
-    unknown = jnp.full_like(point.prices, jnp.inf)
-    start = _Attempt(point, unknown[0], unknown, jnp.int32(0), allowed > 0)
-    point, defect, errors, count, _ = jax.lax.while_loop(lambda state: state.going, step, start)
-    return Finish(_snapped(conditions, point, conditions.vertex(point, sizes)), defect <= 1, count, errors)
+    unknown = jnp.full_like(start.prices, jnp.inf)
+    first = _Attempt(start, unknown[0], unknown, unknown, jnp.int32(0), allowed > 0)
+    end = jax.lax.while_loop(lambda state: state.going, step, first)
+    point = _snapped(conditions, end.point, conditions.vertex(end.point, sizes))
+    return Finish(point, end.defect <= 1, end.count, end.errors, end.start_errors)
 
 
 def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:

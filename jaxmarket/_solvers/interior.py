@@ -81,7 +81,7 @@ class InteriorPoint(Exact):
         sizes = conditions.sizes(position.point)
         ambiguity = conditions.ambiguity(position.point, sizes)
         ready = (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
-        finished = finish(conditions, position.point, sizes, jnp.where(ready, clock.left, 0))
+        finished = finish(conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
         exact = finished.exact & finishing
         point = select(exact, finished.point, position.point)
         prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
@@ -98,7 +98,7 @@ class InteriorPoint(Exact):
 
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
         settled = (exact & ~refilled) | (good_enough & ~warm)
-        errors = finished.errors + jnp.abs(point.prices - finished.point.prices) + refill.saving * point.prices
+        errors = jnp.where(exact, finished.errors, finished.start_errors) + refill.saving * point.prices
         exhausted |= refill.hopeless
         return (
             onward,

@@ -1,6 +1,5 @@
 """Newton's method on log prices, for smooth demand."""
 
-from .._numerics.arrays import divide
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from .._certificate import price_tolerance, relative_errors
 from .._conditions import Anchor, Central, Conditions, Point, Vertex
 from .._markets import Market
-from .._numerics.arrays import epsilon, is_double, log, negligible, rounding_pattern, worst
+from .._numerics.arrays import divide, epsilon, is_double, log, negligible, rounding_pattern, worst
 from .._profile import profile
 from .._types import Count, Flag, GoodMask, PerGood, Scalar
 from .base import Candidate, Exact, Method, Start

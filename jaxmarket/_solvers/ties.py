@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._blocks.base import Arrays
 from .._blocks.linear import LinearBlock
 from .._conditions import Anchor, Conditions, Point, Vertex
 from .._markets import Market
-from .._numerics.arrays import add, is_double, select, worst
+from .._numerics.arrays import add, divide, is_double, select, worst
 from .._types import Count, Flag
 from .._utilities.linear import Linear
 
 _MOST_PIVOTS = 200
-_STEPS_PER_PIVOT = 3  # The first two absorb what can be absorbed, and leave the push alone in the third.
+_STEPS_PER_PIVOT = 10  # Each absorbs about half of what can be absorbed, so the last ones are the push alone.
 _TIE = 1e-9  # A relative slack that the doubled precision below cannot tell from zero.
 
 
@@ -32,34 +33,48 @@ def with_exact_ties(market: Market, anchor: Any) -> Anchor:
     conditions = Conditions.of(market)
     sizes = conditions.sizes(anchor.point)
 
+    def leads(point: Point) -> Arrays:
+        """Positive where a pair's quantity outweighs its slack."""
+        return tuple(q * b - s * a for q, s, a, b in zip(point.quantities, point.slacks, *sizes, strict=True))
+
     def pivot(state: tuple[Point, Count, Flag]) -> tuple[Point, Count, Flag]:
-        point, count, _ = state
-        vertex = conditions.vertex(point, sizes)
-        solve = conditions.linearize(point, vertex, sizes)
+        start, count, _ = state
+        vertex = conditions.vertex(start, sizes)
+        solve = conditions.linearize(start, vertex, sizes)
 
         def step(_: int, state: tuple[Point, Point, Point]) -> tuple[Point, Point, Point]:
             correction = solve(_exact_residual(group, conditions, state[0], vertex))
             return add(state[0], correction, -1), correction, state[1]
 
-        point, push, before = jax.lax.fori_loop(0, _STEPS_PER_PIVOT, step, (point, point, point))
-        each = zip(vertex.active, push.quantities, before.quantities, point.slacks, sizes[1], strict=True)
-        drift = [
-            jnp.where(active & (jnp.abs(slack) > _TIE * size) & (jnp.abs(now - earlier) < 0.2 * jnp.abs(now)), now, 0)
-            for active, now, earlier, slack, size in each
-        ]
-        drift[1] = jnp.zeros_like(drift[1])  # The budget pairs, whose slacks are not meant to vanish.
-        moved = select(_same(vertex, conditions.vertex(point, sizes)), tuple(drift), tuple(map(jnp.zeros_like, drift)))
-        fastest = worst(*(jnp.where(d > 0, d / q, 0) for d, q in zip(moved, point.quantities, strict=True)))
-        length = jnp.where(fastest > 0, 1 / fastest, 0)
-        # The purchase that vanishes is set to exactly 0, so that its positive slack decides its side.
-        each = zip(point.quantities, moved, strict=True)
-        point = point._replace(quantities=tuple(jnp.where(length * d > 0.9999 * q, 0, q - length * d) for q, d in each))
-        return point, count + 1, ~_same(vertex, conditions.vertex(point, sizes))
+        point, push, before = jax.lax.fori_loop(0, _STEPS_PER_PIVOT, step, (start, start, start))
+        same = _same(vertex, conditions.vertex(point, sizes))
+        # Changing many pairs at once can cycle, so stop just past the first that changes sides.
+        each = zip(leads(start), leads(point), strict=True)
+        soonest = worst(
+            *(jnp.where((old > 0) != (new > 0), jnp.abs(divide(new, old, jnp.inf)), 0) for old, new in each)
+        )
+        partway = add(start, add(point, start, -1), jnp.minimum(1.02 / (1 + soonest) + 1e-3, 1))
+        point = select(same, _pushed(point, push, before, vertex, sizes[1]), partway)
+        return point, count + 1, ~same | ~_same(vertex, conditions.vertex(point, sizes))
 
-    start = (anchor.point, jnp.int32(0), jnp.bool_(True))
-    point, _, going = jax.lax.while_loop(lambda state: state[2] & (state[1] < _MOST_PIVOTS), pivot, start)
+    first = (anchor.point, jnp.int32(0), jnp.bool_(True))
+    point, _, going = jax.lax.while_loop(lambda state: state[2] & (state[1] < _MOST_PIVOTS), pivot, first)
     solved = ~going & (conditions.ambiguity(point, sizes) < 1e-4)
     return select(solved, Anchor(point, conditions.vertex(point, sizes)), anchor)
+
+
+def _pushed(point: Point, push: Point, before: Point, vertex: Vertex, sizes: Arrays) -> Point:
+    """After following the steady part of the last two steps until a purchase, or some money kept, vanishes."""
+    each = zip(vertex.active, push.quantities, before.quantities, point.slacks, sizes, strict=True)
+    drift = [
+        jnp.where(active & (jnp.abs(slack) > _TIE * size) & (jnp.abs(now - earlier) < 0.1 * jnp.abs(now)), now, 0)
+        for active, now, earlier, slack, size in each
+    ]
+    drift[1] = jnp.zeros_like(drift[1])  # The budget pairs, whose slacks are not meant to vanish.
+    length = divide(1, worst(*(jnp.where(d > 0, d / q, 0) for d, q in zip(drift, point.quantities, strict=True))))
+    # What vanishes is set to exactly 0, so that its positive slack decides its side.
+    each = zip(point.quantities, drift, strict=True)
+    return point._replace(quantities=tuple(jnp.where(length * d > 0.9999 * q, 0, q - length * d) for q, d in each))
 
 
 def _same(first: Vertex, second: Vertex) -> Flag:
