@@ -191,7 +191,7 @@ class Conditions(eqx.Module):
         if isinstance(closure, Central):
             return point.slacks, point.quantities
         rigid, loose, cheap = _PROXIMAL[is_double(point.prices), self.block.traits.unique_prices]
-        if cheap and (pinned := self.block.pinned_prices(point.prices)) is not None:
+        if cheap and (pinned := self.block.elastic_goods(point.prices, alone=True)) is not None:
             cheap = jnp.where(pinned, 0, cheap).astype(point.prices.dtype)  # It would hide a weak response to prices.
         pairs, own, cross = self.pairs(self.incomes(point.prices)), [], []
         each = zip(pairs, closure.active, point.quantities, point.slacks, *(sizes or self.sizes(point)), strict=True)
@@ -246,8 +246,8 @@ class Conditions(eqx.Module):
         """The vertex that a point is nearest to: of each pair, the side that is relatively smaller is zero."""
         each = zip(self.pairs(self.incomes(point.prices)), point.quantities, point.slacks, *sizes, strict=True)
         *own, free = (pair.present & ((q * b > s * a) | (pair.income is not None)) for pair, q, s, a, b in each)
-        if (pinned := self.block.pinned_prices(point.prices)) is not None:
-            free &= ~pinned | (point.quantities[-1] > 0.03)  # Smooth demand takes up a small surplus at a lower price.
+        if (elastic := self.block.elastic_goods(point.prices, alone=False)) is not None:
+            free &= ~elastic | (point.quantities[-1] > 0.03)  # Smooth demand takes up a small surplus at a lower price.
         return Vertex((*own, free))
 
     def ambiguity(self, point: Point, sizes: Sizes) -> Scalar:

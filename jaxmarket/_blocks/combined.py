@@ -57,9 +57,9 @@ class Blocks(eqx.Module):
         parts = tuple(part.softened(sharpness) if isinstance(part, Softens) else part for part in self.parts)
         return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
 
-    def pinned_prices(self, prices: PerGood) -> GoodMask | None:
-        """The goods whose prices smooth demand makes unique; None if no trader has such demand."""
-        masks = [part.pinned_prices(prices) for part in self.parts if isinstance(part, ShareBlock)]
+    def elastic_goods(self, prices: PerGood, alone: bool) -> GoodMask | None:
+        """See `ShareBlock`. None if no trader is known by their budget shares."""
+        masks = [part.elastic_goods(prices, alone) for part in self.parts if isinstance(part, ShareBlock)]
         return functools.reduce(jnp.logical_or, masks) if masks else None
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:

@@ -12,7 +12,7 @@ from .._numerics.arrays import divide, log
 from .._numerics.means import log_power_mean
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
-from .._types import Allocation, PerGood, PerTrader, Scalar, TraderMask
+from .._types import Allocation, PerGood, PerTrader, Scalar
 from .base import Traits
 from .ces import ces_shares
 from .smooth import ElasticBlock, limit
@@ -69,8 +69,12 @@ class NestedBlock(ElasticBlock):
         elasticities = jnp.stack([nest.elasticity for nest in self.root.walk()])
         return jnp.maximum(elasticities, jnp.minimum(divide(1, elasticities, jnp.inf), 1e3)).max()
 
-    def substitutes(self) -> TraderMask:
-        return self.units.funded & jnp.stack([nest.elasticity > 0 for nest in self.root.walk()]).all(axis=0)
+    def substituted(self, alone: bool) -> Allocation:
+        where = jnp.zeros(self.table.shape, bool)
+        for nest in self.root.walk():
+            where = where.at[:, jnp.array(nest.goods, int)].set(nest.elasticity[:, None] > 0)
+        everywhere = jnp.stack([nest.elasticity > 0 for nest in self.root.walk()]).all(axis=0)
+        return where & (self.units.funded & (everywhere | (not alone)))[:, None]
 
     def _softened_root(self) -> ShareNest:
         return self.root.softened(

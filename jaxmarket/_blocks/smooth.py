@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._numerics.arrays import constant, divide, negligible, tangent_of, unit
 from .._numerics.systems import PriceMatrix
 from .._numerics.tables import Table, column_maxima
-from .._types import Entries, GoodMask, PerGood, PerTrader, Scalar, TraderMask
+from .._types import Entries, GoodMask, PerGood, PerTrader, Scalar
 from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits, Units, table_workspace
 
 
@@ -67,14 +67,14 @@ class ShareBlock(SmoothBlock):
         revenue = constant(self.table.dot_columns(self.shares(prices), incomes))  # Faster than the masked sum.
         return (revenue + tangent_of(self.table.sum_columns(self._spending(prices, incomes)[0]))) / prices
 
-    def substitutes(self) -> TraderMask:
-        """The traders who trade off every good that they buy against the others."""
-        return self.units.funded
+    def substituted(self, alone: bool) -> Entries:
+        """Where a trader trades a good off against some others; or against all, which pins its price down `alone`."""
+        return self.table.by_row(self.units.funded)
 
-    def pinned_prices(self, prices: PerGood) -> GoodMask:
-        """The goods that such a trader buys, whose prices are therefore unique."""
-        weights = self.substitutes().astype(prices.dtype)
-        return (self.table.dot_columns(self.shares(positive(prices)), weights) > 0) & ~is_free(prices)
+    def elastic_goods(self, prices: PerGood, alone: bool) -> GoodMask:
+        """The goods that are bought and `substituted`, so that demand falls as their price rises."""
+        bought = jnp.where(self.substituted(alone), self.shares(positive(prices)), 0)
+        return (self.table.sum_columns(bought) > 0) & ~is_free(prices)
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         prices, funded = positive(prices), self.table.by_row(self.units.funded)

@@ -44,7 +44,7 @@ def finish(conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, 
         defect = worst(ambiguity / exact, errors / sizes[1][-1] / still)
         errors += ambiguity * jnp.abs(point.prices)  # A wrong structure can be solved exactly too.
         hidden = jnp.zeros_like(errors)
-        if not is_double(errors) and (pinned := conditions.block.pinned_prices(point.prices)) is not None:
+        if not is_double(errors) and (pinned := conditions.block.elastic_goods(point.prices, alone=True)) is not None:
             # Smooth demand may respond so little to prices that rounding hides an error in them.
             noise = scale(residual, 0)._replace(prices=jnp.where(pinned, rounding_pattern(errors), 0))
             hidden = jnp.where(pinned, jnp.abs(solve(noise).prices), 0)
