@@ -58,7 +58,7 @@ class _Round(NamedTuple):
     step: Any
     count: Count
     change: Scalar
-    solved: Flag
+    repeats: Scalar  # How many times the step is in the total without belonging there; NaN until that is known.
 
 
 def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[[T], Any]) -> T:
@@ -76,15 +76,16 @@ def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[
         size, change, solution = _norms(*map(watched, (step, add(step, last.step, -1), add(total, step, -rounds))))
         steady = (change > 0.9 * last.change) & (change < _STEADY * size)
         solved = (rounds * jnp.minimum(size, change) <= aim * solution) | steady
-        return _Round(total, add(last.left, matrix(step), -1), step, count, change, solved)
+        repeats = jnp.where(solved, jnp.where(change < size, rounds, 0), jnp.nan)
+        return _Round(total, add(last.left, matrix(step), -1), step, count, change, repeats)
 
     def going(state: _Round) -> Flag:
-        return ~state.solved & (state.count < _MOST_ROUNDS) & ~jnp.isnan(state.change)
+        return jnp.isnan(state.repeats) & (state.count < _MOST_ROUNDS) & ~jnp.isnan(state.change)
 
     zero = jax.tree.map(jnp.zeros_like, right)
-    first = _Round(zero, right, zero, jnp.int32(0), jnp.full((), jnp.inf, like.dtype), jnp.bool_(False))
+    first = _Round(zero, right, zero, jnp.int32(0), *jnp.array([jnp.inf, jnp.nan], like.dtype))
     end = jax.lax.while_loop(going, refine, first)
-    return add(end.total, end.step, -jnp.where(end.solved, end.count.astype(like.dtype), jnp.nan))
+    return add(end.total, end.step, -end.repeats)
 
 
 def _norms(*trees: Any) -> list[Scalar]:
