@@ -1,7 +1,9 @@
 """Turning users' data into arrays, keeping their names, and saying what is wrong with them."""
 
+import numbers
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,6 +19,7 @@ from ._types import Data
 
 T = TypeVar("T")
 Names = tuple[Hashable, ...]
+_SPARSE_FROM = 1_000_000  # Entries. Below this a dense table is small, and solves sooner.
 
 
 class Labels(eqx.Module):
@@ -71,8 +74,18 @@ def unique_names(names: Sequence[Hashable], kind: str) -> Names:
     return names
 
 
+def _is_nested(data: Data) -> bool:
+    return isinstance(data, Mapping) and bool(data) and all(isinstance(row, Mapping) for row in data.values())
+
+
+def _inner_keys(data: Any) -> list[Hashable]:
+    return list(dict.fromkeys(key for row in data.values() for key in row))
+
+
 def labels_of(data: Data) -> Labels:
-    """The index and columns of a DataFrame. pandas' default numbering counts as no names."""
+    """A DataFrame's index and columns, or the keys of a dict of dicts. pandas' default numbering counts as no names."""
+    if _is_nested(data):
+        return Labels(unique_names(list(data), "trader"), unique_names(_inner_keys(data), "good"))
     if not (_is_pandas(data) and hasattr(data, "columns")):
         return Labels()
     axes = ((data.index, "trader"), (data.columns, "good"))
@@ -107,14 +120,20 @@ def by_name(data: Data, names: Names | None, what: str, kind: str) -> Data:
 
 def as_floats(data: Data, what: str, like: Any = None) -> Float[Array, "..."]:
     """A floating-point array. Integers and Python numbers take the type of `like`, or else JAX's default."""
+    if isinstance(data, Mapping):
+        raise ValueError(
+            f"{what} is a dict, where real numbers are needed in order. Give an array, or a DataFrame to match names."
+        )
     try:
         if _is_pandas(data):
             data = data.to_numpy()
             data = data.astype(float) if data.dtype == object else data
         array = data if isinstance(data, jax.Array | np.ndarray) else _from_lists(data)
+        if array.dtype == object and all(isinstance(x, numbers.Real | Decimal) for x in array.flat):
+            array, data = array.astype(float), None  # Such as Fractions: Python numbers, with no type to keep.
         if array.dtype.kind in "cOSU":
             raise TypeError(f"its type is {array.dtype}")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(
             f"{what} is not a rectangular array of real numbers ({error}). Check for text and ragged rows."
         ) from None
@@ -139,8 +158,32 @@ def _from_lists(data: Data) -> Any:
         return jnp.asarray(data)
 
 
+def _from_nested(data: Any, what: str, sparse: bool) -> Data:
+    """A dict of dicts as a matrix, with the outer keys as rows. Missing pairs are 0."""
+    place = {key: column for column, key in enumerate(_inner_keys(data))}
+    rows = np.repeat(np.arange(len(data)), [len(row) for row in data.values()])
+    columns = np.array([place[key] for row in data.values() for key in row], int)
+    for trader, row in data.items():
+        for good, entry in row.items():
+            if not isinstance(entry, numbers.Real | Decimal) and getattr(entry, "shape", None) != ():
+                raise ValueError(f"{what} has {entry!r} for trader {trader!r} and good {good!r}. Give a real number.")
+    entries = as_floats([entry for row in data.values() for entry in row.values()], what)
+    shape = (len(data), len(place))
+    if sparse and shape[0] * shape[1] >= max(_SPARSE_FROM, 4 * entries.size):
+        order = np.lexsort((columns, rows))
+        return SparseMatrix(rows[order], columns[order], entries[order], shape)
+    require_memory(shape[0] * shape[1] * entries.dtype.itemsize, f"{what}, of shape {shape},", "Use fewer goods.")
+    if (known := concrete(entries)) is None:
+        return jnp.zeros(shape, entries.dtype).at[rows, columns].set(entries)
+    matrix = np.zeros(shape, entries.dtype)  # Scattering on the device would compile a program.
+    matrix[rows, columns] = known
+    return matrix
+
+
 def as_matrix(data: Data, what: str, sparse: bool = True) -> Matrix:
     """A traders x goods matrix, kept sparse if it is and the family allows."""
+    if _is_nested(data):
+        data = _from_nested(data, what, sparse)
     if _is_pandas(data) and hasattr(data, "sparse"):
         data = data.sparse.to_coo()
     if hasattr(data, "tocsr"):
