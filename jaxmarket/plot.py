@@ -1,21 +1,26 @@
 """Plots. Each draws on the Axes that it is given, or on a new figure's, and returns it."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from ._equilibrium import Equilibrium
+from ._summary import shortened
 
 __all__ = ["allocation", "convergence", "edgeworth_box", "network_map", "prices"]
 
 _MOST_NAMES = 60
 _MOST_ROWS = 1000
+_LONGEST_NAME = 28
+_ACROSS = 64  # Characters that fit side by side below a plot of the usual size.
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -26,19 +31,50 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def _plain(name: Hashable) -> str:
-    """A user's name as text that Matplotlib will not read as mathematics."""
-    text = str(name)
-    return (text if len(text) <= 28 else text[:27] + "\u2026").replace("$", r"\$")
+@functools.cache
+def _characters(file: str) -> frozenset[int]:
+    try:
+        return frozenset(font_manager.get_font(file).get_charmap())
+    except (OSError, RuntimeError):  # A font that Matplotlib lists, but cannot open.
+        return frozenset()
 
 
-def _name_ticks(axis: Any, names: Sequence[Hashable], **style: Any) -> None:
-    if len(names) <= _MOST_NAMES and not isinstance(names, range):
-        axis.set_ticks(
-            range(len(names)), [_plain(name) for name in names], fontsize=9 if len(names) <= 25 else 6, **style
-        )
-    else:
+def _fonts_for(text: str) -> tuple[list[str], set[str]]:
+    """The font families that together draw the most of a text, and the characters that none has."""
+    families = list(rcParams["font.family"])
+    files = [font_manager.findfont(font_manager.FontProperties(family=[family])) for family in families]
+    missing = {ord(character) for character in text}.difference(*map(_characters, files))
+    # The last resort font has a box for every character, which names nothing.
+    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name) if missing else ():
+        plain = font.style == "normal" and font.weight in (400, "normal") and "Last" not in font.name
+        if missing and plain and missing & _characters(font.fname):
+            families.append(font.name)
+            missing -= _characters(font.fname)
+    return families, set(map(chr, missing))
+
+
+def _labels(ax: Any, names: Sequence[Hashable]) -> tuple[list[str], list[str]]:
+    """Users' names as short, distinct text that is not read as mathematics; and the font families that draw it.
+
+    A name that no font here can draw gives way to its number, and a note on the Axes says so.
+    """
+    texts = shortened([" ".join(str(name).split()) for name in names], _LONGEST_NAME)
+    families, missing = _fonts_for("".join(texts))
+    if missing and not any(text.get_gid() == "font-note" for text in ax.texts):
+        note = "No installed font draws some names. Each is shown as #, and its place in the table from 0."
+        place = {"xy": (0, 1), "xycoords": "axes fraction", "xytext": (0, 3), "textcoords": "offset points"}
+        ax.annotate(note, fontsize=7, color="dimgrey", va="bottom", gid="font-note", **place)
+    return [f"#{k}" if missing & set(text) else text.replace("$", r"\$") for k, text in enumerate(texts)], families
+
+
+def _name_ticks(axis: Any, names: Sequence[Hashable], most: int = _MOST_NAMES) -> None:
+    if len(names) > most or isinstance(names, range):
         axis.set_major_locator(MaxNLocator(integer=True))
+        return
+    labels, families = _labels(axis.axes, names)
+    crowded = axis.axis_name == "x" and (max(map(len, labels)) + 2) * len(labels) > _ACROSS
+    size = 9 if len(names) <= 25 else 6 if len(names) <= _MOST_NAMES else 4.5
+    axis.set_ticks(range(len(names)), labels, fontsize=size, fontfamily=families, rotation=90 if crowded else 0)
 
 
 def prices(eq: Equilibrium, ax: Axes | None = None) -> Axes:
@@ -49,7 +85,7 @@ def prices(eq: Equilibrium, ax: Axes | None = None) -> Axes:
         ax.stairs(heights, np.arange(heights.size + 1) - 0.5, fill=True)
     else:
         ax.bar(range(heights.size), heights)
-    _name_ticks(ax.xaxis, eq.market.good_names, rotation=90 if heights.size > 6 else 0)
+    _name_ticks(ax.xaxis, eq.market.good_names)
     ax.set(xlabel="good", ylabel="price")
     return ax
 
@@ -79,7 +115,7 @@ def allocation(eq: Equilibrium, ax: Axes | None = None) -> Axes:
         shares = shares[np.argsort(shares.argmax(axis=1), kind="stable")]
     image = ax.imshow(shares, aspect="auto", interpolation="nearest", cmap="Blues", vmin=0)
     ax.figure.colorbar(image, ax=ax, label="share of the trader's spending")
-    _name_ticks(ax.xaxis, eq.market.good_names, rotation=90 if shares.shape[1] > 6 else 0)
+    _name_ticks(ax.xaxis, eq.market.good_names)
     _name_ticks(ax.yaxis, names)
     ax.set(xlabel="good", ylabel="traders, sorted by main purchase" if many else "trader")
     return ax
@@ -95,7 +131,8 @@ def edgeworth_box(eq: Equilibrium, ax: Axes | None = None) -> Axes:
     first = np.stack(np.meshgrid(*(np.linspace(1e-3, 1 - 1e-3, 150) * total for total in supply)), axis=-1)
     splits = np.stack([first, supply - first], axis=2).astype(supply.dtype)
     values, reached = np.asarray(jax.vmap(jax.vmap(market.utility.value))(splits)), market.utility.value(point)
-    for trader, name in enumerate(market.trader_names):
+    (traders, for_traders), (goods, for_goods) = _labels(ax, market.trader_names), _labels(ax, market.good_names)
+    for trader, name in enumerate(traders):
         ax.contour(
             first[..., 0],
             first[..., 1],
@@ -104,14 +141,15 @@ def edgeworth_box(eq: Equilibrium, ax: Axes | None = None) -> Axes:
             colors=f"C{trader}",
             linestyles="solid",
         )
-        ax.plot([], [], color=f"C{trader}", label=f"trader {_plain(name)}")
+        ax.plot([], [], color=f"C{trader}", label=f"trader {name}")
     ax.axline(tuple(point[0]), tuple(point[0] + [cost[1], -cost[0]]), color="grey", linestyle="--", label="budget line")
     if (endowments := getattr(market, "endowments", None)) is not None:
         ax.plot(*np.asarray(endowments[0]), "s", color="grey", clip_on=False, label="endowment")
     ax.plot(*point[0], "ko", clip_on=False, label="equilibrium")
-    across, up = (f"good {_plain(name)} held by trader {_plain(market.trader_names[0])}" for name in market.good_names)
-    ax.set(xlim=(0, supply[0]), ylim=(0, supply[1]), xlabel=across, ylabel=up)
-    ax.legend()
+    for axis, name in zip((ax.xaxis, ax.yaxis), goods, strict=True):
+        axis.set_label_text(f"good {name}\nheld by trader {traders[0]}", fontfamily=[*for_traders, *for_goods])
+    ax.set(xlim=(0, supply[0]), ylim=(0, supply[1]))
+    ax.legend(prop={"family": for_traders})
     return ax
 
 
@@ -150,13 +188,15 @@ def network_map(
     ax.add_collection(links)
     ax.add_collection(LineCollection(list(segments[~open_links]), colors="grey", linestyles="dotted", linewidths=0.7))
     ax.scatter(places[:, 0], places[:, 1], s=14 if len(names) < 100 else 2, color="black", zorder=3)
-    for name, place in zip(names, places, strict=True) if len(names) <= 80 else ():
+    labels, families = _labels(ax, names if len(names) <= 80 else ())
+    for label, place in zip(labels, places, strict=False):
         ax.annotate(
-            _plain(name),
+            label,
             tuple(place),
             xytext=(3, 3),
             textcoords="offset points",
             fontsize=6.5,
+            fontfamily=families,
             path_effects=[withStroke(linewidth=2, foreground="white")],
         )
     ax.figure.colorbar(links, ax=ax, label="link price (width: load)", shrink=0.8)

@@ -106,12 +106,11 @@ def test_an_ambiguity_names_the_option_that_settles_it(save, content, message, o
         ("a,b\n1,NaN\n", "row 2, column 2: 'NaN'"),
         ("a,b\n1,1_0\n", "row 2, column 2"),
         ("from,to,capacity\na,b,1\n", "--demands"),
-        ("name,tea,Budget\nx,1,2\n", "--budgets"),
         ("a,a\n1,2\n", "second good is named 'a'"),
         ("a,b\n1,2\n4,5,6\n7,8\n", "row 1, column 3"),
-        ("name,a\nx,1\ny,2\nTotal,3\n", "is a total"),
+        ("name,a\nx,1\ny,2\nTotal,9\n", "named as a total"),
         ("buyer,good,value\nx,a,1\nx,a,2\n", "row 3.*second row"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\1", "text"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\1", "a picture"),
     ],
 )
 def test_bad_tables(save, content, message):
@@ -186,7 +185,8 @@ def test_tntp(save):
     assert read.notes == ("Left out: trips from a node to itself (1).", "Left out: pairs with no demand (1).")
     for old, new, message in [
         ("\t7", "\t-7", "row 7, column 3"),
-        ("\t3\t", "\t9\t", "node 9 is unknown"),
+        ("\t3\t", "\t9\t", "node 3 is unknown"),
+        ("\t2\t3\t", "\t9\t3\t", "declares 3 nodes.*node 9"),
         ("LINKS> 2", "LINKS> 3", "lists 2"),
     ]:
         with pytest.raises(FileError, match=message):

@@ -1,7 +1,8 @@
-"""The command line. Exit codes: 0 solved, 1 not converged, 2 bad input."""
+"""The command line. Exit codes: 0 solved, 1 not converged, 2 bad input, 130 interrupted."""
 
 import contextlib
 import dataclasses
+import functools
 import importlib.resources
 import json
 import os
@@ -11,23 +12,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args
 
-import click
-import jax
+from . import _interrupt
 
-from .._equilibrium import Equilibrium
-from .._markets import Market
-from .._numerics.eager import UNOPTIMISED, is_eager, tuned
-from .._solve import failure_message, raise_for_status, solve
-from .._solvers.base import Chooser
-from .._solvers.driver import SMALL_BYTES
-from .._solvers.interior import InteriorPoint
-from .._solvers.newton import Newton
-from .._version import __version__
-from ..io import Options
-from ..runs._build import Builder, Files, build_solver
-from ..runs._config import read_config, validate
-from ..runs._schema import Devices, SolverSection
-from . import _output
+with _interrupt.ends_at_once():  # These take long enough for somebody to change their mind.
+    import click
+    import jax
+    from tqdm import tqdm
+
+    from .._equilibrium import Equilibrium
+    from .._markets import Market
+    from .._numerics.eager import UNOPTIMISED, is_eager, tuned
+    from .._solve import failure_message, raise_for_status, solve
+    from .._solvers.base import Chooser
+    from .._solvers.driver import SMALL_BYTES
+    from .._solvers.interior import InteriorPoint
+    from .._solvers.newton import Newton
+    from .._version import __version__
+    from ..io import Options
+    from ..io._sources import plain_suffix
+    from ..runs._build import Builder, Files, build_solver, input_files
+    from ..runs._config import read_config, validate
+    from ..runs._schema import Devices, SolverSection
+    from . import _output
 
 _UTILITIES = (
     "linear",
@@ -50,17 +56,25 @@ class _Name(click.Choice[str]):
         return super().convert(plain.get(value.lower().replace("-", "").replace("_", ""), value), param, ctx)
 
 
+def _note(note: str) -> None:
+    """One line on stderr, above any progress bar."""
+    text = _output.printable(note if note.startswith("Read ") else f"Note: {note}")
+    tqdm.write(text.replace("\n", " "), sys.stderr)
+
+
 @contextlib.contextmanager
 def _plain_messages() -> Iterator[None]:
-    """Show warnings as notes, and bad input as one message with exit code 2."""
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: click.echo(f"Note: {_output.printable(message)}", err=True)
+    """Show warnings as notes, bad input as one message with exit code 2, and Ctrl-C as one with code 130."""
+    with _interrupt.ends_at_once(), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: _note(str(message))
         try:
             yield
         except BrokenPipeError:
             raise
         except (ValueError, OSError, MemoryError) as error:
-            click.echo(f"Error: {_output.printable(error)}", err=True)
+            advice = "There is not enough memory. Use a smaller market, or store a mostly empty table in long form."
+            bare = advice if isinstance(error, MemoryError) else type(error).__name__
+            click.echo(f"Error: {_output.printable(str(error) or bare)}", err=True)
             sys.exit(2)
 
 
@@ -98,7 +112,16 @@ def _solve_once(market: Market, solver: Chooser) -> Equilibrium:
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="jaxmarket", message="%(prog)s %(version)s")
 def main() -> None:
-    """Competitive market equilibria, certified. Exit codes: 0 solved, 1 not converged, 2 bad input."""
+    """Competitive market equilibria, certified.
+
+    Exit codes: 0 solved, 1 not converged, 2 bad input, 130 interrupted.
+
+    \b
+    Examples:
+      jaxmarket solve values.csv
+      jaxmarket solve values.csv --budgets budgets.csv --out results
+      jaxmarket run quickstart
+    """
 
 
 @main.command("solve")
@@ -120,7 +143,23 @@ def main() -> None:
 @click.option("--max-steps", type=int, help="The step limit.")
 @click.option("--header/--no-header", default=None, help="Whether the first row names the goods.")
 @click.option("--names/--no-names", default=None, help="Whether the first column names the buyers.")
-@click.option("--layout", type=_Name(("wide", "long")), help="A row for each buyer, or (buyer, good, value) rows.")
+@click.option(
+    "--layout", type=_Name(("wide", "transposed", "long")), help="A row for each buyer, each good, or each value."
+)
+@click.option("--buyer-column", metavar="COLUMN", help="The buyers' names. A COLUMN is a heading, or a number from 1.")
+@click.option("--good-column", metavar="COLUMN", help="The goods' names, in long rows.")
+@click.option("--value-column", metavar="COLUMN", help="The values, in long rows.")
+@click.option("--budget-column", metavar="COLUMN", help="The budgets, in FILE or in --demands.")
+@click.option("--supply-column", metavar="COLUMN", help="The supplies in long rows, or an edge list's capacities.")
+@click.option("--supply-row", metavar="NAME", help="The row of supplies, in a wide table.")
+@click.option("--from-column", metavar="COLUMN", help="Where an edge list's edges start.")
+@click.option("--to-column", metavar="COLUMN", help="Where they end.")
+@click.option("--columns", metavar="NAMES", multiple=True, help="The only goods to read, with commas between them.")
+@click.option("--drop", metavar="NAMES", multiple=True, help="Columns, goods or buyers to leave out; or row:NUMBER.")
+@click.option("--keep", metavar="NAMES", multiple=True, help="Real goods or buyers that look like totals or ids.")
+@click.option(
+    "--ranks", metavar="RULE", help="For PrefLib: borda, approval, harmonic, or values as 3,1,0.  [default: borda]"
+)
 @click.option("--decimal", type=click.Choice((".", ",")), help="The decimal mark.")
 @click.option("--delimiter", metavar="CHAR", help="The character between cells, or tab.")
 @click.option("--encoding", help="The text encoding, such as cp1251.")
@@ -133,14 +172,23 @@ def main() -> None:
 def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, **flags: Any) -> None:
     """Solve the market in FILE.
 
-    FILE is a table of values with a row for each buyer (CSV, TSV, xlsx, Parquet or .npy), a TNTP network, an edge
-    list with --demands, or sndlib:NAME.
+    FILE is a table of values (CSV, TSV, xlsx, Parquet, JSON, .npy, .npz, Matrix Market or PrefLib; compressed or not),
+    a TNTP network, an edge list with --demands, or sndlib:NAME. A line on stderr says how each file was read.
+
+    \b
+    Examples:
+      jaxmarket solve values.csv --budgets budgets.csv --out results
+      jaxmarket solve survey.xlsx --buyer-column Email --drop Age,Height
+      jaxmarket solve bids.csv --utility quasi-linear --value-column bid --json
+      jaxmarket solve reviews.cat --ranks 3,1,0
+      jaxmarket solve values.csv --endowments owned.csv --numeraire tea
+      jaxmarket solve edges.csv --demands demands.csv --undirected
     """
-    _configure()
     with _plain_messages():
+        _configure()
         networked = (
             file.startswith("sndlib:")
-            or file.lower().endswith(".tntp")
+            or plain_suffix(file) == ".tntp"
             or bool(flags["demands"])
             or flags["utility"] == "flow"
         )
@@ -156,14 +204,18 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         )
         config = validate({"market": market, "solver": solver}, _output.as_flags)
         if out is not None:
-            _output.check_folder(out, overwrite)
+            _output.check_folder(out, overwrite, input_files([config.market]))
         builder = Builder(config.market, 0, Files())
-        eq = _solve_once(builder.market("float64"), build_solver(config.solver))
-        for note in builder.network.notes if builder.network else ():
-            click.echo(f"Note: {note}", err=True)
+        try:
+            built = builder.market("float64")
+        finally:  # How a file was read may be the reason why it does not fit another.
+            for note in builder.notes:
+                _note(note)
+        eq = _solve_once(built, build_solver(config.solver))
         if out is not None:
-            _output.write(out, eq, builder.network and builder.network.positions)
-        click.echo(json.dumps(_output.as_json(eq)) if as_json else _output.as_table(eq))
+            for note in _output.write(out, eq, builder.network and builder.network.positions, builder.readings):
+                _note(note)
+        click.echo(json.dumps(_output.as_json(eq, builder.readings)) if as_json else _output.as_table(eq))
         if not eq.converged:
             click.echo(failure_message(eq).removesuffix(" Pass `throw=False` to get that answer."), err=True)
             sys.exit(1)
@@ -173,19 +225,42 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
 @click.argument("config")
 @click.argument("overrides", nargs=-1, metavar="[KEY=VALUE]...")
 @click.option("--out", type=click.Path(file_okay=False), help="The run folder.  [default: runs/NAME]")
-@click.option("--overwrite", is_flag=True, help="Replace an earlier run in that folder.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier run in that folder. Your own files there stay.")
 def run_command(config: str, overrides: tuple[str, ...], out: str | None, overwrite: bool) -> None:
     """Run the experiment in CONFIG, a YAML file or the name of a shipped one, such as quickstart.
 
     A run that was cut short resumes when the same command is given again.
-    """
-    from ..runs._runner import execute
 
+    \b
+    Examples:
+      jaxmarket run quickstart
+      jaxmarket run quickstart market.values=values.csv
+      jaxmarket run study.yaml solver.tol=1e-6 seeds=10 --out study --overwrite
+    """
     with _plain_messages():
-        settings, points = read_config(_shipped(config), overrides)
+        _interrupt.advise("Give the same command to resume: any finished chunks are kept.")
+        from ..runs._runner import execute
+
+        settings, points = read_config(source := _shipped(config), overrides)
         _configure(settings.devices)
-        if (run := execute(settings, points, out=out, overwrite=overwrite, progress=True)) is None:
+        note_once = functools.cache(_note)
+        run = execute(
+            settings,
+            points,
+            source,
+            out=out,
+            overwrite=overwrite,
+            progress=True,
+            on_folder=lambda folder: _interrupt.advise(
+                f"Give the same command to resume: finished chunks are kept in {_output.printable(folder)}."
+            ),
+            on_note=note_once,
+        )
+        if run is None:
             return
+        _interrupt.advise(f"The run is finished, in {_output.printable(run.path)}.")
+        for note in run.manifest["notes"]:
+            note_once(note)
         click.echo(_output.run_summary(run))
         if set(run.summary["status"]) == {"invalid_input"}:
             raise ValueError(run.summary["message"][0])

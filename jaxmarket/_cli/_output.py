@@ -1,8 +1,12 @@
 """What the command line prints and writes."""
 
+import dataclasses
+import json
 import re
+import shutil
 import sys
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +15,17 @@ import pandas as pd
 
 from .._equilibrium import Equilibrium
 from .._solvers.base import Status
-from .._summary import headline
+from .._summary import bundles, cut, headline, printed_width, shortened
 from .._version import __version__
-from ..io import FileError
+from ..io import FileError, Reading
+from ..runs import _publish
 from ..runs._folder import FORMAT_VERSION, Run, write_csv, write_json
+from ..runs._report import main_columns
+from . import _interrupt
 
-_FILES = ("result.json", "prices.csv", "traders.csv", "allocation.csv", "paths.csv", "map.png")
+_RESULT = "result.json"
+_FEWEST_ROWS = 12
+_FILES = (_RESULT, "prices.csv", "traders.csv", "allocation.csv", "paths.csv", "map.png")
 
 
 def printable(text: Any) -> str:
@@ -37,7 +46,7 @@ def _number(x: Any) -> float | None:
     return float(x) if np.isfinite(x) else None
 
 
-def as_json(eq: Equilibrium) -> dict[str, Any]:
+def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -49,11 +58,47 @@ def as_json(eq: Equilibrium) -> dict[str, Any]:
         "prices": {
             str(name): _number(price) for name, price in zip(eq.market.good_names, np.asarray(eq.prices), strict=True)
         },
+        "read": [dataclasses.asdict(reading) | {"summary": str(reading)} for reading in readings],
     }
 
 
-def _text(table: pd.DataFrame, most_rows: int = 100) -> str:
-    return table.to_string(index=False, float_format="{:.7g}".format, max_rows=most_rows, na_rep="")
+def _room() -> tuple[int, int]:
+    """The terminal's width, and the rows that one of two tables may take; but enough of both to be of use."""
+    width, height = shutil.get_terminal_size()
+    return max(width, 40), max((height - 10) // 2, _FEWEST_ROWS)
+
+
+def _text(table: pd.DataFrame, what: str, digits: int = 7, total: int | None = None) -> list[str]:
+    """A table's first rows, cut to the terminal. Text is set to the left, and numbers to the right."""
+    (width, most), columns = _room(), []
+    for heading, column in table.head(most).items():
+        cells = ["" if pd.isna(x) else f"{x:.{digits}g}" if isinstance(x, float) else printable(x) for x in column]
+        is_text = column.dtype.kind not in "iuf"
+        # The last column has whatever room is left, and may be cut as the line is.
+        room = width if heading == table.columns[-1] else width // 3
+        cells = [str(heading), *shortened([cell.replace("\n", " ") for cell in cells], room)]
+        gaps = [" " * (max(map(printed_width, cells)) - printed_width(cell)) for cell in cells]
+        columns.append([cell + gap if is_text else gap + cell for cell, gap in zip(cells, gaps, strict=True)])
+    lines = [cut("  ".join(cells).rstrip(), width) for cells in zip(*columns, strict=True)]
+    hidden = (total or len(table)) - most
+    return lines + [f"... and {hidden:,} more {what}"] * (hidden > 0)
+
+
+def _bought(eq: Equilibrium) -> Any:
+    """The allocation: a dense array, or a SciPy matrix if the market is sparse."""
+    return np.asarray(eq.allocation) if eq.market.utility._row_wise else eq.sparse_allocation.to_scipy()
+
+
+def _who_gets_what(eq: Equilibrium) -> pd.DataFrame:
+    width, most = _room()
+    names = pd.Series(list(eq.market.trader_names[:most]), dtype=object)
+    table = pd.DataFrame({"trader": names, "spends": np.asarray(eq.spending)[:most]})
+    if hasattr(eq.market.utility, "network"):
+        return table.assign(rate=np.asarray(eq.rates)[:most])
+    rows, supply = _bought(eq)[:most], np.asarray(eq.market.supply)
+    room = width - min(max(6, *(printed_width(str(name)) for name in names)), width // 3) - 15
+    rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+    return table.assign(gets=bundles(eq.market.good_names, rows, supply, room))
 
 
 def as_table(eq: Equilibrium) -> str:
@@ -63,21 +108,39 @@ def as_table(eq: Equilibrium) -> str:
         if name != "oracle_factor"
     ]
     revenue = [f"Revenue: {eq.revenue:.7g}."] * eq.market.utility._keeps_money
-    return printable(
-        "\n".join(
-            [_text(eq.goods_table().reset_index()), "", *headline(eq), *revenue, f"Certificate: {', '.join(parts)}."]
-        )
-    )
+    sentences = [*headline(eq), *revenue, f"Certificate: {', '.join(parts)}."]
+    lines = [
+        *_text(eq.goods_table().reset_index(), "goods; --out writes all"),
+        "",
+        *_text(_who_gets_what(eq), "traders; --out writes all", 4, eq.market.shape[0]),
+        "",
+        *(textwrap.fill(sentence, _room()[0], subsequent_indent="  ") for sentence in sentences),
+    ]
+    return printable("\n".join(lines))
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
+def check_folder(folder: Path, overwrite: bool, inputs: Collection[Path]) -> None:
+    _publish.refuse_to_replace_inputs(folder, _FILES, inputs)
     if not overwrite and (taken := [name for name in _FILES if (folder / name).exists()]):
         raise FileError(f"{folder} already has {taken[0]}. Choose another folder, or pass --overwrite.")
 
 
-def write(folder: Path, eq: Equilibrium, positions: Any) -> None:
-    for name in _FILES:
-        (folder / name).unlink(missing_ok=True)
+def _ours(folder: Path) -> list[str]:
+    """The files that an earlier `solve` wrote here, and that nobody has edited."""
+    try:
+        earlier = json.loads((folder / _RESULT).read_text("utf-8"))
+        if not {"format_version", "certificate", "prices"} <= earlier.keys():
+            return []
+    except (OSError, ValueError, AttributeError):
+        return []
+    if "files" in earlier:
+        return [*_publish.unchanged(folder, earlier["files"]), _RESULT]
+    # Without a list: the goods of a network are its links, and only then were paths and a map written.
+    links = all(re.search("-[->]", name) for name in earlier["prices"])
+    return [_RESULT, "prices.csv", "traders.csv", *(("paths.csv", "map.png") if links else ("allocation.csv",))]
+
+
+def _write_tables(folder: Path, eq: Equilibrium, positions: Any) -> None:
     traders, goods = (pd.Index(names, tupleize_cols=False) for names in (eq.market.trader_names, eq.market.good_names))
     write_csv(folder / "prices.csv", eq.goods_table().reset_index())
     write_csv(folder / "traders.csv", eq.traders_table().reset_index())
@@ -87,35 +150,39 @@ def write(folder: Path, eq: Equilibrium, positions: Any) -> None:
         rows = [(name, rate, " | ".join(goods[edges])) for k, name in enumerate(traders) for edges, rate in eq.paths(k)]
         write_csv(folder / "paths.csv", pd.DataFrame(rows, columns=["trader", "rate", "links"]))
         draw_equilibrium(folder, eq, positions)
-    elif eq.market.utility._row_wise:
+    elif isinstance(bought := _bought(eq), np.ndarray):
         write_csv(folder / "allocation.csv", eq.allocation_table().reset_index(allow_duplicates=True))
     else:
-        bought = eq.sparse_allocation.to_scipy().tocoo()
+        bought = bought.tocoo()
         bought.eliminate_zeros()
         write_csv(
             folder / "allocation.csv",
             pd.DataFrame({"trader": traders[bought.row], "good": goods[bought.col], "amount": bought.data}),
         )
-    write_json(folder / "result.json", as_json(eq))
+
+
+def write(folder: Path, eq: Equilibrium, positions: Any, readings: Sequence[Reading]) -> list[str]:
+    """Write the results, and only then replace the earlier ones. Returns notes on files that were in the way."""
+    shutil.rmtree(stage := folder / ".staged.partial", ignore_errors=True)
+    try:
+        _write_tables(stage, eq, positions)
+        tables = _publish.staged_files(stage)
+        write_json(stage / _RESULT, as_json(eq, readings) | {"files": tables})
+        staged, ours = tables | _publish.digests(stage, [_RESULT]), _ours(folder)
+        with _interrupt.postponed():
+            notes = _publish.move_aside(folder, staged, ours)
+            _publish.copy_in(stage, folder, staged)
+            _publish.remove(folder, set(ours) - staged.keys(), ())
+            _interrupt.advise(f"The results are in {folder}.")
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+    return notes
 
 
 def run_summary(run: Run) -> str:
-    summary, columns = run.summary, list(run.summary.columns)
-    shown = [
-        *columns[: columns.index("seed") + 1],
-        "status",
-        "steps",
-        "residual",
-        *columns[columns.index("revenue") + 1 :],
-    ]
-    table = (
-        summary.reindex(columns=shown)
-        .dropna(axis=1, how="all")
-        .to_string(index=False, float_format="{:.4g}".format, max_rows=20, na_rep="")
-    )
-    counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())
+    summary = run.summary
+    lines = _text(main_columns(summary), "markets", 4)
     if len(summary) == 1:
-        table = f"{_text(run.tables['goods'].drop(columns=columns[: columns.index('seed') + 1]), 20)}\n\n{table}"
-    return printable(
-        "\n".join([table, "", *run.manifest["notes"], f"Markets: {counts}. Report: {run.path / 'report.html'}"])
-    )
+        lines = [*_text(run.tables["goods"].iloc[:, list(summary).index("seed") + 1 :], "goods"), "", *lines]
+    counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())
+    return printable("\n".join([*lines, "", f"Markets: {counts}. Report: {run.path / 'report.html'}"]))

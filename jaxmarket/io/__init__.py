@@ -2,16 +2,21 @@
 
 from ._networks import NetworkMarket, from_networkx, read_edges, read_sndlib
 from ._options import FileError, FileWarning, Options
-from ._tables import read_table, read_vector
+from ._reading import MarketTable, Reading
+from ._tables import read_market_table, read_table
 from ._tntp import read_tntp
+from ._vectors import read_vector
 
 __all__ = [
     "FileError",
     "FileWarning",
+    "MarketTable",
     "NetworkMarket",
     "Options",
+    "Reading",
     "from_networkx",
     "read_edges",
+    "read_market_table",
     "read_sndlib",
     "read_table",
     "read_tntp",

@@ -13,13 +13,14 @@ import numpy as np
 from .._graphs.network import Network
 from .._markets import FisherMarket
 from .._utilities.flow import Flow
-from ._cells import read_grid
-from ._columns import END, START, take_columns
-from ._numbers import spelled_like, to_names, to_numbers, warn_of_near_twins
-from ._options import FileError, FileName, Options
+from ._links import read_links
+from ._names import spelled_like, warn_of_near_twins
+from ._options import FileError, FileName, Options, refuse_unused
+from ._reading import Reading
 
 Positions: TypeAlias = dict[Hashable, tuple[float, float]]
 Demand: TypeAlias = tuple[Hashable, Hashable, float]
+LEFT_OUT = "Left out: "
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,11 +31,13 @@ class NetworkMarket:
         market: Demands are the budgets, and capacities the supply.
         positions: Each node's map coordinates, where the source has them.
         notes: What was left out, in words.
+        readings: How each file was read.
     """
 
     market: FisherMarket
     positions: Positions | None = None
     notes: tuple[str, ...] = ()
+    readings: tuple[Reading, ...] = ()
 
 
 def assemble(
@@ -51,7 +54,7 @@ def assemble(
             kept.append((source, sink, amount))
     if not kept:
         raise FileError("There is no demand between two different nodes. Add a (source, sink, budget) row.")
-    notes = [f"Left out: {what} ({count:,})." for what, count in left_out.items()]
+    notes = [f"{LEFT_OUT}{what} ({count:,})." for what, count in left_out.items()]
     if closed := int(np.sum(np.asarray(capacities) == 0)):
         notes.append(f"Closed: links with no capacity ({closed:,}). They are priced so that nobody asks for them.")
     sources, sinks, budgets = zip(*kept, strict=True)
@@ -60,18 +63,11 @@ def assemble(
     )
 
 
-def _rows(
-    path: FileName, options: Options, amounts: tuple[str, ...]
-) -> tuple[Any, list[Hashable], list[Hashable], np.ndarray]:
-    body = take_columns(read_grid(path, options), options, (START, END, amounts))
-    starts, ends = (to_names(body.part(columns=[k]), "node") for k in (0, 1))
-    given = body.cells.shape[1] == 3
-    return (
-        body,
-        starts,
-        ends,
-        to_numbers(body.part(columns=[2]), options, amounts[0])[:, 0] if given else np.ones(len(starts)),
-    )
+def with_reading(read: NetworkMarket, file: FileName, layout: str, names: str, *used: str) -> NetworkMarket:
+    """With the account of a format that holds a whole market."""
+    counts = dict(zip(("buyers", "goods"), read.market.shape, strict=True))
+    left_out = tuple(note[len(LEFT_OUT) : -1] for note in read.notes if note.startswith(LEFT_OUT))
+    return dataclasses.replace(read, readings=(Reading(str(file), layout, counts, names, used, left_out),))
 
 
 def read_edges(
@@ -79,13 +75,19 @@ def read_edges(
 ) -> NetworkMarket:
     """Read a table of (from, to, capacity) rows and one of (source, sink, budget) rows. A missing third column is 1."""
     options = options or Options()
-    table, tails, heads, capacities = _rows(edges, options, ("capacity", "cap", "bandwidth", "supply"))
-    network = Network.from_edges(zip(tails, heads, strict=True), directed)
-    warn_of_near_twins(table, network.node_names, "node")
-    body, *ends, budgets = _rows(
-        demands, options.text_only(), ("budget", "demand", "trip", "volume", "flow", "amount", "value", "weight")
-    )
-    sources, sinks = (spelled_like(names, network.node_names) for names in ends)
+    for_tables = ("buyer_column", "good_column", "value_column", "supply_row", "columns", "keep", "ranks")
+    refuse_unused(edges, options, for_tables, "an edge list")
+    links = read_links(edges, options, "capacity")
+    if directed and links.two_way:
+        raise links.two_way.error(
+            f"{links.two_way.title} marks some edges as two-way, and a network cannot mix the two kinds. "
+            f"Set --undirected for all to be so, or --drop {links.two_way.flag} for none."
+        )
+    network = Network.from_edges(zip(links.starts, links.stops, strict=True), directed)
+    warn_of_near_twins(links.ends, network.node_names, "node")
+    trips = read_links(demands, dataclasses.replace(options.text_only(), budget_column=options.budget_column), "budget")
+    body, budgets = trips.ends, trips.amounts
+    sources, sinks = (spelled_like(names, network.node_names) for names in (trips.starts, trips.stops))
     known = set(network.node_names)
     for row, (source, sink) in enumerate(zip(sources, sinks, strict=True)):
         for column, node in enumerate((source, sink)):
@@ -93,7 +95,15 @@ def read_edges(
                 raise body.error(row, column, f"node {node!r} is on no edge of {edges}. Check its name.")
         if source == sink and budgets[row] > 0:
             raise body.error(row, 1, f"node {source!r} is both the source and the sink. Remove the row.")
-    return assemble(network, capacities, zip(sources, sinks, budgets.tolist(), strict=True))
+    read = assemble(network, links.amounts, zip(sources, sinks, budgets.tolist(), strict=True))
+    whole, way = with_reading(read, demands, "", "").readings[0], "directed" if directed else "undirected"
+    readings = (
+        dataclasses.replace(links.reading, used=(*links.reading.used, way)),
+        dataclasses.replace(
+            trips.reading, counts={"buyers": read.market.shape[0]}, left_out=trips.reading.left_out + whole.left_out
+        ),
+    )
+    return dataclasses.replace(read, readings=readings)
 
 
 def from_networkx(
@@ -137,4 +147,5 @@ def read_sndlib(name: str) -> NetworkMarket:
     edges = [(label[str(edge["source"])], label[str(edge["target"])]) for edge in data["edges"]]
     demands = [(label[a], label[b], amount) for a, row in data["graph"]["demands"].items() for b, amount in row.items()]
     positions = {node["name"]: tuple(node["pos"]) for node in data["nodes"]}
-    return assemble(Network.from_edges(edges, False, nodes=label.values()), np.ones(len(edges)), demands, positions)
+    read = assemble(Network.from_edges(edges, False, nodes=label.values()), np.ones(len(edges)), demands, positions)
+    return with_reading(read, f"sndlib:{name}", "SNDlib network", "nodes named by SNDlib", "each capacity is 1")

@@ -1,14 +1,15 @@
 """From cells to numbers, whichever marks they use for decimals and thousands."""
 
+import functools
 import re
 import unicodedata
-import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from ._cells import Grid
-from ._options import FileWarning, Options
+from ._grid import Grid, compute
+from ._options import Options
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _SPACED = r"[1-9]\d{0,2}(?:[ '\u2019]\d{3})+"
@@ -18,112 +19,144 @@ _CONVENTIONS = {
     ".": re.compile(rf"[-+]?(?:(?:\d+|{_SPACED}|{_WITH_COMMAS})(?:\.\d*)?|\.\d+){_EXPONENT}"),
     ",": re.compile(rf"[-+]?(?:(?:(?:\d+|{_SPACED})(?:,\d*)?|,\d+){_EXPONENT}|{_WITH_POINTS}(?:,\d*)?)"),
 }
-_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|#\w+[/!?]\w*!?", re.IGNORECASE)
+# In every language a spreadsheet's errors start with "#" and hold "/", "!" or "?", but for the few that are listed.
+_ERROR = re.compile(
+    r"#[\u00a1\u00bf]?[^\W\d][\w.]*(/\w+[!?]?|[!?])|#(n[av]|nb|yok|saknas|getting_data)|#{4,}|err:\d{3}", re.IGNORECASE
+)
+_MISSING = re.compile(r"[-+]?(nan|inf|infinity)|<?n[/.]?a\.?>?|null|none|[-?.\u2013\u2014]+", re.IGNORECASE)
+_CURRENCIES = "$\u20ac\u00a3\u00a5\u20b9"
+_SAMPLE_CELLS = 500
 
 
 def _bare(cell: str) -> str:
     """Without a spreadsheet's decorations: a currency sign, a typographic minus, or quotes that force text."""
-    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removeprefix("=").strip("\"'$\u20ac\u00a3\u00a5 ")
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removeprefix("=").strip(f"\"' {_CURRENCIES}")
 
 
+def read_number(cell: str, decimal: str) -> float:
+    """NaN if the cell is no number with this decimal mark."""
+    digits = (cell := _bare(cell)).removesuffix("%").rstrip()
+    if not _CONVENTIONS[decimal].fullmatch(digits):
+        return np.nan
+    return float(re.sub(rf"[^-+\deE{decimal}]", "", digits).replace(",", ".")) / (1 if digits == cell else 100)
+
+
+def is_error(cell: str) -> bool:
+    """Whether the cell is what a spreadsheet shows for a formula that failed."""
+    return bool(_ERROR.fullmatch(cell))
+
+
+@functools.lru_cache(2**14)
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number by any convention, or a spreadsheet's stand-in for one."""
-    return any(pattern.fullmatch(_bare(cell)) for pattern in (*_CONVENTIONS.values(), _NOT_FINITE))
+    """Whether the cell is a number by any convention, or a stand-in for one."""
+    if cell.replace(".", "", 1).isdecimal():
+        return True
+    bare = _bare(cell).removesuffix("%").rstrip()
+    return any(pattern.fullmatch(bare) for pattern in (*_CONVENTIONS.values(), _MISSING, _ERROR))
 
 
 def is_text(cell: str) -> bool:
     return bool(cell) and not is_number(cell)
 
 
-def _read(cell: str, decimal: str) -> float:
-    if not _CONVENTIONS[decimal].fullmatch(cell := _bare(cell)):
-        return np.nan
-    return float(re.sub(rf"[^-+\deE{decimal}]", "", cell).replace(",", "."))
+def _cast(texts: Any, decimal: str) -> np.ndarray:
+    texts = texts if decimal == "." else compute.replace_substring(texts, ",", ".")
+    return np.asarray(compute.cast(texts, pa.float64()))
 
 
-def _by_convention(grid: Grid, options: Options) -> np.ndarray:
+def _all_at_once(grid: Grid, decimal: str) -> np.ndarray | None:
+    """The numbers, if every cell is empty or a number without marks for thousands."""
+    texts, scale = grid.texts, 1
+    if decimal == "," and compute.any(compute.match_substring(texts, ".")).as_py():
+        return None
+    if not grid.filled.all():
+        texts = compute.if_else(compute.equal(texts, ""), None, texts)
+    try:
+        if re.search(f"[%{_CURRENCIES}]", "".join(texts[:_SAMPLE_CELLS].drop_null().to_pylist())):
+            scale = np.where(np.asarray(compute.ends_with(grid.texts, "%")), 100, 1)
+            texts = compute.utf8_trim(compute.utf8_rtrim(texts, "%"), f" {_CURRENCIES}")
+        numbers = _cast(texts, decimal)
+    except pa.ArrowInvalid:
+        return None
+    return grid.shaped(numbers / scale)
+
+
+def _one_by_one(grid: Grid, decimal: str) -> np.ndarray:
+    """The numbers, NaN where there is none. Python sees only the distinct cells that Arrow's patterns leave open."""
+    texts, other = grid.texts, "," if decimal == "." else "."
+    simple = np.asarray(compute.match_substring_regex(texts, rf"^-?\d+([{decimal}]\d+)?$"))
+    numbers = np.full(len(texts), np.nan)
+    numbers[simple] = _cast(texts.filter(simple), decimal)
+    rest = ~simple & ~np.asarray(compute.match_substring_regex(texts, rf"^-?\d+[{other}](\d\d?|\d{{4,}})$"))
+    if rest.any():
+        encoded = texts.filter(rest).combine_chunks().dictionary_encode()
+        distinct = np.array([read_number(cell, decimal) for cell in encoded.dictionary.to_pylist()])
+        numbers[rest] = distinct[np.asarray(encoded.indices)]
+    return grid.shaped(numbers)
+
+
+def _likely_mark(grid: Grid) -> str | None:
+    """The decimal mark, if a sample shows it, or if a point needs no evidence: among semicolons it does."""
+    sample = grid.spread(max(_SAMPLE_CELLS // grid.shape[1], 1)).texts[:_SAMPLE_CELLS].to_pylist()
+    if grid.delimiter != ";" and not any("," in cell for cell in sample):
+        return "."
+    point, comma = (sum(np.isnan(read_number(cell, mark)) for cell in sample) for mark in _CONVENTIONS)
+    if point == comma:
+        return None if compute.any(compute.match_substring(grid.texts, ".")).as_py() else "."
+    return "." if point < comma else ","
+
+
+def parse(grid: Grid, options: Options) -> np.ndarray:
     """The cells' numbers, NaN where there is none, by the one convention that fits best."""
-    cells = grid.cells
-    plain = options.decimal == "." or (options.decimal is None and grid.delimiter != ";")
-    if plain and not (np.strings.find(cells, "_") >= 0).any():
-        try:
-            return cells.astype(float)
-        except ValueError:
-            pass
-    distinct, places = np.unique(cells, return_inverse=True)
-    marks = [options.decimal] if options.decimal else list(_CONVENTIONS)
-    point, *comma = (
-        np.array([_read(cell, mark) for cell in distinct.tolist()])[places.reshape(cells.shape)] for mark in marks
-    )
-    if not comma or np.isnan(point).sum() != np.isnan(comma[0]).sum():
-        return min([point, *comma], key=lambda numbers: np.isnan(numbers).sum())
-    differ = np.argwhere((point != comma[0]) & ~np.isnan(point + comma[0]))
+    fixed = grid.decimal or options.decimal
+    if (mark := fixed or _likely_mark(grid)) and (numbers := _all_at_once(grid, mark)) is not None:
+        return numbers
+    if fixed:
+        return _one_by_one(grid, fixed)
+    point, comma = (_one_by_one(grid, mark) for mark in _CONVENTIONS)
+    if np.isnan(point).sum() != np.isnan(comma).sum():
+        return min(point, comma, key=lambda numbers: np.isnan(numbers).sum())
+    differ = np.argwhere((point != comma) & ~np.isnan(point + comma))
     if differ.size and grid.delimiter != ",":
         row, column = differ[0]
-        readings = f"{point[row, column]:g} or {comma[0][row, column]:g}"
+        readings = f"{point[row, column]:g} or {comma[row, column]:g}"
         raise grid.error(
-            row, column, f"{cells[row, column]!r} could be {readings}. Set --decimal to . or , to say which."
+            row, column, f"{grid.cell(row, column)!r} could be {readings}. Set --decimal to . or , to say which."
         )
     return point
 
 
-def to_numbers(grid: Grid, options: Options, what: str) -> np.ndarray:
-    """The cells as finite, non-negative numbers. The first cell that is not is reported with its place."""
-    numbers, empty = _by_convention(grid, options) + options.shift, grid.cells == ""
+def _refuse_mixed_percentages(grid: Grid, numbers: np.ndarray) -> None:
+    """Beside 50%, a bare 0.2 is a fraction, but a bare 20 has most likely lost its sign."""
+    percent = grid.shaped(compute.ends_with(grid.texts, "%"))
+    if percent.any() and (bare := np.argwhere(~percent & (numbers > 1))).size:
+        cell, other = grid.cell(*bare[0]), grid.cell(*np.argwhere(percent)[0])
+        raise grid.error(
+            *bare[0], f"{cell!r} stands among percentages such as {other!r}. Write % on all of them, or on none."
+        )
+
+
+def checked(grid: Grid, numbers: np.ndarray, options: Options, what: str) -> np.ndarray:
+    """A grid's parsed numbers, shifted, finite and non-negative. The first that is not is reported with its place."""
+    _refuse_mixed_percentages(grid, numbers)
+    numbers = numbers + options.shift if options.shift else numbers
     if options.empty is not None:
-        numbers[empty] = options.empty
-    if (bad := np.argwhere(~((numbers >= 0) & (numbers < np.inf)))).size:
-        row, column = bad[0]
-        cell, others = str(grid.cells[row, column]), f" {len(bad) - 1:,} more cells are bad too." * (len(bad) > 1)
-        if not cell:
-            raise grid.error(
-                row, column, f"the cell is empty. Fill it in, or set --empty 0 if that is what it means.{others}"
-            )
-        if numbers[row, column] < 0:
-            lift = f" Set --shift {options.shift - np.nanmin(numbers):g} or more to lift every value." * (
-                what == "value"
-            )
-            raise grid.error(
-                row, column, f"the {what} {cell.removesuffix('e0')} is negative, and must be at least 0.{lift}{others}"
-            )
-        raise grid.error(
-            row,
-            column,
-            f"{cell[:60]!r} is not a finite number. Correct it; or check --header, --names and --decimal.{others}",
-        )
-    return numbers
+        numbers = np.where(grid.filled, numbers, options.empty)
+    if (proper := (numbers >= 0) & (numbers < np.inf)).all():
+        return numbers
+    row, column = np.unravel_index(np.argmin(proper), proper.shape)
+    cell, count = grid.cell(int(row), int(column)), proper.size - proper.sum()
+    if not cell:
+        message = "the cell is empty. Fill it in, or set --empty 0 if that is what it means."
+    elif numbers[row, column] < 0:
+        lift = f" Set --shift {options.shift - np.nanmin(numbers):g} or more to lift every value." * (what == "value")
+        message = f"the {what} {cell.removesuffix('e0')} is negative, and must be at least 0.{lift}"
+    elif is_error(cell):
+        message = f"{cell!r} is a spreadsheet's error, not a finite number. Correct its formula."
+    else:
+        message = f"{cell[:60]!r} is not a finite number. Correct it; or check --header, --names, --decimal and --drop."
+    raise grid.error(row, column, message + f" {count - 1:,} more cells are bad too." * int(count > 1))
 
 
-def to_names(grid: Grid, kind: str) -> list[Hashable]:
-    """The cells of one row or column as names. Plain whole numbers become integers."""
-    if (blank := np.argwhere(grid.cells == "")).size:
-        raise grid.error(
-            blank[0, 0],
-            blank[0, 1],
-            f"the {kind} has no name. Give it one; if the row has too many cells, check --delimiter.",
-        )
-    return [int(cell) if re.fullmatch(r"0|-?[1-9]\d{0,17}", cell) else cell for cell in grid.cells.ravel().tolist()]
-
-
-def warn_of_near_twins(grid: Grid, names: Iterable[Hashable], kind: str) -> None:
-    """Names that repeat from row to row may have been typed in two ways."""
-    first = {}
-    for name in names:
-        if (twin := first.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().rstrip("."), name)) != name:
-            message = (
-                f"{grid.path} has the {kind}s {twin!r} and {name!r}, which are taken to differ. "
-                "If they are one, spell them alike."
-            )
-            warnings.warn(message, FileWarning, stacklevel=2)
-            return
-
-
-def spelled_like(names: Sequence[Hashable], known: Sequence[Hashable]) -> list[Hashable]:
-    """The names, each in the letter case that it has in `known` where that is the only difference."""
-    exact, folded = set(known), {}
-    for name in known:
-        folded.setdefault(str(name).casefold(), []).append(name)
-    return [
-        matches[0] if name not in exact and len(matches := folded.get(str(name).casefold(), [])) == 1 else name
-        for name in names
-    ]
+def to_numbers(grid: Grid, options: Options, what: str) -> np.ndarray:
+    return checked(grid, parse(grid, options), options, what)

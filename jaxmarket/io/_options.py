@@ -2,9 +2,11 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 FileName: TypeAlias = str | os.PathLike[str]
+Selection: TypeAlias = str | int | Sequence[str | int] | None
 
 
 class FileError(ValueError):
@@ -24,25 +26,62 @@ class Options:
     Attributes:
         header: Whether the first row names the columns.
         names: Whether the first column names the rows.
-        layout: "wide" has a row for each trader; "long" has a (trader, good, value) row for each entry.
+        layout: "wide" has a row for each trader; "transposed" has one for each good; "long" has a (trader, good,
+            value) row for each entry.
         decimal: The decimal mark.
         delimiter: The character between cells.
         encoding: The text encoding.
         sheet: The name of a workbook's sheet.
         empty: The number that an empty cell stands for.
         shift: A number to add to every value.
+        buyer_column: The column of the traders' names. Each column is given by its heading, or by its number from 1.
+        good_column: In a long table, the column of the goods' names.
+        value_column: In a long table, the column of values.
+        budget_column: The column of budgets; for a network, in its table of demands.
+        supply_column: In a long table the column of supplies, and in an edge list that of capacities.
+        supply_row: In a wide table, the name of the row of supplies.
+        from_column: In an edge list, the column of the nodes at which edges start.
+        to_column: In an edge list, the column of the nodes at which they end.
+        columns: The only goods to read.
+        drop: Columns, goods or traders to leave out.
+        keep: Goods or traders to read as such, though they look like totals, identifiers or budgets.
+        ranks: How a PrefLib file's ranks become values: "borda", "approval", "harmonic", or a value for each rank.
     """
 
     header: bool | None = None
     names: bool | None = None
-    layout: Literal["wide", "long"] | None = None
+    layout: Literal["wide", "long", "transposed"] | None = None
     decimal: Literal[".", ","] | None = None
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
     empty: float | None = None
     shift: float = 0.0
+    buyer_column: str | int | None = None
+    good_column: str | int | None = None
+    value_column: str | int | None = None
+    budget_column: str | int | None = None
+    supply_column: str | int | None = None
+    supply_row: str | int | None = None
+    from_column: str | int | None = None
+    to_column: str | int | None = None
+    columns: Selection = None
+    drop: Selection = None
+    keep: Selection = None
+    ranks: str | Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        # Options are the keys of a cache, so their lists must be hashable.
+        for name in ("columns", "drop", "keep", "ranks"):
+            if isinstance(given := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, tuple(given) or None)
 
     def text_only(self) -> "Options":
         """The options that carry over from a market's main file to its others."""
         return Options(decimal=self.decimal, encoding=self.encoding)
+
+
+def refuse_unused(path: FileName, options: Options, names: Sequence[str], kind: str) -> None:
+    """An option that would be ignored shows that the file is not being read as its user thinks."""
+    if given := [name for name in names if getattr(options, name) is not None]:
+        raise FileError(f"{path} is {kind}, to which --{given[0].replace('_', '-')} does not apply. Remove it.")

@@ -1,20 +1,13 @@
-"""From bytes to text and to rows. Every text file is decoded here."""
+"""From bytes to text, and to the kind of text. Every text file is decoded here."""
 
 import codecs
-import csv
-import io
 import re
 import unicodedata
 import warnings
-from collections import Counter
-from collections.abc import Sequence
-from pathlib import Path
 
-from ._options import FileError, FileName, FileWarning, Options
+from ._options import FileError, FileName, FileWarning
+from ._sources import MAX_BYTES, Source, open_source, unread
 
-MAX_BYTES = 2**30
-_DELIMITERS = ("\t", ";", ",", "|")
-_SAMPLE_LINES = 200
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,24 +15,54 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def checked_path(name: FileName, limit: int | None = MAX_BYTES) -> Path:
-    path = Path(name)
-    if not path.is_file():
-        raise FileError(f"{path} {'is not a plain file' if path.exists() else 'does not exist'}. Check the path.")
-    if limit is not None and path.stat().st_size > limit:
-        raise FileError(
-            f"{path} has {path.stat().st_size:,} bytes, over the limit of {limit:,}. "
-            "Store large tables as Parquet or .npy."
-        )
-    return path
+_SIGNATURE_CHARACTERS = 4000  # Enough for any of these to show itself below a few comments.
+_READ = (
+    (r"%%MatrixMarket", "matrix market"),
+    (r"(#.*\n\s*)*#\s*(DATA TYPE|NUMBER ALTERNATIVES)\s*:", "preflib"),
+    (r'\{\s*("|\}|$)|\[\s*([\[{\]]|[-\d][-+\d.eE,\s]*(\]|$))', "json"),
+    (r"(~.*\n\s*)*<(NUMBER OF|TOTAL OD|FIRST THRU|END OF METADATA)", "tntp"),
+)
+_READ_SUFFIXES = {
+    **dict.fromkeys((".soc", ".soi", ".toc", ".toi", ".cat", ".wmd"), "preflib"),
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
+    ".mtx": "matrix market",
+    ".tntp": "tntp",
+}
+_UNREAD = (
+    (r"<(!doctype html|html|table|head|body|div|meta)\b", "a web page (HTML)"),
+    (r"<\?xml|<(graphml|gexf|svg)\b|<(?P<tag>\w+)[^>\n]*>\s*<\w", "XML"),
+    (r"\{\\rtf", "rich text (RTF)"),
+    (r"33D32945", "a SteinLib file"),
+    (r"\?SNDlib", "an SNDlib native file (give sndlib:NAME instead)"),
+    (r"(%.*\n\s*)*@relation\b", "an ARFF file"),
+    (r"(%.*\n\s*)*\\(documentclass|begin|contentsline)\b", "LaTeX"),
+    (r"(.*\n){0,5}\|? *:?-{3,}:? *\|[-:| ]*\n", "a Markdown table"),
+    (r"(creator .*\n)?graph\s*\[|(strict )?(di)?graph\b[^\n,;]*\{|\*vertices \d", "a GML, DOT or Pajek graph"),
+    (r"(c( .*)?\n)*p (min|max|sp|edge|cnf) \d", "a DIMACS file"),
+    (r"META\s*\nkey;value", "a Pabulib file"),
+    (r"(#.*\n|---\n)*[^\n,;\t:#]+:[ ]*(\n +[^\n,;\t]+:|\n *- |\{)", "YAML (for a config, use `jaxmarket run`)"),
+)
+_UNREAD_SUFFIXES = {
+    **dict.fromkeys((".yaml", ".yml"), "YAML (for a config, use `jaxmarket run`)"),
+    **dict.fromkeys((".toml", ".ini"), "a file of settings"),
+    **dict.fromkeys((".lp", ".mps", ".gms", ".mod"), "an optimisation model"),
+    **dict.fromkeys((".py", ".r", ".jl", ".m", ".sql", ".ipynb"), "a program"),
+    **dict.fromkeys((".pwg", ".mjg", ".tog", ".wmg"), "a PrefLib graph of pairwise votes"),
+    ".xml": "XML",
+    ".geojson": "GeoJSON",
+}
 
 
 def read_text(name: FileName, encoding: str | None = None, limit: int = MAX_BYTES) -> str:
+    if (source := open_source(name, limit)).format != "text":
+        raise FileError(f"{source.path} is not text, but a table ({source.format}). Check the path.")
+    return decode(source, encoding)
+
+
+def decode(source: Source, encoding: str | None) -> str:
     """A file's text, with plain line endings and spaces, and composed characters."""
-    path = checked_path(name, limit)
-    data = path.read_bytes()
+    with source.open() as file:
+        path, data = source.path, file.read()
     encoding = next((known for bom, known in _BOMS if data.startswith(bom)), encoding)
     if encoding is None and data[:2000].count(0) > len(data[:2000]) / 10:
         encoding = "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
@@ -47,7 +70,7 @@ def read_text(name: FileName, encoding: str | None = None, limit: int = MAX_BYTE
         try:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError:
-            if encoding:
+            if encoding or _is_binary(data):
                 raise
             text = data.decode("cp1252")
             warnings.warn(
@@ -56,71 +79,37 @@ def read_text(name: FileName, encoding: str | None = None, limit: int = MAX_BYTE
                 stacklevel=2,
             )
     except (UnicodeError, LookupError) as error:
+        if _is_binary(data):
+            raise unread(path, "binary data of some kind") from None
         raise FileError(f"{path} cannot be read as text ({error}). Save it as UTF-8, or set --encoding.") from None
     if "\0" in text:
-        raise FileError(f"{path} is not text. Save it as CSV, xlsx, Parquet or .npy, with the matching suffix.")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    return plain(text)
+        raise unread(path, "binary data of some kind")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return plain(text.rstrip("\x1a"))
+
+
+def _is_binary(data: bytes) -> bool:
+    """Text in any code page has none of these control characters."""
+    return bool(re.search(rb"[\x01-\x08\x0e-\x19]", data[:_SIGNATURE_CHARACTERS])) and not data.startswith(
+        tuple(bom for bom, _ in _BOMS)
+    )
 
 
 def plain(text: str) -> str:
     """With ordinary spaces, composed characters and no invisible ones."""
     if text.isascii():
         return text
-    return unicodedata.normalize("NFC", re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\ufeff\u200b]", "", text)))
+    for odd, ordinary in zip("\u00a0\u2009\u202f\u3000\ufeff\u200b", (" ", " ", " ", " ", "", ""), strict=True):
+        text = text.replace(odd, ordinary)
+    return unicodedata.normalize("NFC", text)
 
 
-def _fit(lines: Sequence[str], delimiter: str) -> float:
-    """The part of the lines that split into the commonest number of cells; 0 if that number is one."""
-    try:
-        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        return 0.0
-    width, count = max(widths.items(), key=lambda item: (item[1], item[0]))
-    return count / len(lines) if width > 1 else 0.0
-
-
-def _delimiter(text: str, options: Options) -> str:
-    lines = [
-        line.strip(" ")
-        for line in text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
-        if line.strip() and not line.startswith("#")
-    ]
-    if not lines:
-        return ","
-    # Commas may be decimal marks, so any other delimiter that splits most lines alike comes first.
-    fits = {delimiter: _fit(lines, delimiter) for delimiter in _DELIMITERS}
-    best = next(
-        (delimiter for delimiter in _DELIMITERS if fits[delimiter] >= max(0.5, 0.75 * max(fits.values()))), None
-    )
-    if best in (",", None) and ((options.decimal == "," and '"' not in text) or _header_above_decimal_commas(lines)):
-        return ";"
-    if best is None and all(re.fullmatch(r"[-+.\deE ]+", line) for line in lines[1:]) and _fit(lines, " ") == 1:
-        return " "
-    return best or max(fits, key=lambda delimiter: (fits[delimiter], delimiter == ","))
-
-
-def _header_above_decimal_commas(lines: Sequence[str]) -> bool:
-    return (
-        len(lines) > 1
-        and not re.search(r"[,\d]", lines[0])
-        and all(re.fullmatch(r"[\d.]+(,\d+)?", line) for line in lines[1:])
-    )
-
-
-def text_rows(path: Path, options: Options) -> tuple[list[list[str]], list[int], str]:
-    text, delimiter = read_text(path, options.encoding), options.delimiter
-    if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _delimiter(text, options)
-    if len(delimiter) != 1:
-        raise FileError(f"The delimiter is {delimiter!r}. Set --delimiter to one character, or to tab.")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, numbers = [], []
-    try:
-        for row in reader:
-            rows.append(row)
-            numbers.append(reader.line_num)
-    except csv.Error as error:
-        raise FileError(f"{path}, row {reader.line_num}: {error}. Check for an unclosed quotation mark.") from None
-    return rows, numbers, delimiter
+def text_format(source: Source, text: str) -> str:
+    """ "table", "json", "matrix market", "preflib" or "tntp". The text's own start counts for more than its suffix."""
+    start = text[:_SIGNATURE_CHARACTERS].lstrip()
+    found = next((kind for pattern, kind in _READ if re.match(pattern, start, re.IGNORECASE)), None)
+    what = None if found else next((what for pattern, what in _UNREAD if re.match(pattern, start, re.IGNORECASE)), None)
+    if what := what or _UNREAD_SUFFIXES.get(source.suffix):
+        raise unread(source.path, what)
+    return found or _READ_SUFFIXES.get(source.suffix, "table")

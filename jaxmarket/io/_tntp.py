@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from .._graphs.network import Network
-from ._cells import Grid
-from ._networks import Demand, NetworkMarket, Positions, assemble
+from ._grid import Grid
+from ._networks import Demand, NetworkMarket, Positions, assemble, with_reading
 from ._numbers import is_text, to_numbers
 from ._options import FileError, FileName, Options
 from ._text import read_text
 
-_MAX_NODES = 10_000_000
+_LARGEST_NODE = 2**53  # Node numbers pass through floats, which are exact up to here.
 
 
 def _sections(path: Path, options: Options) -> tuple[dict[str, str], list[tuple[int, str]]]:
@@ -37,21 +37,37 @@ def _count(path: Path, metadata: dict[str, str], key: str) -> int | None:
 
 
 def _numbers(
-    path: Path, rows: Sequence[tuple[int, Sequence[str]]], options: Options, what: str, nodes: int
+    path: Path, rows: Sequence[tuple[int, Sequence[str]]], options: Options, what: str, nodes: Sequence[int] = ()
 ) -> np.ndarray:
-    """Rows of (node, node, amount)."""
+    """Rows of (node, node, amount). If `nodes` are given, an amount above 0 must be between two of them."""
     if not rows:
         raise FileError(f"{path} holds no data. Check that it is the right TNTP file.")
     if short := next((number for number, cells in rows if len(cells) < 3), None):
         raise FileError(f"{path}, row {short}: too few columns. Give two nodes and a {what}.")
-    cells = np.array([list(cells[:3]) for _, cells in rows], np.dtypes.StringDType())
-    grid = Grid(path, cells, np.array([number for number, _ in rows]), np.arange(1, 4), "\t")
-    ends = to_numbers(grid.part(columns=slice(2)), options, "node")
-    if (bad := np.argwhere((ends % 1 != 0) | (ends < 1) | (ends > nodes))).size:
-        raise grid.error(
-            bad[0, 0], bad[0, 1], f"node {cells[tuple(bad[0])]} is unknown. Nodes are numbered from 1 to {nodes:,}."
+    places = np.array([number for number, _ in rows])
+    grid = Grid.of_rows(path, [cells[:3] for _, cells in rows], rows=places, delimiter="\t")
+    ends, amounts = (
+        to_numbers(grid.part(columns=slice(2)), options, "node"),
+        to_numbers(grid.part(columns=[2]), options, what),
+    )
+    if (bad := np.argwhere((ends % 1 != 0) | (ends >= _LARGEST_NODE))).size:
+        raise grid.error(*bad[0], f"node {grid.cell(*bad[0])} is unknown. Give nodes whole numbers.")
+    if nodes and (bad := np.argwhere(~np.isin(ends, nodes) & (amounts > 0))).size:
+        raise grid.error(*bad[0], f"node {grid.cell(*bad[0])} is unknown: it is on no link. Check its number.")
+    return np.column_stack([ends, amounts])
+
+
+def _nodes(path: Path, ends: np.ndarray, declared: int | None) -> list[int]:
+    """The nodes' numbers, in order. They are names, and may have gaps or exceed the count of nodes."""
+    used = np.unique(ends).tolist()
+    if declared is not None and len(used) > declared:
+        strays = [number for number in used if not 1 <= number <= declared]
+        raise FileError(
+            f"{path} declares {declared:,} nodes but its links have {len(used):,}, among them node {strays[0]}. "
+            "Correct the link, or <NUMBER OF NODES>."
         )
-    return np.column_stack([ends, to_numbers(grid.part(columns=[2]), options, what)])
+    # Where nodes are numbered from 1 with few gaps, those on no link stay, so that a node's place is its number.
+    return list(range(1, used[-1] + 1)) if used[0] >= 1 and used[-1] <= min(declared or np.inf, 2 * len(used)) else used
 
 
 def _trips(path: Path, lines: list[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
@@ -81,14 +97,14 @@ def _positions(path: Path, options: Options) -> Positions:
     return positions
 
 
-def _beside(net: Path, kind: str) -> Path:
-    return net.with_name(re.sub(r"net(?=\.\w+$)", kind, net.name, flags=re.IGNORECASE))
+def beside(net: Path, kind: str) -> Path:
+    return net.with_name(re.sub(r"net(?=\.\w+(\.(gz|bz2|xz|zip))?$)", kind, net.name, flags=re.IGNORECASE))
 
 
 def read_tntp(
     net: FileName, trips: FileName | None = None, nodes: FileName | None = None, options: Options | None = None
 ) -> NetworkMarket:
-    """Read a TNTP road network. Trips are the budgets, and nodes keep their numbers from 1.
+    """Read a TNTP road network. Trips are the budgets, and nodes keep their numbers, which may have gaps.
 
     Nodes below `<FIRST THRU NODE>` allow no through traffic. Pairs with no trips, and trips from a zone to itself,
     are left out and counted in the result's notes.
@@ -101,26 +117,25 @@ def read_tntp(
     """
     net, options = Path(net), (options or Options()).text_only()
     metadata, lines = _sections(net, options)
-    if trips is None and _beside(net, "trips") == net:
+    if trips is None and beside(net, "trips") == net:
         raise FileError(
             f"{net} is not named like NAME_net.tntp, so its trips cannot be found. Give them with --demands."
         )
-    count = min(_count(net, metadata, "NUMBER OF NODES") or _MAX_NODES, _MAX_NODES)
     rows = [(number, line.replace(";", " ").split()) for number, line in lines]
-    links = _numbers(net, rows[int(bool(rows) and is_text(rows[0][1][0])) :], options, "capacity", count)
+    links = _numbers(net, rows[int(bool(rows) and is_text(rows[0][1][0])) :], options, "capacity")
     if (declared := _count(net, metadata, "NUMBER OF LINKS")) not in (None, len(links)):
         raise FileError(
             f"{net} declares {declared:,} links but lists {len(links):,}. "
             "Check that it is whole, or correct <NUMBER OF LINKS>."
         )
-    tails, heads = links[:, :2].astype(int).T - 1
-    count = int(links[:, :2].max())
-    first_through = min(_count(net, metadata, "FIRST THRU NODE") or 1, count + 1)
-    network = Network(tails, heads, names=range(1, count + 1), no_through=range(first_through - 1))
+    names = _nodes(net, links[:, :2].astype(np.int64), _count(net, metadata, "NUMBER OF NODES"))
+    tails, heads = np.searchsorted(names, links[:, :2].astype(np.int64)).T
+    zones = int(np.searchsorted(names, _count(net, metadata, "FIRST THRU NODE") or 0))
+    network = Network(tails, heads, names=names, no_through=range(zones))
 
-    trips = _beside(net, "trips") if trips is None else Path(trips)
+    trips = beside(net, "trips") if trips is None else Path(trips)
     metadata, lines = _sections(trips, options)
-    table = _numbers(trips, list(_trips(trips, lines)), options, "number of trips", count)
+    table = _numbers(trips, list(_trips(trips, lines)), options, "number of trips", names)
     if (
         re.fullmatch(r"\d+(\.\d*)?", total := metadata.get("TOTAL OD FLOW", ""))
         and abs(table[:, 2].sum() - float(total)) > 1e-3 * float(total) + 0.5
@@ -130,6 +145,7 @@ def read_tntp(
             "Check that it is whole, or correct <TOTAL OD FLOW>."
         )
     demands: list[Demand] = [(int(source), int(sink), amount) for source, sink, amount in table.tolist()]
-    if nodes is None and _beside(net, "node") != net and _beside(net, "node").is_file():
-        nodes = _beside(net, "node")
-    return assemble(network, links[:, 2], demands, None if nodes is None else _positions(Path(nodes), options))
+    if nodes is None and beside(net, "node") != net and beside(net, "node").is_file():
+        nodes = beside(net, "node")
+    read = assemble(network, links[:, 2], demands, None if nodes is None else _positions(Path(nodes), options))
+    return with_reading(read, net, "TNTP network", "nodes named by their numbers", f"budgets from {trips}")

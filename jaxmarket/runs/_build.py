@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,10 +36,13 @@ from .._utilities.quasilinear import QuasiLinear
 from .._utilities.resources import ResourceAllocation
 from .._utilities.separable import SeparableLog, SeparablePower
 from .._utilities.steiner import SteinerTree
-from ..io._networks import assemble
-from ..io._numbers import spelled_like
-from ..io._text import checked_path
-from ._config import ConfigError
+from ..io._names import spelled_like
+from ..io._networks import LEFT_OUT, assemble
+from ..io._sources import checked_path, plain_suffix, without_member
+from ..io._tables import read_values
+from ..io._tntp import beside
+from ..io._vectors import read_amounts
+from ._config import FILE_KEYS, ConfigError
 from ._schema import Draw, MarketSection, Nest, Preferences, SolverSection
 
 _TABULAR = {
@@ -78,18 +81,32 @@ def build_solver(section: SolverSection) -> Chooser:
     return _SOLVERS[section.name](**settings)
 
 
+def _file_names(data: Any, key: str = "") -> Iterator[str]:
+    if isinstance(data, str) and key in FILE_KEYS:
+        yield data
+    for inner, item in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
+        yield from _file_names(item, str(inner))
+
+
+def input_files(sections: Iterable[MarketSection]) -> list[Path]:
+    """Every file that these markets are read from."""
+    paths = {Path(without_member(name)[0]) for section in sections for name in _file_names(section.model_dump())}
+    paths |= {beside(path, kind) for path in paths if plain_suffix(path) == ".tntp" for kind in ("trips", "node")}
+    return sorted(path for path in paths if path.is_file())
+
+
 class Files:
     """A run's inputs, each read once."""
 
     def __init__(self, base_seed: int = 0):
         self.base_seed = base_seed
-        self.table, self.vector = functools.cache(io.read_table), functools.cache(io.read_vector)
+        self.table, self.vector = functools.cache(read_values), functools.cache(read_amounts)
         self.network = functools.cache(self._network)
 
     def _network(
         self, name: str, demands: str | None, directed: bool | None, options: io.Options, size: tuple[Any, Any]
     ) -> io.NetworkMarket:
-        edge_list = not (name == "random" or name.startswith("sndlib:") or Path(name).suffix.lower() == ".tntp")
+        edge_list = not (name == "random" or name.startswith("sndlib:") or plain_suffix(name) == ".tntp")
         if directed is not None and not edge_list:
             raise ConfigError("Only an edge list can be made directed or undirected. Remove that setting.")
         if name == "random":
@@ -158,6 +175,14 @@ class Builder:
     section: MarketSection
     seed: int
     files: Files
+    _tables: list[io.MarketTable] = dataclasses.field(default_factory=list)
+    readings: list[io.Reading] = dataclasses.field(default_factory=list)
+    _remarks: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def notes(self) -> list[str]:
+        """The readings in words, and whatever else its user should know of the market's inputs."""
+        return [*map(str, self.readings), *self._remarks]
 
     @functools.cached_property
     def network(self) -> io.NetworkMarket | None:
@@ -174,11 +199,15 @@ class Builder:
                 raise ConfigError(f"market.{key}: recipes have three axes. Store them as .npy.")
             return np.load(checked_path(source), allow_pickle=False)
         if isinstance(source, str) and len(shape) == 2:
-            return self.files.table(
-                source, self.section.read if key.endswith("values") else self.section.read.text_only()
-            )
+            options = self.section.read if key.endswith("values") else self.section.read.text_only()
+            self._tables.append(table := self.files.table(source, options, tuple(names)))
+            self.readings.append(table.reading)
+            return table.values
         if isinstance(source, str):
-            return self.files.vector(source, tuple(names), self.section.read.text_only())
+            what = "budget" if key == "budgets" else "supply" if key == "supply" else "amount"
+            amounts, reading = self.files.vector(source, tuple(names), self.section.read.text_only(), what)
+            self.readings.append(reading)
+            return amounts
         if source is None or isinstance(source, list):
             return source
         if None in shape:
@@ -232,23 +261,58 @@ class Builder:
             )
         values = self._numbers(source, (traders, goods), f"{key}values")
         if self.section.sample and isinstance(values, pd.DataFrame):
-            values = _sample(values, traders, goods, self._rng("sample"))
+            rows, columns = _sample(values.to_numpy(), traders, goods, self._rng("sample"))
+            values, whole = values.to_numpy()[np.ix_(rows, columns)], self._tables.pop()
+            own_amounts = {"budgets": (whole.budgets, rows), "supply": (whole.supply, columns)}
+            sampled = {name: x[places] for name, (x, places) in own_amounts.items() if x is not None}
+            self._tables.append(dataclasses.replace(whole, **sampled))
         if own.family == "ces":
             return CES(values, own.rho) if own.sigma is None else CES.from_elasticity(values, own.sigma)
         return (
             SeparablePower(values, own.exponents) if own.family == "separable-power" else _TABULAR[own.family](values)
         )
 
+    def _amounts(self, key: str, size: int, names: Sequence[Hashable]) -> Any:
+        """The "budgets" or the "supply": as the section gives them, or else as they stand in its tables."""
+        source = getattr(self.section, key)
+        inside = [table for table in self._tables if getattr(table, key) is not None]
+        if source is not None:
+            self._remarks += [
+                f"{each.reading.file} has its own {key}, but those given apart are used." for each in inside
+            ]
+            if isinstance(source, Draw) and self._tables:
+                self._remarks.append(f"market.{key} is drawn at random, not read. Set market.{key}=null to stop that.")
+            return self._numbers(source, (size,), key, names)
+        if not inside:
+            return None
+        # The parts of a mixed market have their own traders, and all else is shared.
+        amounts = [getattr(table, key) for table in inside]
+        if key == "budgets" and self.section.family == "mixed":
+            amounts = [np.concatenate(amounts)]
+        if any(len(each) != size or not np.array_equal(each, amounts[0]) for each in amounts):
+            raise ConfigError(f"The market's tables do not give one and the same {key} for all. Set market.{key}.")
+        return amounts[0]
+
     def market(self, dtype: str) -> Market:
+        self._tables, self.readings, self._remarks = [], [], []
+        if self.network:
+            self.readings += self.network.readings
+            self._remarks += [note for note in self.network.notes if not note.startswith(LEFT_OUT)]
         s, plain = self.section, FisherMarket(self._utility(self.section))
         if s.endowments is not None:
-            endowments = self._numbers(s.endowments, plain.shape, "endowments")
+            named = [name for name in (*plain.trader_names, *plain.good_names) if isinstance(name, str)]
+            endowments = self._numbers(s.endowments, plain.shape, "endowments", named)
+            self._remarks += [
+                f"An exchange economy has no budgets or supplies, so those in {table.reading.file} are not used."
+                for table in self._tables
+                if table.budgets is not None or table.supply is not None
+            ]
             if isinstance(endowments, pd.DataFrame):
                 endowments = endowments.set_axis(spelled_like(list(endowments), plain.good_names), axis=1)
             market = ExchangeMarket(plain.utility, endowments, s.numeraire)
         else:
-            budgets = self._numbers(s.budgets, plain.shape[:1], "budgets", plain.trader_names)
-            supply = self._numbers(s.supply, plain.shape[1:], "supply", plain.good_names)
+            budgets = self._amounts("budgets", plain.shape[0], plain.trader_names)
+            supply = self._amounts("supply", plain.shape[1], plain.good_names)
             if self.network is not None:
                 budgets = self.network.market.budgets if budgets is None and s.family == "flow" else budgets
                 supply = self.network.market.supply if supply is None else supply
@@ -256,12 +320,14 @@ class Builder:
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x, market)
 
 
-def _sample(values: pd.DataFrame, traders: int | None, goods: int | None, rng: np.random.Generator) -> np.ndarray:
-    """Random goods of a table, and random traders among those who value one of them. Names are dropped."""
-    table = values.to_numpy()[:, rng.permutation(values.shape[1])[:goods]]
-    table = table[table.max(axis=1) > 0]
-    if len(table) < (traders or 0) or table.shape[1] < (goods or 0):
+def _sample(
+    values: np.ndarray, traders: int | None, goods: int | None, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places of random goods of a table, and of random traders among those who value one of them."""
+    columns = rng.permutation(values.shape[1])[:goods]
+    rows = np.flatnonzero(values[:, columns].max(axis=1) > 0)
+    if len(rows) < (traders or 0) or len(columns) < (goods or 0):
         raise ConfigError(
             f"A sample of {traders} traders and {goods} goods is larger than the table's {values.shape}. Ask for fewer."
         )
-    return table[rng.permutation(len(table))[:traders]]
+    return rows[rng.permutation(len(rows))[:traders]], columns

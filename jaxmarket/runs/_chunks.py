@@ -14,6 +14,7 @@ from .._certificate import raise_fault
 from .._equilibrium import Equilibrium
 from .._markets import Market
 from .._solvers.base import Chooser, Status
+from .._summary import price_level
 from ._build import Builder, Files, build_solver
 from ._config import Point
 from ._schema import TASKS, Config
@@ -31,6 +32,10 @@ class Job(NamedTuple):
     market: Market
     solver: Chooser
     builder: Builder
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.builder.notes, *self.point.notes, *price_level(self.market)]
 
     @property
     def signature(self) -> Any:
@@ -120,7 +125,7 @@ class Computer:
             ],
             "names": {"trader": _names(job.market.trader_names), "good": _names(job.market.good_names)},
             "traders": traders,
-            "notes": [note for each in chunk if each.builder.network for note in each.builder.network.notes],
+            "notes": list(dict.fromkeys(note for each in chunk for note in each.notes)),
         }
         return jax.tree.map(lambda x: x[0], batch), part | {"about": np.array(json.dumps(about))}
 

@@ -22,7 +22,7 @@ MAX_DEPTH = 40
 MAX_VALUES = 1_000_000
 MAX_POINTS = 100_000
 MAX_RUNS = 10_000_000
-_FILE_KEYS = ("values", "budgets", "supply", "endowments", "payoffs", "weights", "network", "demands")
+FILE_KEYS = ("values", "budgets", "supply", "endowments", "payoffs", "weights", "network", "demands")
 _VARYING = ("market", "solver", "compare", *TASKS)
 
 
@@ -35,6 +35,7 @@ class Point(NamedTuple):
 
     config: Config
     labels: dict[str, Any]
+    notes: tuple[str, ...] = ()
 
 
 def _parse(text: str, place: str) -> Any:
@@ -88,11 +89,7 @@ def _anchored(data: Any, folder: Path, key: str = "", swept: bool = False) -> An
         }
     if isinstance(data, list):
         return [_anchored(item, folder, key if swept else "") for item in data]
-    if (
-        isinstance(data, str)
-        and key in _FILE_KEYS
-        and not (key == "network" and re.fullmatch("random|sndlib:.*", data))
-    ):
+    if isinstance(data, str) and key in FILE_KEYS and not (key == "network" and re.fullmatch("random|sndlib:.*", data)):
         path = os.path.expanduser(data)
         return os.path.abspath(folder / (path if (folder / path).exists() else path.replace("\\", "/")))
     return data
@@ -141,6 +138,31 @@ def validate(data: Any, place: Callable[[Sequence[Any]], str]) -> Config:
         raise ConfigError(f"{place(keys)}: {message}.") from None
 
 
+def _drop_generated(data: dict[str, Any], overridden: Sequence[str]) -> tuple[str, ...]:
+    """Random budgets and supplies go with the random values that an override has replaced by a file. With several
+    seeds they stay, since the draws are then the experiment.
+    """
+    market = data.get("market")
+    if "market.values" not in overridden or not isinstance(market, dict) or not isinstance(market.get("values"), str):
+        return ()
+    drawn = [
+        key
+        for key in ("budgets", "supply")
+        if isinstance(market.get(key), dict) and not any(each.startswith(f"market.{key}") for each in overridden)
+    ]
+    if not drawn or data.get("seeds", 1) != 1:
+        return ()
+    for key in drawn:
+        del market[key]
+    if "description" not in overridden:
+        data.pop("description", None)  # It describes the random market.
+    return tuple(
+        f"The config's random market.{key} went with its random values: each is 1, unless the file has its own. "
+        f"Set market.{key} to choose others."
+        for key in drawn
+    )
+
+
 def read_config(path: FileName, overrides: Sequence[str] = ()) -> tuple[Config, list[Point]]:
     """The config and its points. Its own paths are relative to it, and an override's to the working directory."""
     path, text = Path(path), read_text(path, limit=MAX_BYTES)
@@ -171,8 +193,9 @@ def read_config(path: FileName, overrides: Sequence[str] = ()) -> tuple[Config, 
     def in_file(keys: Sequence[Any]) -> str:
         return f"{path}, line {line}" if (line := _line_of(text, keys)) else str(path)
 
+    notes = _drop_generated(data, overridden)
     config = validate(data, place)
-    return config, _points(config, data, in_file)
+    return config, [point._replace(notes=notes) for point in _points(config, data, in_file)]
 
 
 def _points(config: Config, data: dict[str, Any], place: Callable[[Sequence[Any]], str]) -> list[Point]:

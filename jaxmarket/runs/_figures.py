@@ -13,12 +13,13 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from .. import plot
 from .._equilibrium import Equilibrium
-from ..plot import _plain
+from ..plot import _fonts_for, _labels, _name_ticks
 from ._config import ConfigError
 from ._folder import atomic
 from ._schema import Plot
 
 _MOST_LINES_NAMED = 14
+_MOST_BARS_NAMED = 90  # As many as stay legible across the figure.
 _LARGEST_HEAT_MAP = 2_000_000
 
 
@@ -68,33 +69,33 @@ def draw_table(ax: Axes, spec: Plot, tables: Mapping[str, pd.DataFrame]) -> None
     """A line of each y against x for each group. Repeats, such as seeds, show as a mean and a band of their range."""
     table = _chosen(spec, tables).dropna(subset=[spec.x])
     groups: list[Any] = list(table.groupby(spec.by, sort=False, dropna=False)) if spec.by else [((), table)]
+    numeric = table[spec.x].dtype.kind in "iuf"
+    kinds = [] if numeric else list(dict.fromkeys(table[spec.x]))
+    place, lines = {kind: k for k, kind in enumerate(kinds)}, len(groups) * len(spec.y)
+    has_legend = 1 < lines <= _MOST_LINES_NAMED
+    words = list(dict.fromkeys(part for key, _ in groups for part in key if isinstance(part, str) and has_legend))
+    labels, families = _labels(ax, words)
     for number, (key, group) in enumerate(groups):
         parts = [
-            part if isinstance(part, str) else f"{name.rpartition('.')[2]} {part}"
+            labels[words.index(part)] if part in words else f"{name.rpartition('.')[2]} {part}"
             for name, part in zip(spec.by, key, strict=True)
         ]
+        along = group[spec.x] if numeric else group[spec.x].map(place)
         for style, column in enumerate(spec.y):
-            numeric = group[spec.x].dtype.kind in "iuf"
-            stats = group.astype({column: float}).groupby(spec.x, sort=numeric)[column].agg(["mean", "min", "max"])
-            xs = stats.index.to_numpy() if numeric else [_plain(x) for x in stats.index]
-            label = ", ".join(map(_plain, [*parts, *[column] * (len(spec.y) > 1)])) or None
+            stats = group[column].astype(float).groupby(along).agg(["mean", "min", "max"])
+            xs, label = stats.index.to_numpy(), ", ".join([*parts, *[column] * (len(spec.y) > 1)]) or None
             colour, dashes = f"C{(number if spec.by else style) % 10}", ("-", "--", ":", "-.")[style % 4]
             if spec.points:
-                ax.plot(group[spec.x], group[column], ".", color=colour, label=label)
+                ax.plot(along, group[column], ".", color=colour, label=label)
             elif numeric:
-                ax.plot(
-                    xs,
-                    stats["mean"],
-                    dashes,
-                    marker="o" if len(xs) <= 30 else None,
-                    markersize=4,
-                    color=colour,
-                    label=label,
-                )
+                marker = "o" if len(xs) <= 30 else None
+                ax.plot(xs, stats["mean"], dashes, marker=marker, markersize=4, color=colour, label=label)
                 ax.fill_between(xs, stats["min"], stats["max"], color=colour, alpha=0.15, linewidth=0)
-            else:
-                ax.bar(xs, stats["mean"], color=colour, alpha=0.7, label=label)
-                ax.tick_params("x", labelrotation=90 if len(xs) > 6 else 0, labelsize=9 if len(xs) <= 25 else 6)
+            else:  # Side by side, each with a colour of its own.
+                bar, width = number * len(spec.y) + style, 0.8 / lines
+                ax.bar(xs - 0.4 + (bar + 0.5) * width, stats["mean"], width, color=f"C{bar % 10}", label=label)
+    if not numeric:
+        _name_ticks(ax.xaxis, kinds, most=_MOST_BARS_NAMED)
     for name, axis in (("x", ax.xaxis), ("y", ax.yaxis)):
         if spec.log in (name, "both"):
             getattr(ax, f"set_{name}scale")("log")
@@ -103,6 +104,9 @@ def draw_table(ax: Axes, spec: Plot, tables: Mapping[str, pd.DataFrame]) -> None
                 axis.set(
                     major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
                 )
-    ax.set(xlabel=spec.x, ylabel=", ".join(spec.y), title=(spec.title or "").replace("$", r"\$"))
-    if 1 < len(groups) * len(spec.y) <= _MOST_LINES_NAMED:
-        ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    title_families, missing = _fonts_for(title := spec.title or "")
+    title = "".join("?" if each in missing - {"\n"} else each for each in title).replace("$", r"\$")
+    ax.set_title(title, fontfamily=title_families, pad=14 if ax.texts else None)  # Above any note on fonts.
+    ax.set(xlabel=spec.x, ylabel=", ".join(spec.y))
+    if has_legend:
+        ax.legend(prop={"family": families, "size": 8}, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -19,6 +19,7 @@ from ..io._options import FileError, FileName
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+CONFIG = "config.yaml"
 # Before 3.1, pandas reads the last digit of a float exactly only when asked to.
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
@@ -52,6 +53,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A file that appears whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
+    partial.unlink(missing_ok=True)  # One that an interruption left may be a link to a finished file.
     try:
         with partial.open("wb") as file:
             yield file
@@ -140,4 +142,5 @@ def load(folder: FileName) -> Run:
             else:
                 arrays[name] = stored[key]
     tables = {name: _read_csv(folder / "tables" / f"{name}.csv", texts) for name, texts in manifest["tables"].items()}
-    return Run(folder, manifest, YAML(typ="safe", pure=True).load(folder / "config.yaml"), tables, arrays)
+    config = YAML(typ="safe", pure=True).load(folder / Path(manifest.get("config", CONFIG)).name)
+    return Run(folder, manifest, config, tables, arrays)

@@ -1,0 +1,80 @@
+"""What a reader returns, and its account of how it read the file."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+_SPARSE_FROM = 1_000_000  # Entries. Below this a dense table is small, and solves sooner.
+_MOST_LISTED = 8  # Things left out that one line names.
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How one file was read. As text it is one line.
+
+    Attributes:
+        file: The file.
+        layout: Such as "wide table", "long table" or "edge list".
+        counts: How many it holds of each thing, such as `{"buyers": 4, "goods": 3}`.
+        names: Where the names came from.
+        used: Where the numbers came from, and any rule that made them.
+        left_out: Each column or row that was not read, with the reason.
+    """
+
+    file: str
+    layout: str
+    counts: dict[str, int]
+    names: str
+    used: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        counts = " and ".join(
+            f"{count:,} {what.removesuffix('s') if count == 1 else what}" for what, count in self.counts.items()
+        )
+        hidden = len(self.left_out) - _MOST_LISTED
+        left_out = ", ".join([*self.left_out[:_MOST_LISTED], *[f"and {hidden:,} more"] * (hidden > 0)])
+        parts = [counts, self.names, *self.used, f"left out {left_out or 'nothing'}"]
+        return f"Read {self.file} ({self.layout}): {'; '.join(parts)}."
+
+
+@dataclasses.dataclass(frozen=True)
+class MarketTable:
+    """A table of values as it was read, with the budgets and supplies that stood in it.
+
+    Attributes:
+        values: Traders x goods. A large, mostly empty table is sparse.
+        reading: How the file was read.
+        budgets: One for each trader, or None if the file has none.
+        supply: One for each good, or None.
+    """
+
+    values: pd.DataFrame
+    reading: Reading
+    budgets: np.ndarray | None = None
+    supply: np.ndarray | None = None
+
+
+def stays_sparse(shape: Sequence[int], entries: int) -> bool:
+    return int(shape[0]) * int(shape[1]) >= max(_SPARSE_FROM, 4 * entries)
+
+
+def as_frame(matrix: Any, traders: Sequence[Hashable] | None, goods: Sequence[Hashable] | None) -> pd.DataFrame:
+    """A dense or SciPy sparse matrix as a DataFrame, which is sparse only if it is large and mostly empty."""
+    index, columns = (
+        pd.RangeIndex(size) if names is None else pd.Index(names)
+        for names, size in zip((traders, goods), matrix.shape, strict=True)
+    )
+    if not (sp.issparse(matrix) and stays_sparse(matrix.shape, matrix.nnz)):
+        return pd.DataFrame(matrix.toarray() if sp.issparse(matrix) else matrix, index, columns, copy=False)
+    frame = pd.DataFrame.sparse.from_spmatrix(sp.csc_array(matrix, dtype=float), index, columns)
+    # pandas 3.0 takes missing entries for NaN. Replacing them is slow, so it is done only there.
+    return frame if frame.iloc[:, 0].dtype.fill_value == 0 else frame.fillna(0.0)
+
+
+def size_of(frame: pd.DataFrame) -> dict[str, int]:
+    return {"buyers": frame.shape[0], "goods": frame.shape[1]}
