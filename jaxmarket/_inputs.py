@@ -129,7 +129,7 @@ def as_floats(data: Data, what: str, like: Any = None) -> Float[Array, "..."]:
             data = data.to_numpy()
             data = data.astype(float) if data.dtype == object else data
         array = data if isinstance(data, jax.Array | np.ndarray) else _from_lists(data)
-        if array.dtype == object and all(isinstance(x, numbers.Real | Decimal) for x in array.flat):
+        if array.dtype == object and all(isinstance(x, numbers.Real | Decimal) for x in array.ravel()):
             array, data = array.astype(float), None  # Such as Fractions: Python numbers, with no type to keep.
         if array.dtype.kind in "cOSU":
             raise TypeError(f"its type is {array.dtype}")

@@ -61,7 +61,7 @@ def _labels(ax: Any, names: Sequence[Hashable]) -> tuple[list[str], list[str]]:
     texts = shortened([" ".join(str(name).split()) for name in names], _LONGEST_NAME)
     families, missing = _fonts_for("".join(texts))
     if missing and not any(text.get_gid() == "font-note" for text in ax.texts):
-        note = "No installed font draws some names. Each is shown as #, and its place in the table from 0."
+        note = "#N: the name at place N, from 0, which no font here can draw"
         place = {"xy": (0, 1), "xycoords": "axes fraction", "xytext": (0, 3), "textcoords": "offset points"}
         ax.annotate(note, fontsize=7, color="dimgrey", va="bottom", gid="font-note", **place)
     return [f"#{k}" if missing & set(text) else text.replace("$", r"\$") for k, text in enumerate(texts)], families
@@ -74,7 +74,8 @@ def _name_ticks(axis: Any, names: Sequence[Hashable], most: int = _MOST_NAMES) -
     labels, families = _labels(axis.axes, names)
     crowded = axis.axis_name == "x" and (max(map(len, labels)) + 2) * len(labels) > _ACROSS
     size = 9 if len(names) <= 25 else 6 if len(names) <= _MOST_NAMES else 4.5
-    axis.set_ticks(range(len(names)), labels, fontsize=size, fontfamily=families, rotation=90 if crowded else 0)
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if len(names) <= 15 else {"rotation": 90}
+    axis.set_ticks(range(len(names)), labels, fontsize=size, fontfamily=families, **(slant if crowded else {}))
 
 
 def prices(eq: Equilibrium, ax: Axes | None = None) -> Axes:
@@ -114,7 +115,7 @@ def allocation(eq: Equilibrium, ax: Axes | None = None) -> Axes:
     if many:
         shares = shares[np.argsort(shares.argmax(axis=1), kind="stable")]
     image = ax.imshow(shares, aspect="auto", interpolation="nearest", cmap="Blues", vmin=0)
-    ax.figure.colorbar(image, ax=ax, label="share of the trader's spending")
+    ax.figure.colorbar(image, ax=ax, label="share of spending")
     _name_ticks(ax.xaxis, eq.market.good_names)
     _name_ticks(ax.yaxis, names)
     ax.set(xlabel="good", ylabel="traders, sorted by main purchase" if many else "trader")

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -38,6 +39,46 @@ def test_the_table_and_an_unfinished_solve(call):
     assert "tea 0.9464286" in " ".join(done.stdout.split())
     assert "Certificate: excess demand" in done.stdout
     assert "NOT CONVERGED" in cut.stdout
+
+
+def test_how_a_file_was_read_is_said_once_everywhere(call, tmp_path):
+    (tmp_path / "survey.csv").write_text(
+        "id,name,tea,rum,Age,milk,Budget\n71,Ann,1,4,30,3,1\n7,Bo,4,2,41,1,1\n9,Cy,1,1,8,2,3\n"
+    )
+    assert "--drop Age" in call("solve survey.csv").stderr
+    result = call("solve survey.csv --drop Age --json")
+    answer = json.loads(result.stdout)
+    assert answer["prices"] == pytest.approx({"tea": 1.25, "rum": 1.25, "milk": 2.5})
+    assert result.stderr == answer["read"][0]["summary"] + "\n"
+    assert answer["read"][0]["counts"] == {"buyers": 3, "goods": 3}
+    assert answer["read"][0]["left_out"] == ["column 'id' (an identifier)", "column 'Age' (as asked)"]
+    assert "those given apart are used" in call("solve survey.csv --drop Age --budgets budgets.csv").stderr
+
+
+def test_who_gets_what_fits_the_terminal(call, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "60")
+    monkeypatch.setenv("LINES", "24")
+    assert "Cy 3 milk 1, tea 0.2, =cmd() 0.2" in " ".join(call("solve values.csv --budgets budgets.csv").stdout.split())
+    names = [f"a name that goes on for very much too long, number {k}" for k in range(40)]
+    pd.DataFrame(np.random.default_rng(0).random((40, 40)), names, names).to_csv(tmp_path / "large.csv")
+    lines = call("solve large.csv --utility cobb-douglas").stdout.splitlines()
+    assert max(map(len, lines)) <= 60
+    assert [line for line in lines if line.startswith("...")] == [
+        f"... and 28 more {what}; --out writes all" for what in ("goods", "traders")
+    ]
+
+
+def test_an_exchange_economy_names_its_numeraire(call):
+    result = call("solve values.csv --utility cobb-douglas --endowments values.csv --numeraire milk")
+    assert "Numeraire: milk, whose price is 1." in result.stdout
+
+
+@pytest.mark.parametrize("command", ["", "solve", "run"])
+def test_the_examples_in_the_help_parse(call, command):
+    examples = call(f"{command} --help").stdout.partition("Examples:\n")[2].partition("\n\n")[0].splitlines()
+    assert len(examples) >= 3
+    for _, name, *arguments in map(str.split, examples):
+        assert main.commands[name].make_context(name, arguments).params
 
 
 def test_a_network(call, tmp_path):

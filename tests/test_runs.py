@@ -81,6 +81,28 @@ def test_numbers_paths_and_overrides(config, tmp_path, monkeypatch):
     assert [(point.config.market.goods, point.config.solver.max_steps) for point in points] == [(7, 8), (7, 9), (7, 10)]
 
 
+def test_a_file_of_values_takes_no_random_budgets_unasked(tmp_path):
+    (tmp_path / "plain.csv").write_text("name,a,b\nx,1,2\ny,5,3\n")
+    (tmp_path / "own.csv").write_text("name,a,b,purse\nx,1,2,7\ny,5,3,9\n")
+
+    def build(file, *overrides):
+        (point,) = read_config(ROOT / "configs" / "quickstart.yaml", [f"market.values={tmp_path / file}", *overrides])[
+            1
+        ]
+        builder = Builder(point.config.market, 0, Files())
+        return builder.market("float64").budgets.tolist(), " ".join([*point.notes, *builder.notes])
+
+    budgets, notes = build("plain.csv")
+    assert (budgets, "random market.budgets went" in notes) == ([1, 1], True)
+    assert build("own.csv", "market.read.budget_column=purse", "market.read.columns=[a, b]")[0] == [7, 9]
+    assert build("own.csv", "market.read.budget_column=4", "market.sample=true", "market.traders=1", "market.goods=2")[
+        0
+    ] in ([7], [9])
+    for override in ("seeds=2", "market.budgets.high=2"):
+        budgets, notes = build("plain.csv", override)
+        assert (budgets != [1, 1], "drawn at random" in notes) == (True, True)
+
+
 @pytest.mark.parametrize(
     ("section", "kind"),
     [
@@ -121,7 +143,8 @@ def test_a_run_folder(config, tmp_path):
     assert "'=1+1" in (result.path / "tables" / "goods.csv").read_text()
     report = (result.path / "report.html").read_text()
     assert "<script>" not in report
-    assert "data:image/png" in report
+    assert report.index("converged</span>") < report.index("<table>") < report.index("data:image/png")
+    assert report.index("data:image/png") < report.index("2 buyers and 4 goods") < report.index("<pre>")
     assert (result.manifest["format_version"], result.manifest["versions"]["jaxmarket"]) == (1, jm.__version__)
     assert read_config(result.path / "config.yaml")[0] == read_config(path)[0]
     with pytest.raises(ValueError, match="--overwrite"):
@@ -133,6 +156,7 @@ def test_a_run_folder(config, tmp_path):
         load(result.path)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_the_same_results(config, tmp_path):
     path, out = config(SMALL + "seeds: 300\nchunk_size: 2\n"), tmp_path / "killed"
     with subprocess.Popen(

@@ -61,7 +61,7 @@ class Grid:
         padded = (row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows)
         store = _trimmed(pa.array(list(itertools.chain.from_iterable(padded)), pa.large_string()))
         down, across = np.arange(len(rows)), np.arange(width)
-        return Grid(path, store, down * width, across, **{"rows": down + 1, "columns": across + 1} | details)
+        return dataclasses.replace(Grid(path, store, down * width, across, down + 1, across + 1), **details)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -100,6 +100,11 @@ class Grid:
     @functools.cached_property
     def filled(self) -> np.ndarray:
         return self.shaped(compute.binary_length(self.texts)) > 0
+
+    def holds(self, character: str) -> bool:
+        """Whether any cell has this ASCII character. The store's bytes are searched first, which is far quicker."""
+        stored = np.frombuffer(self.store.buffers()[2] or b"", np.uint8) == ord(character)
+        return bool(stored.any() and compute.any(compute.match_substring(self.texts, character)).as_py())
 
     def cell(self, row: int, column: int) -> str:
         return self.store[int(self.down[row] + self.across[column])].as_py()

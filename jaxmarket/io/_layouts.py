@@ -66,13 +66,12 @@ def is_long(columns: Sequence[Column], options: Options) -> bool:
     if not 2 <= len(columns) <= _MOST_COLUMNS or len(columns := candidates(columns)) < 2:
         return False
     traders, goods = headed_as(columns, vocabulary.TRADER), headed_as(columns, vocabulary.GOOD)
-    ends = [[each for each in columns if is_end(each, kind)] for kind in (vocabulary.START, vocabulary.END)]
-    if all(ends) and all(len(each[0].heading or "") > 1 and (each[0].is_text or each[0].is_whole) for each in ends):
-        plain = all(len(each[0].words) > 1 or len(each[0].words[0]) > 1 for each in ends)
-        if plain and not (traders and traders[0].is_text):
-            raise ends[0][0].error(
-                "these look like a network's edges. Give its --demands; or, for values, set --layout."
-            )
+    # "a" and "b" head the ends of links, but goods as well.
+    labelled = [each for each in columns if len(each.heading or "") > 1 and (each.is_text or each.is_whole)]
+    starts, stops = ([each for each in labelled if is_end(each, kind)] for kind in (vocabulary.START, vocabulary.END))
+    worded = starts and stops and not any(word.isdecimal() for word in (*starts[0].words, *stops[0].words))
+    if worded and not (traders and traders[0].is_text):
+        raise starts[0].error("these look like a network's edges. Give its --demands; or, for values, set --layout.")
     texts = [each for each in columns if each.is_text and (not each.is_remark or each.repeats)]
     valued = any(is_about(each.words, vocabulary.VALUE | vocabulary.AMOUNT) for each in columns if not each.is_text)
     if traders and goods:

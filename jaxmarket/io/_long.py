@@ -112,7 +112,7 @@ def _one_each(cells: Grid, codes: np.ndarray, names: Sequence[Hashable], options
     numbers = to_numbers(given, options.text_only(), what)[:, 0]
     amounts[owners[::-1]] = numbers[::-1]  # The first of each stays.
     if (other := np.flatnonzero(amounts[owners] != numbers)).size:
-        owner = owners[other[0]]
+        owner = int(owners[other[0]])
         raise given.error(
             other[0],
             0,

@@ -13,6 +13,7 @@ from ._words import Certainty, mentioning, says
 _SUMMARY = vocabulary.TOTAL | vocabulary.AVERAGE | vocabulary.EVERYTHING
 _SUMMARISED = vocabulary.VALUE | vocabulary.AMOUNT | vocabulary.TRADER | vocabulary.PLAIN_GOOD
 _MOST_CHECKS = 40  # A line that agrees this often agrees throughout.
+_FIRST_CHECKS = 4  # Enough to clear most lines, at a tenth of the cost.
 _EXACT = 1e-9
 _CHANCE = 1e-4  # A line that is right only to rounding counts if luck would bring it so close less often than this.
 # How many exact sums make a line without a telling name suspect. Small whole numbers add up by luck about one time in
@@ -59,14 +60,16 @@ class Axis(NamedTuple):
 
 def _rounding(numbers: np.ndarray) -> float:
     """The most by which these numbers may have been rounded."""
-    some = numbers.ravel()[:2000]
+    some = numbers[:200]
     places = next((k for k in range(8) if np.allclose(some, some.round(k), rtol=1e-13, atol=0)), 8)
     return 0.5 * 10.0**-places
 
 
 def _agreement(line: np.ndarray, parts: np.ndarray, fewest: int) -> str | None:
     """What `line` is of the rows of `parts`. With `fewest` above 0, it must be so that often, and not trivially."""
-    line, parts = line[known := np.isfinite(line)], np.nan_to_num(parts[:, known], posinf=0, neginf=0)
+    known = np.isfinite(line)
+    # Column by column in memory, since sums down a few long columns are slow otherwise.
+    line, parts = line[known], np.asfortranarray(np.where(np.isfinite(parts), parts, 0)[:, known])
     if not (line.size and len(parts)):
         return None
     total, used, spread = parts.sum(axis=0), (parts != 0).sum(axis=0), np.ptp(parts, axis=0)
@@ -77,9 +80,6 @@ def _agreement(line: np.ndarray, parts: np.ndarray, fewest: int) -> str | None:
         ("mean", total / len(parts), own + each, spread > 0, spread),
         ("mean", total / np.maximum(used, 1), own + each, (used > 1) & (spread > 0), spread),  # Blanks skipped.
     ]
-    if not fewest:
-        others = {"median": np.median(parts, axis=0), "largest": parts.max(axis=0), "count": used}
-        statistics += [(name, x, 0.0, used > 0, spread) for name, x in others.items()]
     for name, expected, slack, telling, room in statistics:
         miss, exact = np.abs(line - expected), _EXACT * np.abs(expected)
         if (miss > slack + exact).any():
@@ -94,21 +94,33 @@ def _agreement(line: np.ndarray, parts: np.ndarray, fewest: int) -> str | None:
     return None
 
 
+def _other_statistic(line: np.ndarray, parts: np.ndarray) -> str | None:
+    """What else a pivot table's margin may be. These are too often right by luck to be sought without a name."""
+    if not len(parts):
+        return None
+    statistics = {"median": np.median(parts, axis=0), "largest": parts.max(axis=0), "count": (parts != 0).sum(axis=0)}
+    return next((name for name, expected in statistics.items() if np.allclose(line, expected, _EXACT, 0)), None)
+
+
 def _suspects(lines: np.ndarray, named: bool) -> list[tuple[int, str]]:
     """The lines that are the sum or mean of the others, going by their numbers alone."""
     if (count := len(lines)) < 3:
         return []
-    filled, fewest = np.nan_to_num(lines, posinf=0, neginf=0), _AT_A_NAMED_END if named else _AT_AN_END
+    few, fewest = lines[:, _some(np.arange(lines.shape[1]), _FIRST_CHECKS)], _AT_A_NAMED_END if named else _AT_AN_END
+    filled = np.nan_to_num(few, posinf=0, neginf=0)
     inside = np.flatnonzero(np.isclose(2 * filled, filled.sum(axis=0), rtol=_EXACT, atol=0).all(axis=1))[:2].tolist()
     trials = [(count - 1, [count - 1], fewest), (0, [0], fewest), *((k, [k], _INSIDE) for k in inside)]
     if count > 3:  # A total and a mean may stand side by side, and each spoils the other's sum.
         trials += [(k, [count - 2, count - 1], fewest + 1) for k in (count - 2, count - 1)]
+    trials = [
+        (k, skipped, needed) for k, skipped, needed in trials if _agreement(few[k], np.delete(few, skipped, axis=0), 0)
+    ]
     found = ((k, _agreement(lines[k], np.delete(lines, skipped, axis=0), needed)) for k, skipped, needed in trials)
     return [(k, name) for k, name in found if name]
 
 
-def _some(places: np.ndarray) -> np.ndarray:
-    return places[np.linspace(0, places.size - 1, min(places.size, _MOST_CHECKS)).astype(int)]
+def _some(places: np.ndarray, count: int) -> np.ndarray:
+    return places[np.linspace(0, places.size - 1, min(places.size, count)).astype(int)]
 
 
 def find_margins(path: FileName, numbers: np.ndarray, axes: Sequence[Axis]) -> list[dict[int, str]]:
@@ -123,14 +135,15 @@ def find_margins(path: FileName, numbers: np.ndarray, axes: Sequence[Axis]) -> l
         for size, each in zip(numbers.shape, labels, strict=True)
     ]
     for side, axis in enumerate(axes):
-        lines = (numbers.T if side else numbers)[:, _some(plain[1 - side])]
+        lines = (numbers.T if side else numbers)[:, _some(plain[1 - side], _MOST_CHECKS)]
         for place, certainty in ((k, certainty) for k, certainty in labels[side].items() if certainty):
-            name = _agreement(lines[place], lines[plain[side]], 0)
             twinned = any(axes[1 - side].name(k) == axis.name(place) for k in labels[1 - side])
             vague = axis.is_everything(place) and not twinned
-            if certainty == "sure" and name and (not vague or name in ("sum", "mean")):
+            line, parts = lines[place], lines[plain[side]]
+            name = _agreement(line, parts, 0) or (None if vague else _other_statistic(line, parts))
+            if certainty == "sure" and name:
                 found[side][place] = f"the {name} of the others"
-            elif certainty == "sure" and np.isnan(lines[place]).all() and plain[side].size:
+            elif certainty == "sure" and np.isnan(line).all() and plain[side].size:
                 found[side][place] = "a total with no numbers"
             elif name or not vague:
                 doubt = f"is the {name} of the others" if name else "is named as a total, but does not add up as one"

@@ -26,15 +26,17 @@ def to_codes(grid: Grid, kind: str) -> tuple[np.ndarray, list[Hashable]]:
     """One row or column of names: the number of each cell's name, and the names in order of appearance."""
     encoded = grid.texts.combine_chunks().dictionary_encode()
     codes, cells = np.asarray(encoded.indices), encoded.dictionary.to_pylist()
-    for code, cell in enumerate(cells):
-        if not cell or (cell[0] in "#Ee" and is_error(cell)):
+    for code in np.flatnonzero(np.asarray(compute.match_substring_regex(encoded.dictionary, "(?i)^(#|err:|$)"))):
+        if not (cell := cells[code]) or is_error(cell):
             raise grid.error(
-                *np.unravel_index(np.argmax(codes == code), grid.shape),
+                *divmod(int(np.argmax(codes == code)), grid.shape[1]),
                 f"{cell!r} is a spreadsheet's error, in place of the {kind}'s name. Correct its formula."
                 if cell
                 else f"the {kind} has no name. Give it one; if the row has too many cells, check --delimiter.",
             )
-    return codes, [as_name(cell) for cell in cells]
+    for code in np.flatnonzero(np.asarray(compute.ascii_is_decimal(compute.ascii_ltrim(encoded.dictionary, "-")))):
+        cells[code] = as_name(cells[code])
+    return codes, cells
 
 
 def to_names(grid: Grid, kind: str) -> list[Hashable]:
@@ -47,7 +49,7 @@ def distinct_names(grid: Grid, kind: str, advice: str = "") -> list[Hashable]:
     if len(names) < codes.size:
         twice = np.argmax(codes != np.arange(codes.size))
         raise grid.error(
-            *np.unravel_index(twice, grid.shape),
+            *divmod(int(twice), grid.shape[1]),
             f"a second {kind} is named {names[codes[twice]]!r}. Give each its own name{advice}.",
         )
     return names
@@ -134,8 +136,10 @@ def as_flag(name: Hashable) -> str:
 
 def warn_of_near_twins(grid: Grid, names: Iterable[Hashable], kind: str) -> None:
     """Names that repeat from row to row may have been typed in two ways."""
-    first = {}
-    for name in (name for name in names if isinstance(name, str)):
+    texts, first = [name for name in names if isinstance(name, str)], {}
+    # All at once first, since a loop over many names would take longer than parsing them.
+    folded = re.sub(r"\.+\n", "\n", unicodedata.normalize("NFKC", "\n".join(texts)).casefold() + "\n").split("\n")
+    for name in texts if len(set(folded)) < len(folded) else ():
         if (twin := first.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().rstrip("."), name)) != name:
             message = (
                 f"{grid.path} has the {kind}s {twin!r} and {name!r}, which are taken to differ. "

@@ -65,7 +65,7 @@ def assemble(
 
 def with_reading(read: NetworkMarket, file: FileName, layout: str, names: str, *used: str) -> NetworkMarket:
     """With the account of a format that holds a whole market."""
-    counts = dict(zip(("buyers", "goods"), read.market.shape, strict=True))
+    counts = {"buyers": read.market.shape[0], "goods": read.market.shape[1]}
     left_out = tuple(note[len(LEFT_OUT) : -1] for note in read.notes if note.startswith(LEFT_OUT))
     return dataclasses.replace(read, readings=(Reading(str(file), layout, counts, names, used, left_out),))
 

@@ -60,14 +60,18 @@ def is_text(cell: str) -> bool:
 
 
 def _cast(texts: Any, decimal: str) -> np.ndarray:
-    texts = texts if decimal == "." else compute.replace_substring(texts, ",", ".")
+    if decimal == ",":  # On the bytes, which is ten times as fast as replacing within each cell.
+        texts = texts.combine_chunks()
+        valid, offsets, content = texts.buffers()
+        swapped = pa.py_buffer(bytes(content or b"").replace(b",", b"."))
+        texts = pa.Array.from_buffers(texts.type, len(texts), [valid, offsets, swapped], offset=texts.offset)
     return np.asarray(compute.cast(texts, pa.float64()))
 
 
 def _all_at_once(grid: Grid, decimal: str) -> np.ndarray | None:
     """The numbers, if every cell is empty or a number without marks for thousands."""
     texts, scale = grid.texts, 1
-    if decimal == "," and compute.any(compute.match_substring(texts, ".")).as_py():
+    if decimal == "," and grid.holds("."):
         return None
     if not grid.filled.all():
         texts = compute.if_else(compute.equal(texts, ""), None, texts)
@@ -102,7 +106,7 @@ def _likely_mark(grid: Grid) -> str | None:
         return "."
     point, comma = (sum(np.isnan(read_number(cell, mark)) for cell in sample) for mark in _CONVENTIONS)
     if point == comma:
-        return None if compute.any(compute.match_substring(grid.texts, ".")).as_py() else "."
+        return None if grid.holds(".") else "."
     return "." if point < comma else ","
 
 
@@ -128,11 +132,15 @@ def parse(grid: Grid, options: Options) -> np.ndarray:
 
 def _refuse_mixed_percentages(grid: Grid, numbers: np.ndarray) -> None:
     """Beside 50%, a bare 0.2 is a fraction, but a bare 20 has most likely lost its sign."""
+    if not grid.holds("%"):
+        return
     percent = grid.shaped(compute.ends_with(grid.texts, "%"))
     if percent.any() and (bare := np.argwhere(~percent & (numbers > 1))).size:
         cell, other = grid.cell(*bare[0]), grid.cell(*np.argwhere(percent)[0])
         raise grid.error(
-            *bare[0], f"{cell!r} stands among percentages such as {other!r}. Write % on all of them, or on none."
+            bare[0, 0],
+            bare[0, 1],
+            f"{cell!r} stands among percentages such as {other!r}. Write % on all of them, or on none.",
         )
 
 

@@ -71,7 +71,8 @@ def _as_stored(content: Content, options: Options, known: Collection[Hashable]) 
 
 
 def _matrix_entries(content: Content, options: Options) -> Entries:
-    path, kind, matrix = content.path, content.format, sp.coo_array(content.data)
+    path, kind = content.path, content.format
+    matrix: Any = sp.coo_array(content.data)
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind not in "biuf":
         raise FileError(f"{path} holds {matrix.dtype} of shape {matrix.shape}. Give a matrix of real numbers.")
     if kind == "Matrix Market" and matrix.tocsr().nnz < matrix.nnz:

@@ -51,9 +51,11 @@ def _numbers(
         to_numbers(grid.part(columns=[2]), options, what),
     )
     if (bad := np.argwhere((ends % 1 != 0) | (ends >= _LARGEST_NODE))).size:
-        raise grid.error(*bad[0], f"node {grid.cell(*bad[0])} is unknown. Give nodes whole numbers.")
+        raise grid.error(bad[0, 0], bad[0, 1], f"node {grid.cell(*bad[0])} is unknown. Give nodes whole numbers.")
     if nodes and (bad := np.argwhere(~np.isin(ends, nodes) & (amounts > 0))).size:
-        raise grid.error(*bad[0], f"node {grid.cell(*bad[0])} is unknown: it is on no link. Check its number.")
+        raise grid.error(
+            bad[0, 0], bad[0, 1], f"node {grid.cell(*bad[0])} is unknown: it is on no link. Check its number."
+        )
     return np.column_stack([ends, amounts])
 
 

@@ -134,5 +134,6 @@ def mentioning(names: Sequence[Hashable], kind: frozenset[str]) -> list[tuple[in
     splitting every name would take longer than parsing the file, so in its middle only plain totals are sought.
     """
     ends = {*range(min(_END_NAMES, len(names))), *range(max(len(names) - _END_NAMES, 0), len(names))}
-    places = sorted(ends.union(k for k, name in enumerate(names) if type(name) is str and "otal" in name.lower()))
-    return [(k, words) for k in places if not kind.isdisjoint(words := words_of(str(names[k])))]
+    if len(ends) < len(names) and "total" in "\n".join(map(str, names)).lower():
+        ends.update(k for k, name in enumerate(names) if "total" in str(name).lower())
+    return [(k, words) for k in sorted(ends) if not kind.isdisjoint(words := words_of(str(names[k])))]
