@@ -68,8 +68,9 @@ def test_who_gets_what_fits_the_terminal(call, tmp_path, monkeypatch):
     ]
 
 
-def test_an_exchange_economy_names_its_numeraire(call):
-    result = call("solve values.csv --utility cobb-douglas --endowments values.csv --numeraire milk")
+def test_an_exchange_economy_names_its_numeraire(call, tmp_path):
+    (tmp_path / "owned.csv").write_text("1,1,2\n2,3,5\n3,4,7\n")  # It counts and adds up, but has the market's shape.
+    result = call("solve values.csv --utility cobb-douglas --endowments owned.csv --numeraire milk")
     assert "Numeraire: milk, whose price is 1." in result.stdout
 
 

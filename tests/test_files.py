@@ -55,6 +55,8 @@ def test_variants_of_one_table(save, content):
 def test_a_windows_code_page_is_read_with_a_note(save):
     with pytest.warns(FileWarning, match="--encoding"):
         assert same(read_table(save(CLEAN.encode("cp1252"))), TABLE)
+    with pytest.raises(FileError, match="--encoding"):  # Garbled, the budgets would pass for a good.
+        read_table(save("чай,бюджет\n1,2\n".encode("cp1251")))
     assert read_table(save("чай,x\n1,2\n".encode("cp1251")), Options(encoding="cp1251")).columns[0] == "чай"
 
 
@@ -104,6 +106,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(save, content, message, o
         ("a,b\n", "header but no data"),
         ("a,b\n1,2\n3,oops\n", "row 3, column 2: 'oops'"),
         ("a,b\n1,NaN\n", "row 2, column 2: 'NaN'"),
+        (",1,2\n1,4,3\n2,2,6\n6,1,1\n", "row 1, column 1: the cell is empty"),
+        ("name,a,b,Total\nx,#N/A,1,6\ny,2,2,4\n", "row 2, column 2: '#N/A'"),
         ("a,b\n1,1_0\n", "row 2, column 2"),
         ("from,to,capacity\na,b,1\n", "--demands"),
         ("a,a\n1,2\n", "second good is named 'a'"),

@@ -15,22 +15,15 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
+import test_files
 
 import jaxmarket as jm
 from jaxmarket.io import FileError, Options, _sources, read_market_table, read_table, read_tntp
 
+save = test_files.save
 VALUES = [[3, 0, 1.5], [0, 2, 4]]
 TEXT = b"name,bike,lamp,desk\nann,3,0,1.5\nbo,0,2,4\n"
 NESTED = {"ann": {"bike": 3, "lamp": 0, "desk": 1.5}, "bo": {"desk": 4, "lamp": 2}}
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(content, name="file"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
 
 
 def written(write, *arguments, **keywords):
@@ -134,6 +127,21 @@ MATRIX = "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 3\n2 2 4\n"
 def test_bad_files(save, content, message):
     with pytest.raises(FileError, match=message):
         read_table(save(content))
+
+
+def test_a_stray_cell_in_an_opendocument_sheet(save):
+    row = '<table:table-row><table:table-cell office:value-type="float" office:value="{}"/></table:table-row>'
+    gap = '<table:table-row table:number-rows-repeated="{}"><table:table-cell/></table:table-row>'
+
+    def sheet(empty_rows):
+        rows = row.format(4) + gap.format(empty_rows) + row.format(2.5)
+        content = f'<office:spreadsheet><table:table table:name="S">{rows}</table:table></office:spreadsheet>'
+        members = {"mimetype": "application/vnd.oasis.opendocument.spreadsheet", "META-INF/manifest.xml": "<m/>"}
+        return save(written(zipped, members | {"content.xml": content}))
+
+    assert read_table(sheet(3)).to_numpy().tolist() == [[4], [2.5]]
+    with pytest.raises(FileError, match="of sheet 'S' lies far"):
+        read_table(sheet(1_040_000))
 
 
 def test_unpacking_stops_at_the_limit(save):

@@ -53,6 +53,7 @@ SAME_VALUES = {
         for place, table in ((0, TABLE), (3, TABLE), (2, NAMED))
     },
     "small ids": beside("respondent_id", [4, 2, 9, 1], 4),
+    "small numbers first": beside("Nr.", [4, 2, 9, 1], 0, TABLE),
     "an index": NAMED.to_csv(),
     "a filtered index": NAMED.set_axis([0, 3, 4, 9]).to_csv(),
     "an index saved twice": beside("Unnamed: 0", range(4), 0).to_csv(),
@@ -101,7 +102,20 @@ def test_only_the_values_are_read(read, name):
 
 @pytest.mark.parametrize(
     "heading",
-    ["Total Recall", "Budget hotel", "dates", "time", "All", "No", "key", "squid", "Chanel No. 5", "book", "supplies"],
+    [
+        "Total Recall",
+        "Budget hotel",
+        "dates",
+        "time",
+        "All",
+        "No",
+        "key",
+        "Team size",
+        "squid",
+        "Chanel No. 5",
+        "book",
+        "supplies",
+    ],
 )
 def test_a_good_may_have_a_suspicious_name(read, heading):
     for place in (1, 4):
@@ -123,6 +137,7 @@ def test_a_dear_good_is_no_identifier(read):
         (beside("Kort", IDS, 2), "'Kort' holds long whole numbers.*--drop Kort", {"columns": "figs,oil,salt"}),
         (beside("Kort", IDS, 0, TABLE), "--names", {"names": True}),
         (beside("Fake ID", [3, 1, 4, 6]), "headed as an identifier", {"drop": "Fake ID"}),
+        (beside("Locker number", [3, 1, 4, 6], 4), "headed as an identifier", {"drop": "locker number"}),
         (beside("Age", [31, 45, 31, 60]), "'Age' seems to describe", {"drop": ["age"]}),
         (beside("Income", [3, 1, 4, 6]), "--budget-column Income", {"budget_column": "Income"}),
         (beside("tea", ["high", "low", "low", "high"], 3), "'tea' holds text.*--drop tea", {"drop": "tea"}),
@@ -183,6 +198,10 @@ def test_a_bid_sheet(read):
         read(sheet.replace("0.7,", "0.7,5"))
     with pytest.raises(FileError, match="empty on every row of 1"):
         read(sheet.replace(",40", ","))
+
+
+def test_budgets_take_the_decimal_mark_of_the_values(read):
+    assert read("name\ta\tbudget\nx\t0,5\t1.500\ny\t2\t20\n").budgets.tolist() == [1500, 20]
 
 
 def test_percentages(read):

@@ -21,6 +21,7 @@ _TIME = re.compile(
     r"|[^\W\d]{3,9}\.? \d\d?,? \d{4}"
 )
 _INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)*|level_\d|__index_level_\d__|\.\.\.\d|_c0|row\.?names?|rowid", re.I)
+_DIGITS = re.compile(r"\+?\d+(\.0)?")
 _SECONDS = (6e8, 2.2e9)  # Unix times from 1989 to 2039.
 _CALENDARS = ((30_000, 60_000), (19_000_101, 21_001_231))  # A spreadsheet's days, and dates written as 20240131.
 
@@ -59,9 +60,9 @@ class Column:
 
     @functools.cached_property
     def is_whole(self) -> bool:
-        """Whether its numbers are all written as identifiers are: digits, which pandas may have ended with ".0"."""
+        """Whether its numbers are all written as identifiers are: digits, perhaps with a "+" or pandas' ".0"."""
         cells = [cell for cell in self.sample if not is_text(cell)]
-        return bool(cells) and not self.is_text and all(cell.removesuffix(".0").isdecimal() for cell in cells)
+        return bool(cells) and not self.is_text and all(_DIGITS.fullmatch(cell) for cell in cells)
 
     @functools.cached_property
     def numbers(self) -> np.ndarray:
@@ -152,14 +153,17 @@ def heads_names(words: Words) -> bool:
     if any(word.isdecimal() for word in words):
         return False
     rest = subject(words)
-    known = all(word in vocabulary.TRADER or word in vocabulary.FILLER for word in rest)
+    known = all(word in vocabulary.TRADER or word in vocabulary.NAME_FILLER for word in rest)
     return bool(words) and ((known and (not rest or is_about(words, vocabulary.TRADER))) or words[-1] == "id")
 
 
-def _is_corner(first: Column, cell: str) -> bool:
+def _is_corner(first: Column, top: list[str]) -> bool:
     """Whether the first row's first cell shows that row to be a header, even if the goods' names are numbers."""
-    if not cell or _INDEX.fullmatch(cell):
-        return bool(cell) or first.is_text or counts_up(first.leading, 2) or (first.is_whole and not first.repeats)
+    if _INDEX.fullmatch(cell := top[0]):
+        # An empty corner may be a missing value, so the column below must be names, or the row pandas' numbering.
+        rises = first.leading.size >= 8 and bool((np.diff(first.leading) > 0).all())
+        numbered = top[1:] == [str(k) for k in range(len(top) - 1)] and first.is_whole and not first.repeats
+        return bool(cell) or first.is_text or counts_up(first.leading, 3) or rises or numbered
     words = words_of(cell)
     both = not vocabulary.TRADER.isdisjoint(words) and is_about(words, vocabulary.GOOD)  # As "buyer/good".
     plain_good = len(subject(words)) == 1 and words[0] in vocabulary.PLAIN_GOOD and not re.search(r"\d", cell)
@@ -194,7 +198,7 @@ def _has_header(grid: Grid) -> bool:
             0, errors[0], f"{top[errors[0]]!r} is a spreadsheet's error, not a name or a number. Correct its formula."
         )
     words, numbers = ([k for k, cell in enumerate(top) if cell and test(cell)] for test in (is_text, is_number))
-    if not numbers or _is_corner(below[0], top[0]):
+    if not numbers or _is_corner(below[0], top):
         return True
     # Text above text says nothing, since both may be names. A heading for names does, wherever it stands.
     if any(heads_names(words_of(top[k])) for k in words) and grid.shape[0] > 1:
@@ -221,7 +225,13 @@ def split_header(grid: Grid, header: bool | None) -> list[Column]:
     top = grid.row(0)
     columns = columns_of(body := grid.part(slice(1, None)), top)
     # R leaves out the heading of its row names, so that its header is one cell short.
-    short = top[0] and not top[-1] and grid.delimiter and columns[-1].grid.filled.all()
+    short = (
+        top[0]
+        and not top[-1]
+        and grid.delimiter
+        and not heads_names(words_of(top[0]))
+        and columns[-1].grid.filled.all()
+    )
     if short and (columns[0].is_text or (counts_up(columns[0].leading, 2) and columns[0].leading[0] == 1)):
         return columns_of(body, ["", *top[:-1]])
     return columns

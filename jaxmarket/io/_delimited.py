@@ -87,19 +87,25 @@ def _split(path: Path, text: str, delimiter: str) -> list[list[str]]:
     return rows
 
 
-def _split_in_bulk(path: Path, head: list[list[str]], rest: str, delimiter: str) -> Grid | None:
-    """The grid, if every row after the sample is as long as the sample's longest."""
-    width, quoted = max(map(len, head)), '"' in rest
+def _split_in_bulk(path: Path, head: list[list[str]], text: str, start: int, delimiter: str) -> Grid | None:
+    """The grid, if every row from `start` on, after the sample, is as long as the sample's longest."""
+
+    def has(part: str) -> bool:
+        return text.find(part, start - 1) >= 0
+
+    width, quoted = max(map(len, head)), has('"')
     # Arrow skips no spaces, neither before a quotation mark nor as repeated delimiters.
-    if not width or not delimiter.isascii() or (quoted and f'{delimiter} "' in rest):
+    if not width or not delimiter.isascii() or (quoted and has(f'{delimiter} "')):
         return None
-    if delimiter == " " and ("  " in rest or "\n " in rest):
+    if delimiter == " " and (has("  ") or has("\n ")):
         return None
     padded = io.StringIO()
     csv.writer(padded, delimiter=delimiter, lineterminator="\n").writerows(
         row + [""] * (width - len(row)) for row in head
     )
-    data = b"".join(part.encode() for part in (padded.getvalue(), rest, "\n", delimiter.join([_END] * width), "\n"))
+    rest = memoryview(text.encode())[len(text[:start].encode()) :]  # A view, since each copy of a large file shows.
+    last = "\n" * (not text.endswith("\n")) + delimiter.join([_END] * width) + "\n"
+    data = b"".join([padded.getvalue().encode(), rest, last.encode()])
     names = [str(k) for k in range(width)]
     try:
         table = arrow_csv.read_csv(  # pyright: ignore[reportPrivateImportUsage]
@@ -120,19 +126,19 @@ def delimited_grid(path: Path, text: str, options: Options) -> Grid:
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     end = _sample_end(text)
-    sample, rest = text[:end].removesuffix("\n"), text[end:].rstrip("\n")
+    sample = text[:end].removesuffix("\n")
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _delimiter(sample, options)
     if len(delimiter) != 1:
         raise FileError(f"The delimiter is {delimiter!r}. Set --delimiter to one character, or to tab.")
     if '"' not in sample:  # Then its cells can be counted without splitting what may be one enormous line.
         check_cells(path, text.count("\n") or 1, sample.rpartition("\n")[2].count(delimiter) + 1)
-    if rest:
+    if end < len(text):
         try:
             head = _split(path, sample, delimiter)
         except FileError:  # The sample stopped inside a quotation after all, which the whole text may close.
             head = [[]]
         if '"' in sample:
             check_cells(path, text.count("\n"), max(map(len, head)))
-        if (grid := _split_in_bulk(path, head, rest, delimiter)) is not None:
+        if (grid := _split_in_bulk(path, head, text, end, delimiter)) is not None:
             return grid
     return Grid.of_rows(path, _split(path, text, delimiter), delimiter=delimiter)

@@ -72,7 +72,7 @@ class Entries:
                 axis._replace(kept=kept | {k for k, name in enumerate(names if known else ()) if name in known})
             )
         if not stays_sparse(self.matrix.shape, self.matrix.nnz):
-            for side, found in enumerate(find_margins(self.path, self.matrix.toarray(), axes)):
+            for side, found in enumerate(find_margins(self.path, self.matrix, axes)):
                 self._leave_out(side, found)
             return
         for axis in axes:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -83,10 +84,14 @@ class Grid:
     @functools.cached_property
     def texts(self) -> Any:
         """The cells as a chunked Arrow array, one column after another."""
-        if self.down.size >= _SLICED_FROM and (np.diff(self.down) == 1).all():
+        if self.down.size >= _SLICED_FROM and self._is_one_run:
             starts = (self.across + self.down[0]).tolist()
             return pa.chunked_array([self.store.slice(start, self.down.size) for start in starts], self.store.type)
         return pa.chunked_array([self.store.take((self.across[:, None] + self.down).ravel())])
+
+    @property
+    def _is_one_run(self) -> bool:
+        return self.down[-1] - self.down[0] == self.down.size - 1 and bool((self.down[1:] > self.down[:-1]).all())
 
     def shaped(self, each: Any) -> np.ndarray:
         """A result for each of `texts`, as a matrix."""
@@ -103,8 +108,8 @@ class Grid:
 
     def holds(self, character: str) -> bool:
         """Whether any cell has this ASCII character. The store's bytes are searched first, which is far quicker."""
-        stored = np.frombuffer(self.store.buffers()[2] or b"", np.uint8) == ord(character)
-        return bool(stored.any() and compute.any(compute.match_substring(self.texts, character)).as_py())
+        stored = re.search(re.escape(character.encode()), memoryview(self.store.buffers()[2] or b""))
+        return bool(stored and compute.any(compute.match_substring(self.texts, character)).as_py())
 
     def cell(self, row: int, column: int) -> str:
         return self.store[int(self.down[row] + self.across[column])].as_py()
@@ -123,4 +128,5 @@ class Grid:
 
 
 def _trimmed(store: Any) -> Any:
-    return compute.ascii_trim_whitespace(store)
+    spaced = np.frombuffer(store.buffers()[2] or b"", np.uint8).min(initial=255) <= ord(" ")
+    return compute.ascii_trim_whitespace(store) if spaced else store

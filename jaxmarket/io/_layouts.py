@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import _words as vocabulary
-from ._columns import Column, counts_up
+from ._columns import Column, counts_up, heads_names
 from ._options import Options
 from ._words import is_about, subject
 
@@ -70,7 +70,9 @@ def is_long(columns: Sequence[Column], options: Options) -> bool:
     labelled = [each for each in columns if len(each.heading or "") > 1 and (each.is_text or each.is_whole)]
     starts, stops = ([each for each in labelled if is_end(each, kind)] for kind in (vocabulary.START, vocabulary.END))
     worded = starts and stops and not any(word.isdecimal() for word in (*starts[0].words, *stops[0].words))
-    if worded and not (traders and traders[0].is_text):
+    # Beside a column of names, a bare "start" and "end" above numbers may be goods too.
+    named = columns[0].is_text and heads_names(columns[0].words)
+    if worded and not (named and not starts[0].is_text and len(starts[0].words) == 1):
         raise starts[0].error("these look like a network's edges. Give its --demands; or, for values, set --layout.")
     texts = [each for each in columns if each.is_text and (not each.is_remark or each.repeats)]
     valued = any(is_about(each.words, vocabulary.VALUE | vocabulary.AMOUNT) for each in columns if not each.is_text)
@@ -79,7 +81,10 @@ def is_long(columns: Sequence[Column], options: Options) -> bool:
         named = goods[0].is_text or is_numbered(goods[0]) or is_about(goods[0].words, vocabulary.PLAIN_GOOD)
         if (named and (valued or len(columns) <= 3)) or all(each.repeats for each in traders):
             return True
-    labels = [each for each in columns if each in texts or each in traders or (each in goods and is_numbered(each))]
+    numbered = [
+        each for each in columns if is_numbered(each) and (each in goods or (each.words[-1] == "id" and each.repeats))
+    ]
+    labels = [each for each in columns if each in texts or each in traders or each in numbered]
     if len(labels) >= 2 and len(columns) > 2:
         if all(each.repeats for each in labels) and (valued or len(columns) - len(labels) == 1):
             return True

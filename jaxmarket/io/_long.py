@@ -1,6 +1,6 @@
 """Tables with a (trader, good, value) row for each entry."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,9 +11,9 @@ from ._entries import Entries
 from ._grid import Grid
 from ._layouts import candidates, headed_as, is_numbered
 from ._names import Choices, to_codes, warn_of_near_twins
-from ._numbers import checked, parse, to_numbers
+from ._numbers import checked, parse, to_numbers, with_one_mark
 from ._options import Options, refuse_unused
-from ._reading import MarketTable
+from ._reading import Known, MarketTable
 from ._words import is_about, says, subject, words_of
 
 _LEVELS = (("level", "0"), ("level", "1"), ("var", "1"), ("var", "2"), ("i",), ("j",), ("index",))  # Of pandas and R.
@@ -134,9 +134,7 @@ def _without_total_row(body: Grid, places: Sequence[int], options: Options) -> t
     return body.part(slice(-1)), [f"row {body.rows[-1]} (a total)"]
 
 
-def read_long(
-    grid: Grid, columns: list[Column], choices: Choices, options: Options, known: Collection[Hashable]
-) -> MarketTable:
+def read_long(grid: Grid, columns: list[Column], choices: Choices, options: Options, known: Known) -> MarketTable:
     refuse_unused(grid.path, options, ("supply_row", "from_column", "to_column", "ranks"), "a long table")
     body = columns[0].body
     dropped = choices.drop.columns([column.heading or "" for column in columns], body.columns)
@@ -151,6 +149,7 @@ def read_long(
     if len({buyer, good, value}) < 3:
         raise value.error("one column cannot play two parts. Check --buyer-column, --good-column and --value-column.")
 
+    options = with_one_mark(options, *(column.grid for column in (value, budget, supply) if column))
     body, total = _without_total_row(body, (buyer.place, good.place, value.place), options)
     (rows, traders), (across, goods) = (
         to_codes(body.part(columns=[column.place]), kind) for column, kind in ((buyer, "trader"), (good, "good"))
@@ -182,7 +181,7 @@ def read_long(
         supply and _one_each(body.part(columns=[supply.place]), across, goods, options, "supply"),
     )
     entries.choose(choices)
-    entries.remove_margins(choices, set(known))
+    entries.remove_margins(choices, known.names)
     choices.require_found()
     for column, amounts, names in ((budget, entries.budgets, entries.traders), (supply, entries.supply, entries.goods)):
         if column and names and amounts is not None and np.isnan(amounts).any():

@@ -1,7 +1,7 @@
 """Finding the rows and columns of a table that are totals or means of the others."""
 
 from collections.abc import Collection, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,8 +123,8 @@ def _some(places: np.ndarray, count: int) -> np.ndarray:
     return places[np.linspace(0, places.size - 1, min(places.size, count)).astype(int)]
 
 
-def find_margins(path: FileName, numbers: np.ndarray, axes: Sequence[Axis]) -> list[dict[int, str]]:
-    """The rows and the columns to leave out, each with the reason.
+def find_margins(path: FileName, numbers: Any, axes: Sequence[Axis]) -> list[dict[int, str]]:
+    """The rows and the columns of a dense or sparse matrix to leave out, each with the reason.
 
     A line is left out if both its name and its numbers show it to be a margin, or if a row and a column of one name
     add up. If only its name or only its numbers do, the error asks.
@@ -136,6 +136,7 @@ def find_margins(path: FileName, numbers: np.ndarray, axes: Sequence[Axis]) -> l
     ]
     for side, axis in enumerate(axes):
         lines = (numbers.T if side else numbers)[:, _some(plain[1 - side], _MOST_CHECKS)]
+        lines = lines if isinstance(lines, np.ndarray) else lines.toarray()
         for place, certainty in ((k, certainty) for k, certainty in labels[side].items() if certainty):
             twinned = any(axes[1 - side].name(k) == axis.name(place) for k in labels[1 - side])
             vague = axis.is_everything(place) and not twinned

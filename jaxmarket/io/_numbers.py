@@ -1,9 +1,10 @@
 """From cells to numbers, whichever marks they use for decimals and thousands."""
 
+import dataclasses
 import functools
 import re
 import unicodedata
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -99,15 +100,29 @@ def _one_by_one(grid: Grid, decimal: str) -> np.ndarray:
     return grid.shaped(numbers)
 
 
+def _sample(grid: Grid) -> list[str]:
+    return grid.spread(max(_SAMPLE_CELLS // grid.shape[1], 1)).texts[:_SAMPLE_CELLS].to_pylist()
+
+
+def _proven_mark(sample: list[str]) -> Literal[".", ","] | None:
+    """The decimal mark by which more of these cells are numbers, if there is one."""
+    point, comma = (sum(np.isnan(read_number(cell, mark)) for cell in sample) for mark in _CONVENTIONS)
+    return None if point == comma else "." if point < comma else ","
+
+
 def _likely_mark(grid: Grid) -> str | None:
     """The decimal mark, if a sample shows it, or if a point needs no evidence: among semicolons it does."""
-    sample = grid.spread(max(_SAMPLE_CELLS // grid.shape[1], 1)).texts[:_SAMPLE_CELLS].to_pylist()
+    sample = _sample(grid)
     if grid.delimiter != ";" and not any("," in cell for cell in sample):
         return "."
-    point, comma = (sum(np.isnan(read_number(cell, mark)) for cell in sample) for mark in _CONVENTIONS)
-    if point == comma:
-        return None if grid.holds(".") else "."
-    return "." if point < comma else ","
+    return _proven_mark(sample) or (None if grid.holds(".") else ".")
+
+
+def with_one_mark(options: Options, *parts: Grid) -> Options:
+    """With the decimal mark that parts of one file show: beside a value of 0,5, a budget of 1.500 is 1500."""
+    if options.decimal or len(parts) < 2:
+        return options
+    return dataclasses.replace(options, decimal=_proven_mark([cell for part in parts for cell in _sample(part)]))
 
 
 def parse(grid: Grid, options: Options) -> np.ndarray:

@@ -81,6 +81,10 @@ class Options:
         return Options(decimal=self.decimal, encoding=self.encoding)
 
 
+ASSIGNING = ("supply_row", *(field.name for field in dataclasses.fields(Options) if field.name.endswith("_column")))
+CHOOSING = (*ASSIGNING, "columns", "drop", "keep", "ranks")
+
+
 def refuse_unused(path: FileName, options: Options, names: Sequence[str], kind: str) -> None:
     """An option that would be ignored shows that the file is not being read as its user thinks."""
     if given := [name for name in names if getattr(options, name) is not None]:

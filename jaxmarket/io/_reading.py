@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,13 @@ class MarketTable:
     reading: Reading
     budgets: np.ndarray | None = None
     supply: np.ndarray | None = None
+
+
+class Known(NamedTuple):
+    """What a market's main file has settled for its others, to which no flag applies: its names and its shape."""
+
+    names: frozenset[Hashable] = frozenset()
+    shape: tuple[int, int] = (0, 0)
 
 
 def stays_sparse(shape: Sequence[int], entries: int) -> bool:

@@ -11,7 +11,7 @@ from . import _words as vocabulary
 from ._columns import Column, assigned, counts_up, heads_names
 from ._numbers import is_text
 from ._options import FileError, Options
-from ._words import says, subject
+from ._words import is_about, says, subject
 
 # What a column that could name the traders is, from the likeliest to name them to the least.
 _LABELS = ("names", "text", "an identifier", "an index", "times")
@@ -91,7 +91,7 @@ def _identifier_role(column: Column, table: _Table) -> str | None:
     words, leads = column.words, column is table.first and not table.has_text_names
     marked = not vocabulary.IDENTIFIER.isdisjoint(words[:1] + words[-1:])
     numbered = not vocabulary.NUMBER.isdisjoint(words[:1] + words[-1:]) and not words[-1].isdecimal()
-    plain = heads_names(words) and vocabulary.TRADER.union(vocabulary.FILLER).issuperset(subject(words))
+    plain = heads_names(words) and vocabulary.TRADER.union(vocabulary.NAME_FILLER).issuperset(subject(words))
     if not (marked or numbered or plain or column in table.judged):
         return None
     # "Student ID" and "Student No." say it outright. "Student", "name" or "index" does at the head of the table.
@@ -110,11 +110,13 @@ def _identifier_role(column: Column, table: _Table) -> str | None:
     row_numbers = counts_up(column.leading, 2) and column.leading[0] <= 1 and column is table.first
     if (marked or numbered or plain) and (counts or stands_out or row_numbers):
         return "an identifier"
-    if leads and (marked or (plain and subject(words))):
+    # These are goods as often as not, so they are doubted only where names are wanted and missing.
+    everyday = bool(words) and (words[-1] in ("key", "index") or (column.heading or "").casefold() in ("no", "n"))
+    if leads and (marked or (plain and not everyday)):
         return "an identifier"
     if column.heading == "X" and column.place == 1 and table.columns[0].is_index and row_numbers:
         return "an index"  # R's name for row names that were saved, read and saved again.
-    if marked or (leads and numbered and subject(words) != () and words[-1] != "key"):
+    if marked or ((plain or (numbered and words[-1] in vocabulary.NUMBER)) and (leads or not everyday)):
         raise _ask_if_identifier(column, "is headed as an identifier")
     if counts or stands_out or (row_numbers and column.leading.size >= 3 and table.has_text_names and not column.place):
         raise _ask_if_identifier(column, "holds long whole numbers" if stands_out else "counts upwards")
@@ -139,7 +141,11 @@ def _number_role(column: Column, table: _Table, options: Options) -> str:
         raise _ask(column, "may hold supplies", "--layout transposed if each row is a good")
     if role := _identifier_role(column, table):
         return role
-    if len(subject(words)) == 1 and subject(words)[0] in vocabulary.TRAIT:
+    if (
+        words
+        and vocabulary.TRAIT.union(vocabulary.NAME_FILLER).issuperset(subject(words) or words)
+        and is_about(words, vocabulary.TRAIT)
+    ):
         raise _ask(column, "seems to describe the traders rather than a good")
     if column.is_remark and any(map(is_text, column.sample)) and not all(column.seen):
         return "text"

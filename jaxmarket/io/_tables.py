@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -18,16 +17,16 @@ from ._long import read_long
 from ._margins import Axis, find_margins
 from ._matrices import has_names
 from ._names import Choices
-from ._options import FileError, FileName, FileWarning, Options, refuse_unused
+from ._options import ASSIGNING, FileError, FileName, FileWarning, Options, refuse_unused
 from ._preflib import read_preflib
-from ._reading import MarketTable, as_frame, size_of
+from ._reading import Known, MarketTable, as_frame, size_of
 from ._wide import read_wide
 
 _SAMPLE_CELLS = 100_000
-_FOR_CELLS = ("header", "names", "supply_row", *(name for name in vars(Options()) if name.endswith("_column")))
+_FOR_CELLS = ("header", "names", *ASSIGNING)
 
 
-def _from_cells(content: Content, options: Options, known: Collection[Hashable]) -> MarketTable:
+def _from_cells(content: Content, options: Options, known: Known) -> MarketTable:
     if content.format == "frame" and options.header is None:
         frame = content.data
         options = dataclasses.replace(options, header=has_names(frame.columns) or any(frame.index.names))
@@ -40,12 +39,13 @@ def _from_cells(content: Content, options: Options, known: Collection[Hashable])
         grid, options = grid.flipped(), dataclasses.replace(options, **swapped)
     columns, choices = split_header(grid, options.header), Choices.of(grid.path, options, grid.store)
     dropped = choices.drop.columns([column.heading or "" for column in columns], grid.columns)
-    if is_long([column for column in columns if column.place not in dropped], options):
+    fits = known.shape == (columns[0].body.shape[0], len(columns)) and not any(column.is_text for column in columns)
+    if not fits and is_long([column for column in columns if column.place not in dropped], options):
         return read_long(grid, columns, choices, options, known)
     return read_wide(grid, columns, options, known)
 
 
-def _as_stored(content: Content, options: Options, known: Collection[Hashable]) -> MarketTable | None:
+def _as_stored(content: Content, options: Options, known: Known) -> MarketTable | None:
     """A large stored table of numbers, if a sample shows it to be plain and wide: it need not pass through text."""
     frame: Any = content.data
     if frame.size <= _SAMPLE_CELLS or options != options.text_only() or any(x.kind not in "iuf" for x in frame.dtypes):
@@ -87,8 +87,8 @@ def _matrix_entries(content: Content, options: Options) -> Entries:
     return Entries(path, kind, matrix, None, None, "buyers and goods numbered")
 
 
-def read_values(path: FileName, options: Options, known: Collection[Hashable] = ()) -> MarketTable:
-    """As `read_market_table`. `known` are names that another of the market's files has shown to be real."""
+def read_values(path: FileName, options: Options, known: Known) -> MarketTable:
+    """As `read_market_table`. What is `known` of the market is not questioned."""
     content = read_content(path, options)
     if content.format == "frame" and (stored := _as_stored(content, options, known)):
         return stored
@@ -117,7 +117,7 @@ def read_market_table(path: FileName, options: Options | None = None) -> MarketT
     Raises:
         FileError: A cell is bad or the file is ambiguous. The message gives the row, the column and the remedy.
     """
-    return read_values(path, options or Options())
+    return read_values(path, options or Options(), Known())
 
 
 def read_table(path: FileName, options: Options | None = None) -> pd.DataFrame:

@@ -72,6 +72,9 @@ def decode(source: Source, encoding: str | None) -> str:
         except UnicodeDecodeError:
             if encoding or _is_binary(data):
                 raise
+            # Western words have few accents in a row. Garbled headings would hide a budget or a total.
+            if re.search(rb"[\x80-\xff]{4}", data):
+                raise
             text = data.decode("cp1252")
             warnings.warn(
                 f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, set --encoding.",
@@ -81,7 +84,9 @@ def decode(source: Source, encoding: str | None) -> str:
     except (UnicodeError, LookupError) as error:
         if _is_binary(data):
             raise unread(path, "binary data of some kind") from None
-        raise FileError(f"{path} cannot be read as text ({error}). Save it as UTF-8, or set --encoding.") from None
+        raise FileError(
+            f"{path} cannot be read as text ({error}). Save it as UTF-8, or set --encoding, such as cp1251 or gbk."
+        ) from None
     if "\0" in text:
         raise unread(path, "binary data of some kind")
     if "\r" in text:

@@ -10,7 +10,7 @@ from .._graphs.network import Network
 from ._grid import Grid
 from ._networks import Demand, NetworkMarket, Positions, assemble, with_reading
 from ._numbers import is_text, to_numbers
-from ._options import FileError, FileName, Options
+from ._options import CHOOSING, FileError, FileName, Options, refuse_unused
 from ._text import read_text
 
 _LARGEST_NODE = 2**53  # Node numbers pass through floats, which are exact up to here.
@@ -117,6 +117,7 @@ def read_tntp(
         nodes: Map coordinates. By default the `_node` file beside it, if there is one.
         options: Only the encoding and the decimal mark apply.
     """
+    refuse_unused(net, options or Options(), CHOOSING, "a TNTP network")
     net, options = Path(net), (options or Options()).text_only()
     metadata, lines = _sections(net, options)
     if trips is None and beside(net, "trips") == net:

@@ -1,7 +1,6 @@
 """Tables with a row for each trader and a column for each good."""
 
-import dataclasses
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 
 import numpy as np
 
@@ -10,9 +9,9 @@ from ._columns import Column
 from ._grid import Grid
 from ._margins import Axis, find_margins
 from ._names import Choices, as_flag, distinct_names, not_found, places_of
-from ._numbers import checked, parse, to_numbers
+from ._numbers import checked, parse, to_numbers, with_one_mark
 from ._options import FileError, Options, refuse_unused
-from ._reading import MarketTable, Reading, as_frame, size_of
+from ._reading import Known, MarketTable, Reading, as_frame, size_of
 from ._roles import Roles, assign_roles
 from ._words import is_about, mentioning, says, subject
 
@@ -56,15 +55,18 @@ def _refuse_goods_as_rows(names: Column | None, options: Options) -> None:
         )
 
 
-def read_wide(grid: Grid, columns: list[Column], options: Options, known: Collection[Hashable]) -> MarketTable:
-    """`known` are names that another of the market's files has shown to be traders or goods."""
+def read_wide(grid: Grid, columns: list[Column], options: Options, known: Known) -> MarketTable:
     body, path, headed = columns[0].body, grid.path, columns[0].heading is not None
     refuse_unused(path, options, ("supply_column", "from_column", "to_column", "ranks"), "a wide table")
     choices, headings = Choices.of(path, options, grid.store), [column.heading or "" for column in columns]
     dropped, kept, only = (choice.columns(headings, body.columns) for choice in choices)
     choices.only.require_found()
-    known = {str(name).casefold() for name in known}
-    kept |= only | {k for k, heading in enumerate(headings) if known and heading.casefold() in known}
+    real = {str(name).casefold() for name in known.names}
+    kept |= only | {
+        column.place for column in columns if headings[column.place].casefold() in real and not column.is_text
+    }
+    if known.shape[1] == len(numeric := {column.place for column in columns if not column.is_text}):
+        kept |= numeric
     roles = assign_roles(columns, options, dropped, kept)
     if not roles.goods:
         raise body.error(0, 0, "no column holds values. Check --delimiter and --header, or set --keep to a good.")
@@ -73,7 +75,8 @@ def read_wide(grid: Grid, columns: list[Column], options: Options, known: Collec
     labels, places = _row_labels(roles), np.array([column.place for column in roles.goods])
     dropped_rows, kept_rows = (choice.among(labels or (), "buyer", body.rows) for choice in choices[:2])
     choices.require_found()
-    kept_rows |= {k for k, label in enumerate(labels or ()) if label.casefold() in known} if known else set()
+    kept_rows |= {k for k, label in enumerate(labels or ()) if label.casefold() in real} if real else set()
+    kept_rows |= set(range(body.shape[0] if body.shape[0] == known.shape[0] else 0))
     every_row = Axis(body.axes[0], labels, ("row:", body.rows), kept_rows)  # pyright: ignore[reportArgumentType]
     supply_row = _supply_row(body, every_row, options, dropped_rows | kept_rows)
     left_out = [*grid.left_out, *roles.left_out, *(f"{every_row.title(k)} (as asked)" for k in sorted(dropped_rows))]
@@ -82,7 +85,9 @@ def read_wide(grid: Grid, columns: list[Column], options: Options, known: Collec
         raise FileError(f"{path} has no row left for a trader. Add one, or drop fewer.")
 
     block = body.part(rows, places)
-    numbers = parse(block, options)
+    beside = [roles.budgets.grid] if roles.budgets else []
+    beside += [] if supply_row is None else [body.part([supply_row], places)]
+    numbers = parse(block, options := with_one_mark(options, block, *beside))
     axes = (
         Axis(
             body.axes[0],
@@ -97,7 +102,12 @@ def read_wide(grid: Grid, columns: list[Column], options: Options, known: Collec
             set(np.flatnonzero(np.isin(places, list(kept))).tolist()),
         ),
     )
-    margins = find_margins(path, numbers, axes)
+    try:
+        margins = find_margins(path, numbers, axes)
+    except FileError:  # A bad cell spoils its totals, and is then the fault to report.
+        if min(block.shape) > 1:
+            checked(block.part(slice(-1), slice(-1)), numbers[:-1, :-1], options, "value")
+        raise
     for axis, found in zip(axes, margins, strict=True):
         left_out += [f"{axis.title(k)} ({reason})" for k, reason in found.items()]
     if any(margins):
@@ -113,8 +123,8 @@ def read_wide(grid: Grid, columns: list[Column], options: Options, known: Collec
     if roles.names:
         advice = "; or set --buyer-column to another column, or --layout long if each row is one entry"
         traders = distinct_names(roles.names.grid.part(rows), "trader", advice)
-    values, used, amounts = checked(block, numbers, options, "value"), [], dataclasses.replace(options, shift=0.0)
-    amounts = dataclasses.replace(amounts, empty=None)  # A blank among values may mean 0; a blank budget is a slip.
+    # A shift is for values alone; and a blank among them may mean 0, whereas a blank budget is a slip.
+    values, used, amounts = checked(block, numbers, options, "value"), [], options.text_only()
     if roles.budgets:
         budgets = to_numbers(roles.budgets.grid.part(rows), amounts, "budget")[:, 0]
         used.append(f"budgets from {roles.budgets.title}")

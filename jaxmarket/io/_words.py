@@ -43,7 +43,7 @@ VALUE = _listed(
 )
 AMOUNT = _listed("amount weight quantity qty price point star freq count offer pay betrag preis prix precio montant")
 BUDGET = _listed("budget presupuesto orçamento budżet bütçe rozpočet budjetti begroting бюджет 预算 預算 予算 예산")
-MEANS = _listed("income wealth entitlement fund allowance weight endowment einkommen revenu ingreso")
+MEANS = _listed("income wealth entitlement fund allowance spend spending weight endowment einkommen revenu ingreso")
 SUPPLY = _listed("supply supplies capacity capacities kapazität capacité capacidad vorrat angebot oferta запас")
 STOCK = _listed("stock inventory available availability seat copies quantity qty unit quota bestand")
 CAPACITY = SUPPLY | _listed("cap bandwidth")
@@ -51,7 +51,9 @@ DEMAND = BUDGET | _listed("demand trip volume flow amount value weight traffic n
 START = _listed("from tail source origin orig src start init u o a 1 von quelle de origine origen desde")
 END = _listed("to head target sink destination dst dest end term v d b 2 nach ziel vers destino hasta")
 NODE = _listed("node vertex zone taz station city airport site router junction stop point knoten noeud nodo")
-IDENTIFIER = _listed("id uuid guid uid pid identifier identifiant kennung matricule matrícula matrikel 学号 编号")
+IDENTIFIER = _listed(
+    "id uuid guid uid pid sid eid identifier identifiant kennung matricule matrícula matrikel 学号 编号"
+)
 NUMBER = _listed("no nr num number nummer numéro code key index idx ref serial n номер 番号")
 NAME = _listed("name label title nom prénom nombre nome naam vorname nachname surname imię имя фамилия 姓名 名前 이름")
 STAMP = _listed("timestamp datetime zeitstempel horodateur")
@@ -64,7 +66,9 @@ REMARK = _listed(
     comentario observaciones"""
 )
 # Numbers under these more often describe a trader than value a good.
-TRAIT = _listed("age year zip zipcode postcode plz latitude longitude gender sex semester rank group cohort duration")
+TRAIT = _listed(
+    "age year birth dob zip zipcode postcode plz latitude longitude gender sex semester rank group cohort duration"
+)
 RANK = _listed("rank ranking position order place priority choice rang")
 TOTAL = _listed(
     """total subtotal sum summe gesamt insgesamt gesamtsumme gesamtergebnis somme totaux suma soma totale totales
@@ -76,9 +80,11 @@ EVERYTHING = _listed("all overall margin alle tous todos tutti все")
 # Words that qualify a heading without changing what it heads, as in "Total daily budget in USD".
 FILLER = _listed(
     """the of in per for by de du del des your my full first last given grand général geral total daily weekly monthly
-    annual max maximum initial starting remaining left available limit amount size unit usd eur gbp chf jpy cny inr
-    dollar euro cent point token credit pct percent row column col"""
+    annual day week month max maximum initial starting remaining left available limit amount size unit usd eur gbp chf
+    jpy cny inr dollar euro cent point token credit pct percent row column col"""
 )
+# Those of them that may stand in a heading for names, as in "Your first name".
+NAME_FILLER = _listed("the of de du del des your my full first last given")
 _KNOWN = frozenset().union(
     *(TRADER, GOOD, VALUE, AMOUNT, BUDGET, CAPACITY, DEMAND, START, END, NODE, IDENTIFIER, NUMBER, NAME, TIME, TOTAL),
     *(REMARK, FILLER, STOCK, MEANS, AVERAGE),

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import operator
 import zlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -13,12 +12,9 @@ import jax
 import numpy as np
 import optax
 import pandas as pd
-import scipy.sparse as sp
 
 from .. import io
-from .._graphs.network import Network
 from .._markets import ExchangeMarket, FisherMarket, Market
-from .._numerics.memory import require_memory
 from .._solvers.auto import Auto
 from .._solvers.base import Chooser
 from .._solvers.ellipsoid import Ellipsoid
@@ -37,12 +33,14 @@ from .._utilities.resources import ResourceAllocation
 from .._utilities.separable import SeparableLog, SeparablePower
 from .._utilities.steiner import SteinerTree
 from ..io._names import spelled_like
-from ..io._networks import LEFT_OUT, assemble
+from ..io._networks import LEFT_OUT
+from ..io._reading import Known
 from ..io._sources import checked_path, plain_suffix, without_member
 from ..io._tables import read_values
 from ..io._tntp import beside
 from ..io._vectors import read_amounts
 from ._config import FILE_KEYS, ConfigError
+from ._draws import draw_numbers, random_network, sample_places
 from ._schema import Draw, MarketSection, Nest, Preferences, SolverSection
 
 _TABULAR = {
@@ -63,7 +61,6 @@ _SOLVERS = {
     "proportional-response": ProportionalResponse,
     "price-updates": PriceUpdates,
 }
-_SPARSE_FROM = 1_000_000
 
 
 @functools.cache
@@ -110,7 +107,7 @@ class Files:
         if directed is not None and not edge_list:
             raise ConfigError("Only an edge list can be made directed or undirected. Remove that setting.")
         if name == "random":
-            return _random_network(*size, np.random.default_rng(self.base_seed))
+            return random_network(*size, np.random.default_rng(self.base_seed))
         if name.startswith("sndlib:"):
             if demands is not None:
                 raise ConfigError("An SNDlib network brings its own demands. Remove that setting.")
@@ -122,50 +119,6 @@ class Files:
                 f"The edge list {name} needs a table of demands. Give --demands, or market.demands in a config."
             )
         return io.read_edges(name, demands, directed=directed is not False, options=options)
-
-
-def _random_network(traders: int | None, edges: int | None, rng: np.random.Generator) -> io.NetworkMarket:
-    """An undirected ring with as many random chords, and random trips. It is the same for every seed of a run."""
-    if traders is None or edges is None or edges < 3:
-        raise ConfigError("A random network needs market.traders, and market.goods of at least 3 for its edges.")
-    nodes = max(edges // 2, 3)
-
-    def pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
-        starts = rng.integers(0, nodes, count)
-        return starts, (starts + rng.integers(1, nodes, count)) % nodes
-
-    ring, (tails, heads) = np.arange(nodes), pairs(edges - nodes)
-    network = Network(np.r_[ring, tails], np.r_[(ring + 1) % nodes, heads], directed=False)
-    return assemble(network, np.ones(edges), ((int(a), int(b), 1.0) for a, b in zip(*pairs(traders), strict=True)))
-
-
-def _draw(draw: Draw, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
-    def numbers(size: Any) -> np.ndarray:
-        if draw.distribution == "integers":
-            return rng.integers(math.ceil(draw.low), math.floor(draw.high), size, endpoint=True).astype(float)
-        if draw.distribution == "log-uniform":
-            return np.exp(rng.uniform(np.log(draw.low), np.log(draw.high), size))
-        return rng.uniform(draw.low, draw.high, size)
-
-    sparse = len(shape) == 2 and draw.density <= 0.25 and math.prod(shape) >= _SPARSE_FROM
-    require_memory(
-        math.prod(shape) * (48 * draw.density if sparse else 24),
-        f"Drawing a table of shape {shape}",
-        "Lower its size or density.",
-    )
-    if draw.density == 1:
-        return numbers(shape)
-    if len(shape) == 1:
-        return numbers(shape) * (rng.random(shape) < draw.density)
-    # Every trader gets the same number of entries, so that none is empty and all seeds share one compilation.
-    count = max(round(draw.density * shape[1]), 1)
-    columns = np.concatenate(
-        [np.sort(rng.choice(shape[1], count, replace=False)) for _ in range(math.prod(shape) // shape[1])]
-    )
-    matrix = sp.csr_array(
-        (numbers(columns.size), columns, np.arange(0, columns.size + 1, count)), (columns.size // count, shape[1])
-    )
-    return matrix if sparse else np.moveaxis(matrix.toarray().reshape(shape[0], *shape[2:], shape[1]), -1, 1)
 
 
 @dataclasses.dataclass
@@ -200,7 +153,8 @@ class Builder:
             return np.load(checked_path(source), allow_pickle=False)
         if isinstance(source, str) and len(shape) == 2:
             options = self.section.read if key.endswith("values") else self.section.read.text_only()
-            self._tables.append(table := self.files.table(source, options, tuple(names)))
+            known = Known(frozenset(names), shape) if key == "endowments" else Known()
+            self._tables.append(table := self.files.table(source, options, known))
             self.readings.append(table.reading)
             return table.values
         if isinstance(source, str):
@@ -214,7 +168,7 @@ class Builder:
             raise ConfigError(
                 f"market.{key} is generated, so it needs its size. Set market.traders and market.goods, or give a file."
             )
-        return _draw(source, shape, self._rng(key)) if isinstance(source, Draw) else np.full(shape, source)
+        return draw_numbers(source, shape, self._rng(key)) if isinstance(source, Draw) else np.full(shape, source)
 
     def _nest(self, nest: Nest, traders: int | None, key: str) -> NestedCES:
         children = [
@@ -261,7 +215,7 @@ class Builder:
             )
         values = self._numbers(source, (traders, goods), f"{key}values")
         if self.section.sample and isinstance(values, pd.DataFrame):
-            rows, columns = _sample(values.to_numpy(), traders, goods, self._rng("sample"))
+            rows, columns = sample_places(values.to_numpy(), traders, goods, self._rng("sample"))
             values, whole = values.to_numpy()[np.ix_(rows, columns)], self._tables.pop()
             own_amounts = {"budgets": (whole.budgets, rows), "supply": (whole.supply, columns)}
             sampled = {name: x[places] for name, (x, places) in own_amounts.items() if x is not None}
@@ -318,16 +272,3 @@ class Builder:
                 supply = self.network.market.supply if supply is None else supply
             market = FisherMarket(plain.utility, budgets, supply)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x, market)
-
-
-def _sample(
-    values: np.ndarray, traders: int | None, goods: int | None, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The places of random goods of a table, and of random traders among those who value one of them."""
-    columns = rng.permutation(values.shape[1])[:goods]
-    rows = np.flatnonzero(values[:, columns].max(axis=1) > 0)
-    if len(rows) < (traders or 0) or len(columns) < (goods or 0):
-        raise ConfigError(
-            f"A sample of {traders} traders and {goods} goods is larger than the table's {values.shape}. Ask for fewer."
-        )
-    return rows[rng.permutation(len(rows))[:traders]], columns
