@@ -1,6 +1,6 @@
 name: quickstart
 description: >-
-  Twenty buyers with random linear values and budgets share ten goods. Try the paper's algorithm with
+  By default, twenty buyers with random linear values and budgets share ten goods. Try the paper's algorithm with
   solver.name=tatonnement, or your own table with market.values=FILE, which drops the random budgets.
 market:
   family: linear

@@ -102,7 +102,6 @@ MATRIX = "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 3\n2 2 4\n"
     [
         (gzip.compress(TEXT)[:-9], "not a readable compressed file"),
         (written(zipped, {"a.csv": TEXT, "b.csv": TEXT}), "archive of 2 files"),
-        (written(np.savez, a=VALUES, b=VALUES), "Choose one, as in file#a"),
         (written(workbook, C3="#DIV/0!"), "row 3, column 3: '#DIV/0!'"),
         (written(workbook, XFD1000000="x"), "cell XFD1000000 of sheet 'Sheet' lies far"),
         ('{"ann": {"bike": 3, "bike": 4}}', "'bike' twice"),
@@ -142,6 +141,13 @@ def test_a_stray_cell_in_an_opendocument_sheet(save):
     assert read_table(sheet(3)).to_numpy().tolist() == [[4], [2.5]]
     with pytest.raises(FileError, match="of sheet 'S' lies far"):
         read_table(sheet(1_040_000))
+
+
+def test_one_of_several_arrays(save):
+    path = save(written(np.savez, a=np.eye(2), b=VALUES), "t.npz")
+    with pytest.raises(FileError, match=r"Choose one, as in t\.npz#a"):
+        read_table(path)
+    assert read_table(f"{path}#b").to_numpy().tolist() == VALUES
 
 
 def test_unpacking_stops_at_the_limit(save):

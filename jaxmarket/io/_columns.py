@@ -1,11 +1,13 @@
 """What each column holds, judged from its heading and a sample of its cells; and whether there is a header."""
 
+import contextlib
 import dataclasses
 import functools
 import re
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from . import _words as vocabulary
 from ._grid import Grid, compute
@@ -90,8 +92,12 @@ class Column:
         """Whether two cells that are not empty are equal."""
         if len(set(self.sample)) < len(self.sample):
             return True
+        if counts_up(self.leading, _SAMPLE_ROWS[1]):  # An index: far cheaper to see rise than to hash.
+            with contextlib.suppress(pa.ArrowInvalid):
+                if (np.diff(np.asarray(compute.cast(self.grid.texts, pa.int64()), np.int64)) > 0).all():
+                    return False
         filled = int(self.grid.filled.sum())
-        return compute.count_distinct(self.grid.texts).as_py() - (filled < self.body.shape[0]) < filled
+        return self.distinct - (filled < self.body.shape[0]) < filled
 
     @property
     def is_index(self) -> bool:

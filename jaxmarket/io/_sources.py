@@ -101,7 +101,7 @@ def plain_suffix(name: FileName) -> str:
 def without_member(name: FileName) -> tuple[FileName, str | None]:
     """Split "book.xlsx#Budgets" into the file and the sheet."""
     file, mark, member = str(name).rpartition("#")
-    return (file, member) if mark and plain_suffix(file) in _CONTAINERS else (name, None)
+    return (file, member) if mark and plain_suffix(file) in _CONTAINERS and not os.path.isfile(name) else (name, None)
 
 
 def _bounded(path: Path, stream: Any, limit: int) -> bytes:

@@ -154,8 +154,6 @@ def _drop_generated(data: dict[str, Any], overridden: Sequence[str]) -> tuple[st
         return ()
     for key in drawn:
         del market[key]
-    if "description" not in overridden:
-        data.pop("description", None)  # It describes the random market.
     return tuple(
         f"The config's random market.{key} went with its random values: each is 1, unless the file has its own. "
         f"Set market.{key} to choose others."
