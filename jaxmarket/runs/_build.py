@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-import math
 import operator
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,9 @@ import jax
 import numpy as np
 import optax
 import pandas as pd
-import scipy.sparse as sp
 
 from .. import io
-from .._graphs.network import Network
 from .._markets import ExchangeMarket, FisherMarket, Market
-from .._numerics.memory import require_memory
 from .._solvers.auto import Auto
 from .._solvers.base import Chooser
 from .._solvers.ellipsoid import Ellipsoid
@@ -36,10 +32,15 @@ from .._utilities.quasilinear import QuasiLinear
 from .._utilities.resources import ResourceAllocation
 from .._utilities.separable import SeparableLog, SeparablePower
 from .._utilities.steiner import SteinerTree
-from ..io._networks import assemble
-from ..io._numbers import spelled_like
-from ..io._text import checked_path
-from ._config import ConfigError
+from ..io._names import spelled_like
+from ..io._networks import LEFT_OUT
+from ..io._reading import Known
+from ..io._sources import checked_path, plain_suffix, without_member
+from ..io._tables import read_values
+from ..io._tntp import beside
+from ..io._vectors import read_amounts
+from ._config import FILE_KEYS, ConfigError
+from ._draws import draw_numbers, random_network, sample_places
 from ._schema import Draw, MarketSection, Nest, Preferences, SolverSection
 
 _TABULAR = {
@@ -60,7 +61,6 @@ _SOLVERS = {
     "proportional-response": ProportionalResponse,
     "price-updates": PriceUpdates,
 }
-_SPARSE_FROM = 1_000_000
 
 
 @functools.cache
@@ -78,22 +78,36 @@ def build_solver(section: SolverSection) -> Chooser:
     return _SOLVERS[section.name](**settings)
 
 
+def _file_names(data: Any, key: str = "") -> Iterator[str]:
+    if isinstance(data, str) and key in FILE_KEYS:
+        yield data
+    for inner, item in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
+        yield from _file_names(item, str(inner))
+
+
+def input_files(sections: Iterable[MarketSection]) -> list[Path]:
+    """Every file that these markets are read from."""
+    paths = {Path(without_member(name)[0]) for section in sections for name in _file_names(section.model_dump())}
+    paths |= {beside(path, kind) for path in paths if plain_suffix(path) == ".tntp" for kind in ("trips", "node")}
+    return sorted(path for path in paths if path.is_file())
+
+
 class Files:
     """A run's inputs, each read once."""
 
     def __init__(self, base_seed: int = 0):
         self.base_seed = base_seed
-        self.table, self.vector = functools.cache(io.read_table), functools.cache(io.read_vector)
+        self.table, self.vector = functools.cache(read_values), functools.cache(read_amounts)
         self.network = functools.cache(self._network)
 
     def _network(
         self, name: str, demands: str | None, directed: bool | None, options: io.Options, size: tuple[Any, Any]
     ) -> io.NetworkMarket:
-        edge_list = not (name == "random" or name.startswith("sndlib:") or Path(name).suffix.lower() == ".tntp")
+        edge_list = not (name == "random" or name.startswith("sndlib:") or plain_suffix(name) == ".tntp")
         if directed is not None and not edge_list:
             raise ConfigError("Only an edge list can be made directed or undirected. Remove that setting.")
         if name == "random":
-            return _random_network(*size, np.random.default_rng(self.base_seed))
+            return random_network(*size, np.random.default_rng(self.base_seed))
         if name.startswith("sndlib:"):
             if demands is not None:
                 raise ConfigError("An SNDlib network brings its own demands. Remove that setting.")
@@ -107,50 +121,6 @@ class Files:
         return io.read_edges(name, demands, directed=directed is not False, options=options)
 
 
-def _random_network(traders: int | None, edges: int | None, rng: np.random.Generator) -> io.NetworkMarket:
-    """An undirected ring with as many random chords, and random trips. It is the same for every seed of a run."""
-    if traders is None or edges is None or edges < 3:
-        raise ConfigError("A random network needs market.traders, and market.goods of at least 3 for its edges.")
-    nodes = max(edges // 2, 3)
-
-    def pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
-        starts = rng.integers(0, nodes, count)
-        return starts, (starts + rng.integers(1, nodes, count)) % nodes
-
-    ring, (tails, heads) = np.arange(nodes), pairs(edges - nodes)
-    network = Network(np.r_[ring, tails], np.r_[(ring + 1) % nodes, heads], directed=False)
-    return assemble(network, np.ones(edges), ((int(a), int(b), 1.0) for a, b in zip(*pairs(traders), strict=True)))
-
-
-def _draw(draw: Draw, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
-    def numbers(size: Any) -> np.ndarray:
-        if draw.distribution == "integers":
-            return rng.integers(math.ceil(draw.low), math.floor(draw.high), size, endpoint=True).astype(float)
-        if draw.distribution == "log-uniform":
-            return np.exp(rng.uniform(np.log(draw.low), np.log(draw.high), size))
-        return rng.uniform(draw.low, draw.high, size)
-
-    sparse = len(shape) == 2 and draw.density <= 0.25 and math.prod(shape) >= _SPARSE_FROM
-    require_memory(
-        math.prod(shape) * (48 * draw.density if sparse else 24),
-        f"Drawing a table of shape {shape}",
-        "Lower its size or density.",
-    )
-    if draw.density == 1:
-        return numbers(shape)
-    if len(shape) == 1:
-        return numbers(shape) * (rng.random(shape) < draw.density)
-    # Every trader gets the same number of entries, so that none is empty and all seeds share one compilation.
-    count = max(round(draw.density * shape[1]), 1)
-    columns = np.concatenate(
-        [np.sort(rng.choice(shape[1], count, replace=False)) for _ in range(math.prod(shape) // shape[1])]
-    )
-    matrix = sp.csr_array(
-        (numbers(columns.size), columns, np.arange(0, columns.size + 1, count)), (columns.size // count, shape[1])
-    )
-    return matrix if sparse else np.moveaxis(matrix.toarray().reshape(shape[0], *shape[2:], shape[1]), -1, 1)
-
-
 @dataclasses.dataclass
 class Builder:
     """Builds one market. Each key draws from its own stream, so that changing one leaves the others' numbers alone."""
@@ -158,6 +128,14 @@ class Builder:
     section: MarketSection
     seed: int
     files: Files
+    _tables: list[io.MarketTable] = dataclasses.field(default_factory=list)
+    readings: list[io.Reading] = dataclasses.field(default_factory=list)
+    _remarks: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def notes(self) -> list[str]:
+        """The readings in words, and whatever else its user should know of the market's inputs."""
+        return [*map(str, self.readings), *self._remarks]
 
     @functools.cached_property
     def network(self) -> io.NetworkMarket | None:
@@ -174,18 +152,23 @@ class Builder:
                 raise ConfigError(f"market.{key}: recipes have three axes. Store them as .npy.")
             return np.load(checked_path(source), allow_pickle=False)
         if isinstance(source, str) and len(shape) == 2:
-            return self.files.table(
-                source, self.section.read if key.endswith("values") else self.section.read.text_only()
-            )
+            options = self.section.read if key.endswith("values") else self.section.read.text_only()
+            known = Known(frozenset(names), shape) if key == "endowments" else Known()
+            self._tables.append(table := self.files.table(source, options, known))
+            self.readings.append(table.reading)
+            return table.values
         if isinstance(source, str):
-            return self.files.vector(source, tuple(names), self.section.read.text_only())
+            what = "budget" if key == "budgets" else "supply" if key == "supply" else "amount"
+            amounts, reading = self.files.vector(source, tuple(names), self.section.read.text_only(), what)
+            self.readings.append(reading)
+            return amounts
         if source is None or isinstance(source, list):
             return source
         if None in shape:
             raise ConfigError(
                 f"market.{key} is generated, so it needs its size. Set market.traders and market.goods, or give a file."
             )
-        return _draw(source, shape, self._rng(key)) if isinstance(source, Draw) else np.full(shape, source)
+        return draw_numbers(source, shape, self._rng(key)) if isinstance(source, Draw) else np.full(shape, source)
 
     def _nest(self, nest: Nest, traders: int | None, key: str) -> NestedCES:
         children = [
@@ -232,36 +215,60 @@ class Builder:
             )
         values = self._numbers(source, (traders, goods), f"{key}values")
         if self.section.sample and isinstance(values, pd.DataFrame):
-            values = _sample(values, traders, goods, self._rng("sample"))
+            rows, columns = sample_places(values.to_numpy(), traders, goods, self._rng("sample"))
+            values, whole = values.to_numpy()[np.ix_(rows, columns)], self._tables.pop()
+            own_amounts = {"budgets": (whole.budgets, rows), "supply": (whole.supply, columns)}
+            sampled = {name: x[places] for name, (x, places) in own_amounts.items() if x is not None}
+            self._tables.append(dataclasses.replace(whole, **sampled))
         if own.family == "ces":
             return CES(values, own.rho) if own.sigma is None else CES.from_elasticity(values, own.sigma)
         return (
             SeparablePower(values, own.exponents) if own.family == "separable-power" else _TABULAR[own.family](values)
         )
 
+    def _amounts(self, key: str, size: int, names: Sequence[Hashable]) -> Any:
+        """The "budgets" or the "supply": as the section gives them, or else as they stand in its tables."""
+        source = getattr(self.section, key)
+        inside = [table for table in self._tables if getattr(table, key) is not None]
+        if source is not None:
+            self._remarks += [
+                f"{each.reading.file} has its own {key}, but those given apart are used." for each in inside
+            ]
+            if isinstance(source, Draw) and self._tables:
+                self._remarks.append(f"market.{key} is drawn at random, not read. Set market.{key}=null to stop that.")
+            return self._numbers(source, (size,), key, names)
+        if not inside:
+            return None
+        # The parts of a mixed market have their own traders, and all else is shared.
+        amounts = [getattr(table, key) for table in inside]
+        if key == "budgets" and self.section.family == "mixed":
+            amounts = [np.concatenate(amounts)]
+        if any(len(each) != size or not np.array_equal(each, amounts[0]) for each in amounts):
+            raise ConfigError(f"The market's tables do not give one and the same {key} for all. Set market.{key}.")
+        return amounts[0]
+
     def market(self, dtype: str) -> Market:
+        self._tables, self.readings, self._remarks = [], [], []
+        if self.network:
+            self.readings += self.network.readings
+            self._remarks += [note for note in self.network.notes if not note.startswith(LEFT_OUT)]
         s, plain = self.section, FisherMarket(self._utility(self.section))
         if s.endowments is not None:
-            endowments = self._numbers(s.endowments, plain.shape, "endowments")
+            named = [name for name in (*plain.trader_names, *plain.good_names) if isinstance(name, str)]
+            endowments = self._numbers(s.endowments, plain.shape, "endowments", named)
+            self._remarks += [
+                f"An exchange economy has no budgets or supplies, so those in {table.reading.file} are not used."
+                for table in self._tables
+                if table.budgets is not None or table.supply is not None
+            ]
             if isinstance(endowments, pd.DataFrame):
                 endowments = endowments.set_axis(spelled_like(list(endowments), plain.good_names), axis=1)
             market = ExchangeMarket(plain.utility, endowments, s.numeraire)
         else:
-            budgets = self._numbers(s.budgets, plain.shape[:1], "budgets", plain.trader_names)
-            supply = self._numbers(s.supply, plain.shape[1:], "supply", plain.good_names)
+            budgets = self._amounts("budgets", plain.shape[0], plain.trader_names)
+            supply = self._amounts("supply", plain.shape[1], plain.good_names)
             if self.network is not None:
                 budgets = self.network.market.budgets if budgets is None and s.family == "flow" else budgets
                 supply = self.network.market.supply if supply is None else supply
             market = FisherMarket(plain.utility, budgets, supply)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x, market)
-
-
-def _sample(values: pd.DataFrame, traders: int | None, goods: int | None, rng: np.random.Generator) -> np.ndarray:
-    """Random goods of a table, and random traders among those who value one of them. Names are dropped."""
-    table = values.to_numpy()[:, rng.permutation(values.shape[1])[:goods]]
-    table = table[table.max(axis=1) > 0]
-    if len(table) < (traders or 0) or table.shape[1] < (goods or 0):
-        raise ConfigError(
-            f"A sample of {traders} traders and {goods} goods is larger than the table's {values.shape}. Ask for fewer."
-        )
-    return table[rng.permutation(len(table))[:traders]]
