@@ -15,9 +15,6 @@ from ._solvers.base import Method, Start
 from ._solvers.driver import Result, drive, run_method
 from ._solvers.interior import InteriorPoint
 
-SMALL_BYTES = 50_000_000
-"""Below this footprint, a Newton-type solve takes seconds to compile and milliseconds to run."""
-
 
 class Adjoint(eqx.Module):
     """The base class of `Implicit` and `Unrolled`."""
@@ -36,8 +33,7 @@ class Implicit(Adjoint):
 
     def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result:
         if is_eager((market, methods, start)):  # Then nothing is being differentiated.
-            kind = profile(market)
-            small = isinstance(methods[0], InteriorPoint) and kind.dense and kind.footprint < SMALL_BYTES
+            small = isinstance(methods[0], InteriorPoint) and profile(market).small and market._traders.by_trader
             return drive(market, methods, start, trace_rows, LIGHTLY_OPTIMISED if small else ())
         result = drive(market, methods, start, trace_rows)
         answer, _, anchor, _, _, converged = result.best

@@ -16,11 +16,9 @@ from ._inputs import unlabelled
 from ._markets import FisherMarket, Market
 from ._numerics.eager import OWN_REDUCTIONS, cores, is_eager, side_by_side, tuned
 from ._numerics.memory import device_memory, require_memory
-from ._preferences.abilities import Routed
 from ._profile import profile
 from ._solve import solve
 from ._solvers.base import Chooser
-from ._storage.amounts import SparseStorage
 from ._types import Count
 
 _AXIS = "shards"
@@ -149,7 +147,8 @@ def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Marke
         devices: By default all, across hosts if `jax.distributed` is initialised. Each host passes the whole market.
     """
     mesh, traders = mesh_of(devices or jax.devices()), market.shape[0]
-    if not _is_by_trader(market):
+    rows = {len(x) for x in jax.tree.leaves(market.utility) if eqx.is_array(x) and x.ndim}
+    if not market._traders.by_trader or rows != {traders}:
         raise ValueError(
             "Only a market of one dense family can be split by trader, and each of its arrays needs a row for each. "
             "For others, spread a batch with `solve_batch`."
@@ -168,11 +167,3 @@ def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Marke
 
     padded = spread(jnp.pad(wealth(market), [(0, size - traders)] + [(0, 0)] * (wealth(market).ndim - 1)))
     return eqx.tree_at(lambda m: (m.utility, wealth(m)), market, (utility, padded))
-
-
-def _is_by_trader(market: Market) -> bool:
-    """Whether the traders are one group, and the leading axis of each of its arrays."""
-    storage, *others = (group._storage for group in market._traders.groups)
-    rows = {len(x) for x in jax.tree.leaves(market.utility) if eqx.is_array(x) and x.ndim}
-    networked = market._traders.any_has(Routed)
-    return not (others or networked or isinstance(storage, SparseStorage)) and rows == {market.shape[0]}

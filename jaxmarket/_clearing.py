@@ -14,7 +14,7 @@ from ._types import Allocation, PerGood, PerTrader, Scalar
 class Clearing(eqx.Module):
     """The protocol. With `fixed_incomes`, prices do not move incomes, and the Newton system can be symmetric."""
 
-    supply: eqx.AbstractVar[PerGood]
+    supply: PerGood
     fixed_incomes: ClassVar[bool] = True
 
     @property
@@ -51,7 +51,6 @@ class Budgets(Clearing):
     """A Fisher market's: traders spend fixed budgets, which set the level of prices."""
 
     budgets: PerTrader
-    supply: PerGood
 
     @property
     def spendable(self) -> PerTrader:
@@ -90,10 +89,6 @@ class Endowments(Clearing):
     endowments: Allocation
     numeraire: int | None = eqx.field(static=True)
     fixed_incomes: ClassVar[bool] = False
-
-    @property
-    def supply(self) -> PerGood:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.endowments.sum(axis=-2)
 
     @property
     def money(self) -> Scalar:

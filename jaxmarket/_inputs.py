@@ -137,11 +137,7 @@ def as_floats(data: Data, what: str, like: Any = None) -> Float[Array, "..."]:
         raise ValueError(
             f"{what} is not a rectangular array of real numbers ({error}). Check for text and ragged rows."
         ) from None
-    typed = (
-        jnp.issubdtype(array.dtype, jnp.floating) and hasattr(data, "dtype") and not getattr(data, "weak_type", False)
-    )
-    dtype = np.promote_types(array.dtype, np.float32) if typed else float if like is None else like.dtype
-    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    dtype = _float_type(data, like)
     require_memory(
         array.size * dtype.itemsize, f"{what}, of shape {array.shape},", "Pass a sparse matrix if most entries are 0."
     )
@@ -149,6 +145,12 @@ def as_floats(data: Data, what: str, like: Any = None) -> Float[Array, "..."]:
         return jax.lax.convert_element_type(array, dtype)
     with np.errstate(over="ignore"):
         return jnp.asarray(array.astype(dtype, copy=False))
+
+
+def _float_type(data: Data, like: Any) -> Any:
+    typed = jnp.issubdtype(getattr(data, "dtype", int), jnp.floating) and not getattr(data, "weak_type", False)
+    dtype = np.promote_types(data.dtype, np.float32) if typed else float if like is None else like.dtype
+    return jax.dtypes.canonicalize_dtype(dtype)
 
 
 def _from_lists(data: Data) -> Any:
@@ -208,11 +210,11 @@ def one_each(
     data: Data, size: int, what: str, kind: str, like: Any, names: Names | None = None
 ) -> Float[Array, " size"]:
     """One number for each trader or good. A single number stands for all."""
+    if isinstance(data, int | float | np.floating | np.integer):  # Broadcasting on the device would compile a program.
+        return jax.device_put(np.full(size, data, _float_type(data, like)))
     array = as_floats(by_name(data, names, what, kind), what, like)
     if array.shape not in ((), (size,)):
         raise ValueError(f"{what} has shape {array.shape}, but there are {size} {kind}s. Give one number for each.")
-    if array.ndim == 0 and not isinstance(data, jax.Array) and (known := concrete(array)) is not None:
-        return jax.device_put(np.full(size, known))  # Broadcasting on the device would compile a program.
     return jnp.broadcast_to(array, (size,))
 
 

@@ -118,8 +118,8 @@ class FisherMarket(Market):
             return group._spendable(budgets, self.supply) if isinstance(group, KeepsMoney) else budgets
 
         if not self._traders.any_has(KeepsMoney):
-            return Budgets(self.budgets, self.supply)
-        return Pacing(self.budgets, self.supply, joined(self._traders.each(spendable, self.budgets)))
+            return Budgets(self.supply, self.budgets)
+        return Pacing(self.supply, self.budgets, joined(self._traders.each(spendable, self.budgets)))
 
     def _own_faults(self) -> list[Fault]:
         return [
@@ -174,7 +174,7 @@ class ExchangeMarket(Market):
 
     @property
     def _clearing(self) -> Clearing:
-        return Endowments(self.endowments, self.numeraire)
+        return Endowments(self.supply, self.endowments, self.numeraire)
 
     def _own_faults(self) -> list[Fault]:
         nothing = Fault(self.endowments.sum() == 0, "Nobody owns anything. Give at least one trader an endowment.")

@@ -20,7 +20,6 @@ class Profile(NamedTuple):
         own_demand: Every trader's demand is a smooth function of prices, and for some it is a user's formula.
         unbounded_demand: It is smooth, and grows without limit as a wanted good's price falls, so no such good is free.
         smooth_value: The traders are one dense group whose utility is twice differentiable.
-        dense: They are one group, with a number for every trader and good.
         crowded: It is worth screening.
         footprint: Roughly how many bytes the default solver needs.
     """
@@ -28,9 +27,13 @@ class Profile(NamedTuple):
     own_demand: bool
     unbounded_demand: bool
     smooth_value: bool
-    dense: bool
     crowded: bool
     footprint: int
+
+    @property
+    def small(self) -> bool:
+        """Whether a Newton-type solve takes seconds to compile and milliseconds to run."""
+        return self.footprint < 50_000_000
 
 
 @by_shape
@@ -43,7 +46,6 @@ def _profile(market: Market) -> Profile:
         own_demand=smooth and any(isinstance(block, ClosedFormBlock) for block in blocks),
         unbounded_demand=all(isinstance(block, ShareBlock) and block.traits.unique_prices for block in blocks),
         smooth_value=traders.dense and domain_of(traders.groups[0]) is not None,
-        dense=traders.dense,
         crowded=not pooled and worth_screening(conditions),
         footprint=(sum(block.workspace for block in blocks) + through_incomes) * market.supply.dtype.itemsize,
     )

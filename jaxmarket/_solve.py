@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import numpy as np
 
 from ._adjoints import Adjoint, Implicit
 from ._certificate import raise_fault
 from ._equilibrium import Equilibrium
+from ._failures import failure_message
 from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.arrays import concrete, constant
@@ -106,7 +106,9 @@ def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
     if (status := concrete(equilibrium.status)) == Status.INVALID_INPUT:
         raise_fault(equilibrium.market)
     if throw and status in (Status.MAX_STEPS, Status.STALLED, Status.INACCURATE):
-        raise ConvergenceError(failure_message(constant(equilibrium)), equilibrium)
+        raise ConvergenceError(
+            f"{failure_message(constant(equilibrium))} Pass `throw=False` to get that answer.", equilibrium
+        )
 
 
 def _device_count(market: Market) -> int:
@@ -119,23 +121,3 @@ def _warm_start(market: Market, init: Any) -> Start | None:
     if isinstance(init, Equilibrium):
         return Start(market._as_prices(init.prices, "init"), init._anchor)
     return None if init is None else Start(market._as_prices(init, "init"))
-
-
-def failure_message(eq: Equilibrium) -> str:
-    market = eq.market
-    remedies = [
-        "Raise `max_steps`." if eq.status == Status.MAX_STEPS else "Loosen `tol`, or check the data for extreme ranges."
-    ]
-    if eq.prices.dtype == np.float32:
-        remedies.insert(0, 'Use float64, with `jax.config.update("jax_enable_x64", True)`.')
-    if not market._clearing.fixed_incomes:
-        remedies = [
-            "An exchange economy need not have one, if some trader owns only goods that the others do not value."
-        ]
-        if not np.isfinite(jax.device_get(eq.prices)).all():
-            remedies.append("The numeraire may be a free good: choose another.")
-        remedies.append("Give everyone a little of every good, or search more widely with `find_equilibria`.")
-    return (
-        f"No equilibrium was found in {int(eq.steps):,} steps. The best answer has {eq.certificate!r}. "
-        f"{' '.join(remedies)} Pass `throw=False` to get that answer."
-    )

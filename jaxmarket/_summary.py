@@ -52,7 +52,8 @@ def shortened(names: Sequence[Hashable], width: int) -> list[str]:
 def _bundle(names: Sequence[str], amounts: np.ndarray, supply: np.ndarray, width: int) -> str:
     shares = np.nan_to_num(amounts) / np.where(supply > 0, supply, np.inf)
     count = int(np.sum(shares > _TRACE * shares.max()))
-    parts = [f"{names[k]} {amounts[k]:.4g}" for k in np.argsort(-shares, kind="stable")[: min(count, _MOST_PURCHASES)]]
+    order = np.argsort(-shares.astype(np.float32), kind="stable")  # Rounded, so that equal shares keep their order.
+    parts = [f"{names[k]} {amounts[k]:.4g}" for k in order[: min(count, _MOST_PURCHASES)]]
     for shown in range(len(parts), 0, -1):
         line = ", ".join(parts[:shown]) + f" and {count - shown:,} more" * (shown < count)
         if printed_width(line) <= width or shown == 1:

@@ -44,8 +44,11 @@ class CESBlock(ElasticBlock):
     def stiffness(self) -> Scalar:
         return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
 
-    @jax.jit  # A step asks several times, and this way traces it once.
     def shares(self, prices: PerGood) -> Entries:
+        return self._shares(prices)
+
+    @jax.jit  # A step asks several times, and this way traces it once.
+    def _shares(self, prices: PerGood) -> Entries:
         table, elasticity = self.table, limit(self.elasticity, self.sharpness)
         # Softening keeps substitutes' values and complements' proportions, both in scaled units.
         power = table.by_row(jnp.where(elasticity < self.elasticity, elasticity / self.elasticity, 1))

@@ -87,7 +87,9 @@ class Blocks(eqx.Module):
 
         return Response(
             combine([response.matrix for response in responses]),
-            lambda shifts, imbalance, step: _one_local([r.change(*own, step) for r, *own in parts(shifts, imbalance)]),
+            lambda shifts, imbalance, step: _one_local(
+                [r.change(own, gap, step) for r, own, gap in parts(shifts, imbalance)]
+            ),
             lambda shifts, imbalance: summed(r.demand(*own) for r, *own in parts(shifts, imbalance)),
         )
 

@@ -31,9 +31,9 @@ from .base import (
 
 
 class LinearBlock(Block):
+    units: Units
     values: Table
     cash: tuple[PerTrader, ...]  # The value of money: one array for quasi-linear traders, none otherwise.
-    units: Units
     size: PerTrader | None = None  # What each trader's values were divided by.
     traits: ClassVar = Traits(unique_prices=True)
 
@@ -43,7 +43,7 @@ class LinearBlock(Block):
         worth = jnp.where(offered, values.data * values.by_column(units.goods), 0)
         size = unit(row_maxima(values, worth))
         return LinearBlock(
-            refill(values, worth / values.by_row(size)), (units.money / size,) * keeps_money, units, size
+            units, refill(values, worth / values.by_row(size)), (units.money / size,) * keeps_money, size
         )
 
     @property

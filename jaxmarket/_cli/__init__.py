@@ -20,13 +20,13 @@ with _interrupt.ends_at_once():  # These take long enough for somebody to change
     from tqdm import tqdm
 
     from .._equilibrium import Equilibrium
+    from .._failures import failure_message
     from .._markets import Market
     from .._numerics.eager import UNOPTIMISED, is_eager, tuned
-    from .._solve import failure_message, raise_for_status, solve
-    from .._solvers.base import Chooser
-    from .._solvers.driver import SMALL_BYTES
-    from .._solvers.interior import InteriorPoint
-    from .._solvers.newton import Newton
+    from .._profile import profile
+    from .._solve import raise_for_status, solve
+    from .._solvers.base import Chooser, Exact
+    from .._utilities.registry import FAMILIES
     from .._version import __version__
     from ..io import Options
     from ..io._sources import plain_suffix
@@ -35,17 +35,7 @@ with _interrupt.ends_at_once():  # These take long enough for somebody to change
     from ..runs._schema import Devices, SolverSection
     from . import _output
 
-_UTILITIES = (
-    "linear",
-    "quasi-linear",
-    "leontief",
-    "routes",
-    "cobb-douglas",
-    "ces",
-    "separable-power",
-    "separable-log",
-    "flow",
-)
+_UTILITIES = (*(name for name, family in FAMILIES.items() if family.from_table), "flow")
 
 
 class _Name(click.Choice[str]):
@@ -101,10 +91,10 @@ def _configure(devices: Devices | None = None) -> None:
 
 def _solve_once(market: Market, solver: Chooser) -> Equilibrium:
     """One small Newton-type solve spends its time compiling, so ask for plain code, compiled quickly."""
-    chosen = solver._choose(market)
-    if not (isinstance(chosen, Newton | InteriorPoint) and market._footprint < SMALL_BYTES and is_eager(market)):
-        return solve(market, chosen, throw=False)
-    eq = tuned(solve, UNOPTIMISED)(market, chosen._fallback or chosen)
+    method = solver._choose(market)[-1]  # The one that needs no other behind it.
+    if not (isinstance(method, Exact) and profile(market).small and is_eager(market)):
+        return solve(market, solver, throw=False)
+    eq = tuned(solve, UNOPTIMISED)(market, method)
     raise_for_status(eq, throw=False)
     return eq
 
@@ -217,7 +207,7 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
                 _note(note)
         click.echo(json.dumps(_output.as_json(eq, builder.readings)) if as_json else _output.as_table(eq))
         if not eq.converged:
-            click.echo(failure_message(eq).removesuffix(" Pass `throw=False` to get that answer."), err=True)
+            click.echo(failure_message(eq), err=True)
             sys.exit(1)
 
 

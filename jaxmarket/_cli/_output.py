@@ -86,7 +86,7 @@ def _text(table: pd.DataFrame, what: str, digits: int = 7, total: int | None = N
 
 def _bought(eq: Equilibrium) -> Any:
     """The allocation: a dense array, or a SciPy matrix if the market is sparse."""
-    return np.asarray(eq.allocation) if eq.market.utility._row_wise else eq.sparse_allocation.to_scipy()
+    return np.asarray(eq.allocation) if eq.market._traders.by_trader else eq.sparse_allocation.to_scipy()
 
 
 def _who_gets_what(eq: Equilibrium) -> pd.DataFrame:
@@ -107,7 +107,7 @@ def as_table(eq: Equilibrium) -> str:
         for name, value in vars(eq.certificate).items()
         if name != "oracle_factor"
     ]
-    revenue = [f"Revenue: {eq.revenue:.7g}."] * eq.market.utility._keeps_money
+    revenue = [f"Revenue: {eq.revenue:.7g}."] * eq._paced
     sentences = [*headline(eq), *revenue, f"Certificate: {', '.join(parts)}."]
     lines = [
         *_text(eq.goods_table().reset_index(), "goods; --out writes all"),

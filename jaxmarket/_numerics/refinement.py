@@ -56,7 +56,7 @@ class _Round(NamedTuple):
     total: Any
     left: Any
     step: Any
-    count: Count
+    number: Count
     change: Scalar
     repeats: Scalar  # How many times the step is in the total without belonging there; NaN until that is known.
 
@@ -71,7 +71,7 @@ def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[
     aim = 1e-9 if is_double(like) else 1e-5
 
     def refine(last: _Round) -> _Round:
-        step, count = inverse(last.left), last.count + 1
+        step, count = inverse(last.left), last.number + 1
         total, rounds = add(last.total, step), count.astype(like.dtype)
         size, change, solution = _norms(*map(watched, (step, add(step, last.step, -1), add(total, step, -rounds))))
         steady = (change > 0.9 * last.change) & (change < _STEADY * size)
@@ -80,7 +80,7 @@ def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[
         return _Round(total, add(last.left, matrix(step), -1), step, count, change, repeats)
 
     def going(state: _Round) -> Flag:
-        return jnp.isnan(state.repeats) & (state.count < _MOST_ROUNDS) & ~jnp.isnan(state.change)
+        return jnp.isnan(state.repeats) & (state.number < _MOST_ROUNDS) & ~jnp.isnan(state.change)
 
     zero = jax.tree.map(jnp.zeros_like, right)
     first = _Round(zero, right, zero, jnp.int32(0), *jnp.array([jnp.inf, jnp.nan], like.dtype))

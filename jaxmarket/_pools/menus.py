@@ -94,9 +94,8 @@ class GoodsMenu(Menu):
         values = jnp.vstack([block.values.data[doubtful], jnp.diag((merged > 0).astype(merged.dtype))])
         # No scaled price exceeds 1, so a merged buyer to whom money is worth a half never keeps any.
         cash = tuple(jnp.concatenate([own[doubtful], jnp.full_like(merged, 0.5)]) for own in block.cash)
-        return [
-            LinearBlock(Dense(values), cash, units._replace(shares=jnp.concatenate([units.shares[doubtful], merged])))
-        ]
+        shares = jnp.concatenate([units.shares[doubtful], merged])
+        return [LinearBlock(units._replace(shares=shares), Dense(values), cash)]
 
     def widened(self, verdict: Verdict, small: Arrays, prices: PerGood) -> Local:
         (bought, _, *kept), budgets, count = small, self.block.units.shares, verdict.doubtful.size

@@ -82,7 +82,7 @@ class Shortlist(Pool):
     def conditions(self, market: Market) -> Conditions:
         blocks, units = _menu(self.whole).narrowed(self.verdict), self.whole.units
         shares = joined([block.units.shares for block in blocks])
-        return Conditions.assembled(Budgets(shares * units.money, market.supply), units._replace(shares=shares), blocks)
+        return Conditions.assembled(Budgets(market.supply, shares * units.money), units._replace(shares=shares), blocks)
 
     def refill(self, market: Market, conditions: Conditions, point: Point) -> Refill:
         returns, (choice, doubtful) = _menu(self.whole).returns(point.prices), self.verdict

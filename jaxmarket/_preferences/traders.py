@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from .._groups import each, joined, spans, summed
 from .._inputs import Fault
 from .._numerics.arrays import dot
-from .._storage.amounts import DenseStorage
+from .._storage.amounts import DenseStorage, SparseStorage
 from .._storage.base import Outcome
 from .._types import Allocation, GoodMask, PerGood, PerTrader, Plan, TraderMask
-from .abilities import Domain, KeepsMoney, Oracle, Smooth
+from .abilities import Domain, KeepsMoney, Oracle, Routed, Smooth
 from .base import TraderPreferences
 
 T = TypeVar("T")
@@ -38,6 +38,12 @@ class Traders(eqx.Module):
         """Whether this is one group with a number for every trader and good."""
         (group, *others) = self.groups
         return not others and isinstance(group._storage, DenseStorage)
+
+    @property
+    def by_trader(self) -> bool:
+        """Whether this is one group whose parameters have a row for each trader: not sparse, and not a network."""
+        (group, *others) = self.groups
+        return not (others or isinstance(group, Routed) or isinstance(group._storage, SparseStorage))
 
     @property
     def oracle_factor(self) -> float:

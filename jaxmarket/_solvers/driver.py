@@ -43,7 +43,7 @@ class Result(NamedTuple):
     trace: Trace | None
 
 
-class _Search(NamedTuple):
+class _Rounds(NamedTuple):
     state: Any
     clock: Clock
     best: Certified
@@ -103,12 +103,12 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         new = Certified(answer, certificate, candidate.anchor, error, holds, holds & method._accurate(error))
         return state, clock, new, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
 
-    def search(carry: _Search) -> _Search:
+    def search(carry: _Rounds) -> _Rounds:
         state, clock, new, settled, exhausted = certified(carry.state, carry.clock)
         closer, had = new.certificate.residual <= carry.best.certificate.residual, carry.best.converged
         better = carry.first | (new.converged & (settled | closer | ~had)) | (closer & ~had)
         best = jax.lax.cond(better & ~invalid, lambda: new, lambda: carry.best)  # Unlike `where`, it is no kernel.
-        return _Search(state, clock, best, jnp.bool_(False), ~(new.converged & settled) & ~exhausted & (clock.left > 0))
+        return _Rounds(state, clock, best, jnp.bool_(False), ~(new.converged & settled) & ~exhausted & (clock.left > 0))
 
     state = method._begin(market, start)
     clock = Clock(jnp.int32(0), limit, empty_trace(trace_rows, market.supply) if trace_rows else None)
@@ -121,7 +121,7 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         _, clock, only, _, _ = certified(state, clock)
         best = select(invalid, best, only)
     else:
-        first = _Search(state, clock, best, jnp.bool_(True), jnp.bool_(True))
+        first = _Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True))
         _, clock, best, _, _ = jax.lax.while_loop(lambda carry: carry.going, search, first)
 
     success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE

@@ -22,7 +22,7 @@ _RANDOM_STARTS = 29
 _PATIENCE = 40
 
 
-class _Trial(NamedTuple):
+class _LineSearch(NamedTuple):
     log_prices: PerGood
     direction: PerGood
     length: Scalar
@@ -61,8 +61,8 @@ def _evaluate(
 
 
 def _advance(
-    conditions: Conditions, state: _Trial, drifting: Flag, tolerance: Scalar, accuracy: float
-) -> tuple[_Trial, Progress]:
+    conditions: Conditions, state: _LineSearch, drifting: Flag, tolerance: Scalar, accuracy: float
+) -> tuple[_LineSearch, Progress]:
     """Evaluate the pending trial. If it is better, take the next direction from there; if not, shorten it."""
     floor = jnp.log(negligible(state.log_prices))
     logs = jnp.where(state.floored, floor, state.log_prices + state.length * state.direction)
@@ -97,7 +97,7 @@ def _advance(
         | (fresh & ~better)
         | (waited > jnp.where(drifting | conditions.clearing.fixed_incomes, 10, 1) * _PATIENCE)
     )
-    state = _Trial(
+    state = _LineSearch(
         jnp.where(better, logs, state.log_prices),
         jnp.where(sharpen, 0, jnp.where(better, direction, state.direction)),
         length,
@@ -145,7 +145,7 @@ class Newton(Exact):
         accuracy = price_tolerance(logs) / 2 if self.tol is None else jnp.inf
         trial, clock = clock.run(
             lambda trial, _: _advance(conditions, trial, drifting, self._tolerance(logs), accuracy),
-            _Trial(logs, zero, one, one * jnp.inf, zero > 0, zero + jnp.inf, sharpness, jnp.int32(0), no, no),
+            _LineSearch(logs, zero, one, one * jnp.inf, zero > 0, zero + jnp.inf, sharpness, jnp.int32(0), no, no),
             lambda trial: ~trial.paused,
         )
 

@@ -70,7 +70,7 @@ def not_found(path: FileName, flag: str, key: str | int, names: Sequence[Hashabl
     return FileError(f"{path} has no {key!r} for {flag}.{near}{shown} Give a name, or a column's number from 1.")
 
 
-class Choice:
+class ColumnChoice:
     """What --drop, --keep or --columns names: a heading, a column's number, a trader or good, or "row:NUMBER".
 
     "buyer:NAME" and "good:NAME" say which is meant where a name is also a number.
@@ -115,14 +115,14 @@ class Choice:
 
 
 class Choices(NamedTuple):
-    drop: Choice
-    keep: Choice
-    only: Choice
+    drop: ColumnChoice
+    keep: ColumnChoice
+    only: ColumnChoice
 
     @staticmethod
     def of(path: FileName, options: Options, cells: Any) -> "Choices":
         flags = {"--drop": options.drop, "--keep": options.keep, "--columns": options.columns}
-        return Choices(*(Choice(path, flag, selection, cells) for flag, selection in flags.items()))
+        return Choices(*(ColumnChoice(path, flag, selection, cells) for flag, selection in flags.items()))
 
     def require_found(self) -> None:
         for choice in self:

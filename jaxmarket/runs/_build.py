@@ -23,14 +23,11 @@ from .._solvers.interior import InteriorPoint
 from .._solvers.newton import Newton
 from .._solvers.smoothed import Smoothed
 from .._solvers.tatonnement import Tatonnement
-from .._utilities.ces import CES, CobbDouglas
+from .._utilities.ces import CES
 from .._utilities.flow import Flow
-from .._utilities.leontief import Leontief, Routes
-from .._utilities.linear import Linear
 from .._utilities.nested import NestedCES
-from .._utilities.quasilinear import QuasiLinear
+from .._utilities.registry import FAMILIES
 from .._utilities.resources import ResourceAllocation
-from .._utilities.separable import SeparableLog, SeparablePower
 from .._utilities.steiner import SteinerTree
 from ..io._names import spelled_like
 from ..io._networks import LEFT_OUT
@@ -43,14 +40,6 @@ from ._config import FILE_KEYS, ConfigError
 from ._draws import draw_numbers, random_network, sample_places
 from ._schema import Draw, MarketSection, Nest, Preferences, SolverSection
 
-_TABULAR = {
-    "linear": Linear,
-    "quasi-linear": QuasiLinear,
-    "leontief": Leontief,
-    "routes": Routes,
-    "cobb-douglas": CobbDouglas,
-    "separable-log": SeparableLog,
-}
 _SOLVERS = {
     "auto": Auto,
     "newton": Newton,
@@ -220,11 +209,10 @@ class Builder:
             own_amounts = {"budgets": (whole.budgets, rows), "supply": (whole.supply, columns)}
             sampled = {name: x[places] for name, (x, places) in own_amounts.items() if x is not None}
             self._tables.append(dataclasses.replace(whole, **sampled))
-        if own.family == "ces":
-            return CES(values, own.rho) if own.sigma is None else CES.from_elasticity(values, own.sigma)
-        return (
-            SeparablePower(values, own.exponents) if own.family == "separable-power" else _TABULAR[own.family](values)
-        )
+        if own.sigma is not None:
+            return CES.from_elasticity(values, own.sigma)
+        family = FAMILIES[own.family]
+        return family.constructor(values, **own.model_dump(include=set(family.settings), exclude_none=True))
 
     def _amounts(self, key: str, size: int, names: Sequence[Hashable]) -> Any:
         """The "budgets" or the "supply": as the section gives them, or else as they stand in its tables."""

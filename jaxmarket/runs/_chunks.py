@@ -16,18 +16,18 @@ from .._markets import Market
 from .._solvers.base import Chooser, Status
 from .._summary import price_level
 from ._build import Builder, Files, build_solver
-from ._config import Point
+from ._config import SweepPoint
 from ._schema import TASKS, Config
 from ._tasks import compute
 
 _LARGEST_DEFAULT_ALLOCATION = 1_000_000
-_CPU_CHUNK_BYTES = 2**22  # More than is fastest to solve: each chunk is a file, and a short last one compiles again.
+_BYTES_PER_PART = 2**22  # More than is fastest to solve: each chunk is a file, and a short last one compiles again.
 _LARGEST_CHUNK = 1024
 
 
 class Job(NamedTuple):
     run: int
-    point: Point
+    point: SweepPoint
     seed: int
     market: Market
     solver: Chooser
@@ -45,7 +45,7 @@ class Job(NamedTuple):
         return self.point.config.model_dump_json(include={"compare", *TASKS}), structure, shapes
 
 
-def chunks(config: Config, points: Sequence[Point], start: int) -> Iterator[list[Job]]:
+def chunks(config: Config, points: Sequence[SweepPoint], start: int) -> Iterator[list[Job]]:
     """Consecutive jobs from run `start` on. The cuts depend only on the config, so a resumed run repeats them."""
     files, chunk = Files(config.seed), list[Job]()
     for run in range(start, len(points) * config.seeds):
@@ -62,7 +62,7 @@ def chunks(config: Config, points: Sequence[Point], start: int) -> Iterator[list
 def _capacity(config: Config, market: Market) -> int:
     if config.devices and config.devices.shard == "traders":
         return 1
-    return (config.chunk_size or min(chunk_size_for(market, _CPU_CHUNK_BYTES), _LARGEST_CHUNK)) * (
+    return (config.chunk_size or min(chunk_size_for(market, _BYTES_PER_PART), _LARGEST_CHUNK)) * (
         jax.device_count() if config.devices else 1
     )
 
@@ -70,7 +70,7 @@ def _capacity(config: Config, market: Market) -> int:
 def _program(job: Job) -> Callable[..., Any]:
     """A compiled function from a chunk's stacked inputs to its reports and allocations."""
     config, static = job.point.config, eqx.filter(job.solver, eqx.is_array, inverse=True)
-    keep = np.prod(job.market.shape) <= _LARGEST_DEFAULT_ALLOCATION and job.market.utility._row_wise
+    keep = np.prod(job.market.shape) <= _LARGEST_DEFAULT_ALLOCATION and job.market._traders.by_trader
     keep = keep if config.allocation is None else config.allocation
 
     def one(inputs: tuple[Market, Any, Any]) -> Any:

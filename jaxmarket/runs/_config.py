@@ -30,7 +30,7 @@ class ConfigError(ValueError):
     """A config is not valid. The message gives the place and the remedy."""
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """One point of the sweep, and the columns that tell it from the others."""
 
     config: Config
@@ -161,7 +161,7 @@ def _drop_generated(data: dict[str, Any], overridden: Sequence[str]) -> tuple[st
     )
 
 
-def read_config(path: FileName, overrides: Sequence[str] = ()) -> tuple[Config, list[Point]]:
+def read_config(path: FileName, overrides: Sequence[str] = ()) -> tuple[Config, list[SweepPoint]]:
     """The config and its points. Its own paths are relative to it, and an override's to the working directory."""
     path, text = Path(path), read_text(path, limit=MAX_BYTES)
     if not isinstance(data := _parse(text, str(path)), dict):
@@ -196,7 +196,7 @@ def read_config(path: FileName, overrides: Sequence[str] = ()) -> tuple[Config, 
     return config, [point._replace(notes=notes) for point in _points(config, data, in_file)]
 
 
-def _points(config: Config, data: dict[str, Any], place: Callable[[Sequence[Any]], str]) -> list[Point]:
+def _points(config: Config, data: dict[str, Any], place: Callable[[Sequence[Any]], str]) -> list[SweepPoint]:
     base = {key: value for key, value in data.items() if key not in ("sweep", "cases", "plots")}
     cases = [
         (k, {"case": case.name}, case.set, {**config.sweep, **case.sweep}) for k, case in enumerate(config.cases)
@@ -223,7 +223,7 @@ def _points(config: Config, data: dict[str, Any], place: Callable[[Sequence[Any]
                 key: value if isinstance(value, int | float | str) else str(value) for key, value in chosen.items()
             }
             points.append(
-                Point(
+                SweepPoint(
                     validate(point, lambda keys, here=here: f"{place(here)}: {'.'.join(map(str, keys))}"),
                     labels | shown,
                 )

@@ -43,7 +43,7 @@ def _unlisted_files(folder: Path, manifest: dict[str, Any]) -> Digests:
 
 
 @dataclasses.dataclass(frozen=True)
-class Progress:
+class RunProgress:
     """The folder of the run that `manifest` describes. `inputs` are the files that it reads, its config among them."""
 
     folder: Path
@@ -131,11 +131,11 @@ class Progress:
 
 def choose_folder(
     name: str | None, out: FileName | None, manifest: dict[str, Any], inputs: Collection[Path], overwrite: bool
-) -> Progress:
+) -> RunProgress:
     stem = re.sub(r"[^\w-]+", "-", name or "run").strip("-")[:80] or "run"
     numbered = (Path("runs", stem if k == 1 else f"{stem}-{k}") for k in itertools.count(1))
     for folder in numbered if out is None else [Path(out)]:
-        progress = Progress(folder, manifest, inputs)
+        progress = RunProgress(folder, manifest, inputs)
         if not folder.exists() or (
             folder.is_dir() and all(path.name.endswith(".partial") for path in folder.iterdir())
         ):

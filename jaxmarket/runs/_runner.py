@@ -20,9 +20,9 @@ from .._version import __version__
 from ..io._options import FileName
 from ._build import input_files
 from ._chunks import Computer, chunks, tidy
-from ._config import Point, read_config
+from ._config import SweepPoint, read_config
 from ._folder import FORMAT_VERSION, Run, load, pack_arrays, text_columns, write_arrays, write_csv, write_text
-from ._progress import Progress, choose_folder
+from ._progress import RunProgress, choose_folder
 from ._publish import digest
 from ._schema import Config
 
@@ -52,7 +52,7 @@ def run(
 
 def execute(
     config: Config,
-    points: list[Point],
+    points: list[SweepPoint],
     source: Path,
     *,
     out: FileName | None,
@@ -113,7 +113,7 @@ def _fingerprint(config: Config, inputs: Iterable[Path]) -> str:
     return hashlib.sha256("".join([__version__, settings, *map(digest, inputs)]).encode()).hexdigest()
 
 
-def _finish(folder: Progress, config: Config) -> Run:
+def _finish(folder: RunProgress, config: Config) -> Run:
     from . import _figures, _report
 
     pieces, arrays, notes = dict[str, list[pd.DataFrame]](), dict[str, list[np.ndarray]](), []

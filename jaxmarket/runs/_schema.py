@@ -5,9 +5,10 @@ import difflib
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, create_model, field_validator, model_validator
 from pydantic_core import PydanticCustomError
 
+from .._utilities.registry import FAMILIES
 from ..io import Options
 
 Count: TypeAlias = Annotated[int, Field(gt=0, lt=2**31)]
@@ -81,10 +82,13 @@ Source: TypeAlias = Annotated[
 ]
 """Where numbers come from: a generator, a file, a list, or one number for all."""
 
-Family: TypeAlias = Literal[
-    "linear", "quasi-linear", "leontief", "routes", "cobb-douglas", "ces", "separable-power", "separable-log",
-    "nested-ces", "resource-allocation", "flow", "steiner-tree", "sum", "mixed",
-]  # fmt: skip
+FamilyName: TypeAlias = Literal[*FAMILIES, "sum", "mixed"]  # pyright: ignore[reportInvalidTypeForm]
+_SETTINGS = {
+    key: tuple(name for name, other in FAMILIES.items() if key in other.settings)
+    for family in FAMILIES.values()
+    for key in family.settings
+}
+"""The numbers that registered families take besides their table, such as rho, and the families that take each."""
 NETWORK_FAMILIES = ("flow", "steiner-tree")
 
 
@@ -94,13 +98,15 @@ class Nest(Section):
     weights: Source = Draw()
 
 
-class Preferences(Section):
-    family: Family = "linear"
+_FIELDS: dict[str, Any] = dict.fromkeys(_SETTINGS, (Numbers | None, None))
+_FamilySettings: Any = create_model("_FamilySettings", __base__=Section, **_FIELDS)
+
+
+class Preferences(_FamilySettings):
+    family: FamilyName = "linear"
     traders: Count | None = None
     values: Source | None = None
-    rho: Numbers | None = None
     sigma: Numbers | None = None
-    exponents: Numbers | None = None
     nest: Nest | None = None
     objects: Count | None = None
     payoffs: Source | None = None
@@ -111,7 +117,7 @@ class Preferences(Section):
     @model_validator(mode="after")
     def _fits_family(self) -> Self:
         needs = {
-            "exponents": ("separable-power",),
+            **{key: users for key, users in _SETTINGS.items() if key != "rho"},
             "nest": ("nested-ces",),
             "terminals": ("steiner-tree",),
             "parts": ("sum", "mixed"),
@@ -120,7 +126,7 @@ class Preferences(Section):
         self._only(
             {
                 **needs,
-                "rho": ("ces",),
+                "rho": _SETTINGS["rho"],
                 "sigma": ("ces",),
                 "objects": resources,
                 "payoffs": resources,

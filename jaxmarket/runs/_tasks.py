@@ -16,6 +16,7 @@ from .._analysis.dynamics import price_dynamics
 from .._equilibrium import Equilibrium
 from .._markets import FisherMarket, Market
 from .._numerics.arrays import divide
+from .._preferences.abilities import KeepsMoney
 from .._solve import solve
 from .._solvers.base import Chooser
 from .._solvers.tatonnement import Tatonnement
@@ -60,7 +61,7 @@ def _report(eq: Equilibrium, **more: dict[str, Any]) -> Report:
             "utility": eq.utilities,
         },
     }
-    if eq.market.utility._keeps_money:
+    if eq._paced:
         tables["traders"]["pacing_multiplier"] = eq.pacing_multipliers
     return Report(eq, {name: tables.get(name, {}) | more.get(name, {}) for name in tables | more})
 
@@ -181,7 +182,7 @@ def _by_entry(**columns: Array) -> dict[str, Array]:
 
 def _inverse(task: InverseSection, market: Market, solver: Chooser, key: PRNGKeyArray) -> Report:
     truth = market.utility
-    if not (isinstance(market, FisherMarket) and type(truth) is CES and truth._row_wise):
+    if not (isinstance(market, FisherMarket) and type(truth) is CES and market._traders.dense):
         raise ConfigError("`inverse` recovers the parameters of a dense Fisher market of family ces, given by rho.")
     keys, (traders, goods), dtype = jax.random.split(key, 3), market.shape, market.supply.dtype
     budgets, supply, noise = (
@@ -238,14 +239,14 @@ def _inverse(task: InverseSection, market: Market, solver: Chooser, key: PRNGKey
 
 def _manipulation(task: ManipulationSection, market: Market, solver: Chooser) -> Report:
     over, liar = _parameter(market, "values"), task.trader
-    if liar >= market.shape[0] or market.utility._keeps_money:
+    if liar >= market.shape[0] or market._traders.any_has(KeepsMoney):
         raise ConfigError(
             f"`manipulation` needs a family other than quasi-linear, and a trader below {market.shape[0]}."
         )
     truth = over(market)
 
     def true_utility(eq: Equilibrium) -> Scalar:
-        return market.utility._value(eq.allocation)[liar]
+        return market.utility.value(eq.allocation)[liar]
 
     own_row: Constraint = Bounds(truth.at[liar].multiply(1e-3), truth.at[liar].set(jnp.inf))
     result = design(true_utility, market, over, own_row, solver=solver, **_adam(task))
