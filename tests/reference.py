@@ -179,3 +179,9 @@ def violations(model, incomes, supply, prices, allocation):
 
 def residual(model, eq):
     return max(violations(model, eq.incomes, eq.market.supply, eq.prices, eq.allocation).values())
+
+
+def price_error(prices, exact):
+    """The largest relative error, a price under 1e-4 of the largest counting as that large."""
+    prices, exact = np.asarray(prices, float), np.asarray(exact, float)
+    return np.max(np.abs(prices - exact) / np.maximum(exact, 1e-4 * exact.max()))

@@ -1,6 +1,7 @@
 """The suite of `hard_markets.py`, judged by `reference.py`."""
 
 import hard_markets
+import jax
 import numpy as np
 import pytest
 import reference
@@ -26,9 +27,13 @@ def test_float64(family):
 
 @pytest.mark.parametrize("family", slow_unless(["linear"], hard_markets.FAMILIES))
 def test_float32_is_never_wrongly_marked_converged(family):
-    solved = []
+    """Misses are allowed only below, and come to under 1% in all."""
+    missed = []
     for name, market, model in hard_markets.suite(family, np.float32):
         eq = jm.solve(market, throw=False)
-        solved.append(bool(eq.converged))
-        assert not eq.converged or reference.residual(model, eq) <= 1e-3, name
-    assert np.mean(solved) > 0.9
+        missed += [name] * (not eq.converged)
+        if eq.converged:
+            assert reference.residual(model, eq) <= 1e-3, name
+            exact = jm.solve(jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, market))
+            assert reference.price_error(eq.prices, exact.prices) <= 0.01, name
+    assert len(missed) <= {"nested CES": 12, "separable power": 6, "mixed": 2}.get(family, 0), missed
