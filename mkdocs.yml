@@ -19,6 +19,7 @@ nav:
       - own-utility.md
       - networks.md
       - solvers.md
+      - own-solver.md
       - derivatives.md
       - design.md
       - devices.md

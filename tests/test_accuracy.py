@@ -71,7 +71,7 @@ def test_pacing_with_supplies_over_six_decades():
 
 @pytest.mark.slow
 def test_pacing_with_budgets_over_eight_decades_has_the_right_utilities():
-    """A large budget hides, from the certificate, a small buyer or good that is far off."""
+    """Utility is value less spending, so it can be no more accurate than the prices are, as a part of the value."""
     for seed in range(60):
         values, _, supply = (x.astype(np.float32) for x in draw(seed, 12, 6))
         budgets = (10 ** np.random.default_rng(seed).uniform(-4, 4, 12)).astype(np.float32)

@@ -26,9 +26,11 @@ class ActivityBlock(Block):
 
     def __init__(self, recipes: Recipes, units: Units):
         """A recipe of all zeros stands for none."""
-        needs = recipes / units.goods
+        needs = recipes / units.goods[None, None]
         bottleneck = needs.max(axis=2)
-        self.usable = (bottleneck > 0) & units.funded[:, None] & ~jnp.any((needs > 0) & ~units.stocked, axis=2)
+        self.usable = (
+            (bottleneck > 0) & units.funded[:, None] & ~jnp.any((needs > 0) & ~units.stocked[None, None], axis=2)
+        )
         self.size = unit(jnp.where(self.usable, bottleneck, jnp.inf).min(axis=1))
         self.recipes = jnp.where(self.usable[..., None], needs / self.size[:, None, None], 0)
         self.units = units
@@ -99,4 +101,6 @@ class ActivityBlock(Block):
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Built:
         levels = local.quantities[0]
-        return Built(einsum("ik,ikj->ij", levels, self.recipes) * self.units.goods, levels.sum(axis=1) / self.size)
+        return Built(
+            einsum("ik,ikj->ij", levels, self.recipes) * self.units.goods[None], levels.sum(axis=1) / self.size
+        )

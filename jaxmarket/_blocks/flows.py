@@ -110,9 +110,9 @@ class FlowBlock(Block):
             jax.ops.segment_sum(rates, groups, count) / jax.ops.segment_sum(funded.astype(rates.dtype), groups, count)
         )
         cheapest = unit(jax.ops.segment_min(jnp.where(funded, costs, jnp.inf), groups, count))
-        cost = jnp.maximum(cheapest, local.free[self.network.arcs.heads])
+        cost = jnp.maximum(cheapest[None], local.free[self.network.arcs.heads])
         burden = self.network._fold(jnp.where(self.usable, 1 / cost, 0).max(axis=1)) * self._crowding
-        flow = jnp.minimum(rate, 1 / self._crowding[edges, None])
+        flow = jnp.minimum(rate[None], 1 / self._crowding[edges, None])
         return Scales((flow, unit(rates)), (cost, unit(costs)), divide(1, burden, jnp.inf))
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
@@ -121,9 +121,11 @@ class FlowBlock(Block):
         degree = self.trips.deliveries(gains[1], nodes).at[heads].add(conductance).at[tails].add(conductance).T
         diagonal = jnp.where(visited, degree * (1 + 16 * epsilon(degree)), 1)
         inner = jnp.where(visited[:, tails] & visited[:, heads], conductance.T, 0)
-        laplacian = (diagonal[..., None] * eye).at[:, jnp.maximum(tails, heads), jnp.minimum(tails, heads)].add(-inner)
+        laplacian = (
+            (diagonal[..., None] * eye[None]).at[:, jnp.maximum(tails, heads), jnp.minimum(tails, heads)].add(-inner)
+        )
         # halves[s] @ halves[s].T is the Laplacian's inverse, with zero rows for the grounded nodes.
-        halves = visited[..., None] * jax.vmap(inverse_root)(laplacian)
+        halves = jnp.where(visited[..., None], jax.vmap(inverse_root)(laplacian), 0)
         pull = network._fold(conductance, backward=-1) * self._crowding[:, None]
 
         def change(shifts: Arrays, imbalance: PerNode, step: PerGood) -> Local:

@@ -93,9 +93,9 @@ class NestedBlock(ElasticBlock):
         pending = [(self._softened_root(), self._spend(prices), incomes, jnp.ones_like(incomes))]
         while pending:
             nest, spending, money, outer_elasticity = pending.pop()
-            bought, goods = spending.shares / prices, jnp.array(nest.goods, int)
+            bought, goods = spending.shares / prices[None], jnp.array(nest.goods, int)
             diagonal = diagonal.at[goods].set(
-                ((money * nest.elasticity)[:, None] * bought / prices)[:, goods].sum(axis=0)
+                ((money * nest.elasticity)[:, None] * bought / prices[None])[:, goods].sum(axis=0)
             )
             products.append(
                 Product(self.table, (money * (nest.elasticity - outer_elasticity))[:, None] * bought, bought)

@@ -23,13 +23,13 @@ class Forest(NamedTuple):
 
 
 def marks(nodes: Int[Array, " sources"], num_nodes: int) -> NodeMask:
-    return jnp.arange(num_nodes, dtype=nodes.dtype)[:, None] == nodes
+    return jnp.arange(num_nodes, dtype=nodes.dtype)[:, None] == nodes[None]
 
 
 def open_arcs(network: Network, sources: Int[Array, " sources"]) -> Bool[Array, "arcs sources"]:
     """The arcs that traffic from each source may use."""
     tails, heads, _ = (part[:, None] for part in network.arcs)
-    return (network.through[tails] | (tails == sources)) & (heads != sources) & (heads != tails)
+    return (network.through[tails] | (tails == sources[None])) & (heads != sources[None]) & (heads != tails)
 
 
 def first_arc(arcs: Arcs, chosen: Bool[Array, "arcs sources"], num_nodes: int) -> Pointers:

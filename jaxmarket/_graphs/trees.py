@@ -61,7 +61,7 @@ def dreyfus_wagner(arcs: Arcs, pairs: Forest, root: Node, terminals: Terminals) 
     for subsets, sides in _splits(count):
         forks = (spanning[sides] + spanning[subsets[:, None] ^ sides]).min(axis=1)
         branching = branching.at[subsets].set(forks)
-        spanning = spanning.at[subsets].set((forks[:, :, None] + distance).min(axis=1))
+        spanning = spanning.at[subsets].set((forks[:, :, None] + distance[None]).min(axis=1))
 
     every = jnp.arange(2**count, dtype=jnp.int32)
 
@@ -72,7 +72,7 @@ def dreyfus_wagner(arcs: Arcs, pairs: Forest, root: Node, terminals: Terminals) 
         side = jnp.argmin(jnp.where(proper, spanning[every, fork] + spanning[every ^ subset, fork], jnp.inf)).astype(
             jnp.int32
         )
-        slots = jnp.where(proper.any(), filled + jnp.arange(2), subsets.size)
+        slots = jnp.where(proper.any(), filled + jnp.arange(2, dtype=jnp.int32), subsets.size)
         subsets = subsets.at[slots].set(jnp.stack([side, side ^ subset]), mode="drop")
         return (
             subsets,

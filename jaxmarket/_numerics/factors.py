@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Float, Int
 
@@ -65,30 +66,36 @@ def definite_solver(matrix: Square) -> Callable[[Right], Right]:
 
 def inverse_root(matrix: Square) -> Square:
     """The upper triangular R for which `R @ R.T` is the inverse of a positive definite matrix. Reads its lower half."""
-    if len(matrix) <= _WITHOUT_LAPACK:
-        return _small_inverse_root(jax.lax.stop_gradient(matrix))
-    return _one_at_a_time(lambda a: _invert_triangle(_cholesky(a), True).T, matrix)
+    on_cpu = _small_inverse_root if len(matrix) <= _WITHOUT_LAPACK else sequential_vmap(_library_inverse_root)
+    # On a GPU the library takes a whole batch in two launches, where the loop would take four for each row.
+    return jax.lax.platform_dependent(jax.lax.stop_gradient(matrix), cpu=on_cpu, default=_library_inverse_root)
+
+
+def _library_inverse_root(matrix: Square) -> Square:
+    return _invert_triangle(_cholesky(matrix), True).T
 
 
 @custom_vmap
 def _small_inverse_root(matrix: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
     """Cholesky's elimination on [matrix | identity]. Batch axes come last, where they vectorise."""
-    size = len(matrix)
-    row, column = (jax.lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+    size, batched = len(matrix), matrix.ndim > 2
+    row, column = np.indices((size, size, *[1] * (matrix.ndim - 2)), np.int32, sparse=True)[:2]
 
     def pivot_of(rows: Array, k: Any) -> Array:
         # Column k of the matrix is done with, so the identity's takes its place.
-        return jnp.where(column[0] == k, 1, rows[k]) * jax.lax.rsqrt(rows[k, k])
+        return jnp.where(column[0] == k, 1, rows[k]) * jax.lax.rsqrt(rows[k, k])[None]
 
-    def eliminate(k: Int[Array, ""], state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, pivot = state  # Carried, or XLA would work the pivot out again for every entry.
-        rows = jnp.where(
-            row == k, pivot, jnp.where(row > k, jnp.where(column == k, 0, rows) - pivot[:, None] * pivot, rows)
-        )
-        return rows, pivot_of(rows, k + 1)
+    def eliminate(k: Int[Array, ""], state: tuple[Array, Any]) -> tuple[Array, Any]:
+        # A batch carries the pivot, or XLA would work it out again for every entry. One matrix saves the kernels.
+        rows, pivot = state if batched else (state[0], pivot_of(state[0], k))
+        below = jnp.where(column == k, 0, rows) - pivot[:, None] * pivot[None]
+        rows = jnp.where(row == k, pivot[None], jnp.where(row > k, below, rows))
+        return rows, pivot_of(rows, k + 1) if batched else None
 
     full = jnp.where(row >= column, matrix, matrix.swapaxes(0, 1))
-    rows = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, (full, pivot_of(full, 0)))[0]
+    rows = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, (full, pivot_of(full, 0) if batched else None))[
+        0
+    ]
     return jnp.where(row >= column, rows, 0).swapaxes(0, 1)
 
 

@@ -70,5 +70,5 @@ def pack(oracle: Oracle, bundle: PerGood) -> Packing:
     basis = jax.lax.while_loop(lambda b: ~b.optimal & (b.pivots < 200 + 100 * goods), pivot, start)
     levels = basis.payoffs * dot(basis.inverse, jnp.where(stocked, bundle / size, 1))
     value = jnp.where(basis.optimal, levels.sum(), jnp.nan)
-    columns = divide(basis.columns * size, basis.payoffs[:, None])
+    columns = divide(basis.columns * size[None], basis.payoffs[:, None])
     return Packing(value, columns, jnp.maximum(levels, 0), dot(basis.payoffs, basis.inverse) / size)

@@ -71,7 +71,7 @@ def _direct(full: Square, diagonal: PerGood, definite: bool) -> Solve:
     # that size keeps the matrix regular, and the callers' Newton or refinement steps remove its effect.
     size = jnp.maximum(jnp.abs(jnp.diag(full)), jnp.abs(diagonal))
     balance = jax.lax.rsqrt(jnp.where(size > 0, size, 1))
-    balanced = full * balance[:, None] * balance + (16 if is_double(full) else 4) * epsilon(full) * jnp.eye(
+    balanced = full * balance[:, None] * balance[None] + (16 if is_double(full) else 4) * epsilon(full) * jnp.eye(
         len(full), dtype=full.dtype
     )
     solve = definite_solver(balanced) if definite else InverseLU.of(balanced).solve
@@ -83,7 +83,7 @@ def _through_traders(matrix: PriceMatrix) -> Solve:
     left = jnp.concatenate([p.sign * p.table.spread(p.left) for p in matrix.products])
     right = jnp.concatenate([p.table.spread(p.right) for p in matrix.products])
     inverse = 1 / matrix.diagonal
-    core = PriceMatrix(jnp.ones_like(left[:, 0]), (Product(Dense(left.T), (right * inverse).T, left.T, 1),))
+    core = PriceMatrix(jnp.ones_like(left[:, 0]), (Product(Dense(left.T), (right * inverse[None]).T, left.T, 1),))
     solve = _direct(core.full(), core.diagonal, definite=False)
     return lambda b: inverse * (b - dot(solve(dot(right, inverse * b)), left))
 

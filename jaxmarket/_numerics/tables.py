@@ -64,7 +64,7 @@ class Dense(NamedTuple):
         """Each row's first largest entry once the columns are weighted. A zero entry stays zero."""
         traders, goods = self.shape
         if by_good is None or goods > _UNROLLED_GOODS:
-            scores = jnp.where(self.data > 0, self.data * weights, 0)
+            scores = jnp.where(self.data > 0, self.data * weights[None], 0)
             column = scores.argmax(axis=1)
             return column, column, scores.max(axis=1) > floor
 

@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
 
     def merge(self, clear: PerTrader, undecided: Float[Array, "doubtful options"]) -> PerOption:
         """A table with `clear` at each trader's choice, but the rows of `undecided` for those in doubt."""
-        chosen = jnp.arange(undecided.shape[1]) == self.choice[:, None]
+        chosen = jnp.arange(undecided.shape[1])[None] == self.choice[:, None]
         return jnp.where(chosen, clear[:, None], 0).at[self.doubtful].set(undecided)
 
 
@@ -73,11 +73,11 @@ class GoodsMenu(Menu):
         return jnp.hstack([self.block.values.data, *(cash[:, None] for cash in self.block.cash)])
 
     def returns(self, prices: PerGood) -> PerOption:
-        return self._values() * jnp.pad(divide(1, prices), (0, len(self.block.cash)), constant_values=1)
+        return self._values() * jnp.pad(divide(1, prices), (0, len(self.block.cash)), constant_values=1)[None]
 
     def appeal(self, log_prices: PerGood) -> PerOption:
         # In this form, the table's logarithms are taken once, outside the loop over prices.
-        return log(self._values()) - jnp.pad(log_prices, (0, len(self.block.cash)))
+        return log(self._values()) - jnp.pad(log_prices, (0, len(self.block.cash)))[None]
 
     def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
         budgets, goods = self.block.units.shares, log_prices.size

@@ -59,7 +59,7 @@ def _rough_log_prices(menu: Menu, budgets: PerTrader, goods: int, room: int) -> 
 
 def _verdict(appeal: PerOption, choice: jax.Array, whole: Conditions) -> Verdict:
     """Those are in doubt whose other options come closest to their choice, or beat it."""
-    chosen = jnp.arange(appeal.shape[1]) == choice[:, None]
+    chosen = jnp.arange(appeal.shape[1])[None] == choice[:, None]
     doubt = jnp.where(chosen, -jnp.inf, appeal).max(axis=1) - jnp.where(chosen, appeal, -jnp.inf).max(axis=1)
     doubt = jnp.where(whole.units.funded, doubt, -jnp.inf).astype(jnp.float32)
     return Verdict(choice, jax.lax.top_k(doubt, _room_for_doubt(whole))[1])

@@ -23,6 +23,6 @@ def wanted_without_supply(wanted: GoodMask, stocked: GoodMask) -> Fault:
 
 def demand_faults(wanted: Bool[Array, "traders goods"], stocked: GoodMask, funded: TraderMask) -> list[Fault]:
     return [
-        wants_nothing((wanted & stocked).any(axis=1), funded),
+        wants_nothing((wanted & stocked[None]).any(axis=1), funded),
         wanted_without_supply((wanted & funded[:, None]).any(axis=0), stocked),
     ]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._markets import Market
-from .._numerics.arrays import is_double, select
+from .._numerics.arrays import is_double
 from .._pools.base import Pool
 from .._pools.columns import Columns
 from .._pools.shortlist import Shortlist
@@ -83,7 +83,7 @@ class InteriorPoint(Exact):
         ready = (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
         finished = finish(conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
         exact = finished.exact & finishing
-        point = select(exact, finished.point, position.point)
+        point = jax.lax.cond(exact, lambda: finished.point, lambda: position.point)
         prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
         plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
 

@@ -56,7 +56,7 @@ def _evaluate(
     # The second right side is what rounding may hide: the digits that a logarithm of this size cannot hold.
     sides = jnp.stack([-demand * error, rounding_pattern(logs) * (1 + jnp.abs(logs) / 4)])
     steps = jax.vmap(lambda side: solve(Point((zero,), (zero,), point.free, side)).prices)(sides)
-    direction, hidden = jnp.where(floored, 0, steps / prices)
+    direction, hidden = (jnp.where(floored, 0, step / prices) for step in steps)
     return demand, floored, error, direction, jnp.abs(direction) + jnp.abs(hidden)
 
 

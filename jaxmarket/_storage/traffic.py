@@ -87,7 +87,7 @@ class TrafficStorage(Storage):
             trips.groups, trips.sinks
         ].T
         return self.network._fold(
-            jnp.maximum(visits[self.network.arcs.heads], 0) * parts[:, trips.groups] * plan.rates
+            jnp.maximum(visits[self.network.arcs.heads], 0) * parts[:, trips.groups] * plan.rates[None]
         ).T
 
     def compress(self, allocation: Allocation) -> None:

@@ -108,7 +108,9 @@ class NestedCES(Family, Homogeneous, Smooth):
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         prices = positive(prices)
-        return spend(self._nest(), jnp.broadcast_to(jnp.log(prices), self.shape)).shares * incomes[:, None] / prices
+        return (
+            spend(self._nest(), jnp.broadcast_to(jnp.log(prices), self.shape)).shares * incomes[:, None] / prices[None]
+        )
 
     def _optimal_outcome(self, plan: Allocation, prices: PerGood, incomes: PerTrader) -> Outcome:
         return Outcome(self._storage.total(plan), incomes, self._indirect(prices, incomes))

@@ -77,7 +77,7 @@ class ResourceAllocation(Family, Homogeneous):
     def _choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         recipes = self._per_utility()
         costs = dot(recipes, jnp.where(stocked, prices, 0))
-        usable = (self.payoffs > 0) & ~jnp.any((recipes > 0) & ~stocked, axis=2)
+        usable = (self.payoffs > 0) & ~jnp.any((recipes > 0) & ~stocked[None, None], axis=2)
         best = jnp.where(usable, costs, jnp.inf).min(axis=1, keepdims=True)
         return divide(jnp.maximum(jnp.where(jnp.isfinite(best), best, 0) - costs, 0)[..., None], recipes).max(
             axis=(0, 1)
@@ -101,7 +101,7 @@ class ResourceAllocation(Family, Homogeneous):
             ),
             Fault(improper(self.payoffs), payoff, jnp.arange(traders)[:, None], values=self.payoffs),
             trader_fault(jnp.any(pays & ~needs.any(axis=1), axis=1), free),
-            wants_nothing(jnp.any(pays & ~jnp.any(needs & ~stocked[:, None], axis=1), axis=1), funded),
+            wants_nothing(jnp.any(pays & ~jnp.any(needs & ~stocked[None, :, None], axis=1), axis=1), funded),
         ]
 
     def _block(self, units: Units) -> Block:
@@ -112,10 +112,10 @@ def _most_utility(recipes: Float[Array, "objects goods"], bundle: PerGood) -> Sc
     fixed = constant(recipes)
 
     def cheapest(prices: PerGood) -> PerGood:
-        costs = jnp.where(fixed.max(axis=1) > 0, jnp.where(fixed > 0, fixed * prices, 0).sum(axis=1), jnp.inf)
+        costs = jnp.where(fixed.max(axis=1) > 0, jnp.where(fixed > 0, fixed * prices[None], 0).sum(axis=1), jnp.inf)
         return fixed[costs.argmin()]
 
     packing = pack(cheapest, bundle)
     # By the envelope theorem, a recipe that needs more costs its level times the goods' dual prices.
-    used = jnp.abs(packing.columns[:, None] - fixed).sum(axis=2).argmin(axis=1)
+    used = jnp.abs(packing.columns[:, None] - fixed[None]).sum(axis=2).argmin(axis=1)
     return packing.value - tangent_of(dot(constant(packing.levels), dot(recipes[used], packing.duals)))
