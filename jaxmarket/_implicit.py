@@ -29,7 +29,9 @@ def _attach(market: Market, answer: Answer, anchor: Anchor | None, converged: Fl
     return answer
 
 
-attach = eqx.filter_jit(lambda *arguments: _attach(*arguments))
+# As a checkpoint, it factors the conditions only on the way back. Until then reverse mode keeps just the anchor, and
+# not a workspace for every market of a batch or step of a scan.
+attach = eqx.filter_jit(eqx.filter_checkpoint(lambda *arguments: _attach(*arguments), prevent_cse=False))
 
 
 @_attach.def_jvp
