@@ -20,7 +20,8 @@ else:
         # Python asks for a private submodule here before it imports it.
         if name in ("__all__", "__version__") or not name.startswith("_"):
             exports = importlib.import_module(f"{__name__}._exports")
-            globals().update({each: getattr(exports, each) for each in ("__all__", *exports.__all__)})
+            for each in ("__all__", *exports.__all__):
+                globals().setdefault(each, getattr(exports, each))
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals()[name]

@@ -96,7 +96,7 @@ def certify_plan(market: Market, prices: PerGood, plan: Plan) -> tuple[Outcome, 
 
 def _certify_allocation(market: Market, prices: PerGood, allocation: Allocation) -> Certificate:
     traders, held = market._traders, jnp.maximum(allocation, 0)
-    negative = worst(-allocation / market._clearing.units().goods)
+    negative = worst(-allocation / market._clearing.units().goods[None])
     return _measure(market, prices, traders.compress(held), traders.outcome_of_bundles(held, prices), negative)
 
 

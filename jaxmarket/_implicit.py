@@ -12,7 +12,7 @@ from ._blocks.smooth import ShareBlock
 from ._conditions import Anchor, Closure, Conditions, Point, Vertex
 from ._groups import summed
 from ._markets import Market
-from ._numerics.arrays import add, constant, divide, scale
+from ._numerics.arrays import add, constant, divide, is_double, scale
 from ._numerics.refinement import implicit_solve
 from ._preferences.abilities import Homogeneous
 from ._preferences.base import TraderPreferences
@@ -110,5 +110,17 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point
 
     fixed, there = constant((conditions, point))
     fixed_jacobian = jax.linearize(lambda p: fixed.residual(p, closure), there)[1]
-    inverse = fixed.linearize(there, closure)
-    return point, implicit_solve(jacobian, fixed_jacobian, inverse, push, lambda x: (x.quantities, x.prices))
+    budget = [pair.income is not None for pair in fixed.pairs(fixed.units.shares)]
+
+    def watched(x: Point) -> tuple[Any, Any]:
+        """A Fisher market's utilities are unique, whatever its prices and amounts."""
+        utilities = [q for q, own in zip(x.quantities, budget, strict=True) if own and fixed.clearing.fixed_incomes]
+        return (x.quantities, x.prices), utilities
+
+    quantities, (*slacks, price) = fixed.sizes(there)
+    if all(budget[:-1]) and isinstance(closure, Vertex):
+        # Where traders have no choices to tie, rounding errors are smaller. Prices that sell out can then be held more
+        # loosely, which the size of a price sets, and refinement reaches those that are nearly not unique.
+        price = jnp.where(closure.active[-1], 1, 1e3 if is_double(price) else 10).astype(price.dtype) * price
+    inverse = fixed.linearize(there, closure, (quantities, (*slacks, price)))
+    return point, implicit_solve(jacobian, fixed_jacobian, inverse, push, watched)

@@ -121,10 +121,29 @@ def test_float32_gradients_at_a_near_tie(gap):
     assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "reached"), [(np.float64, 1e-4), pytest.param(np.float32, 1e-2, marks=pytest.mark.slow)]
+)
+def test_prices_that_are_nearly_not_unique_have_the_right_gradient_or_none(dtype, reached):
+    """Both goods sell out, so each trader gets 1 / (2 + d), and the budget equations are linear in the prices."""
+
+    @jax.jit
+    def slope(needs):
+        return jax.grad(lambda b: jm.solve(jm.FisherMarket(jm.Leontief(needs), b)).prices[0])(np.ones(2, dtype))
+
+    for gap in (1e-1, 1e-2, 1e-3, 1e-4, *(1e-5, 1e-6) * (dtype is np.float64)):
+        needs = np.array([[1, 1 + gap], [1 + gap, 1]], dtype)
+        found, exact = slope(needs), needs[0].sum() * np.linalg.inv(needs.astype(float))[0]
+        if gap >= reached or not np.isnan(found).all():
+            assert_allclose(found, exact, rtol=1e-3)
+
+
 def test_refinement_that_does_not_converge_gives_nan():
     def solved(damping):
         right = jnp.ones(3)
-        return refinement.implicit_solve(lambda x: 2 * x, lambda x: 2 * x, lambda x: damping * x, right, lambda x: x)
+        return refinement.implicit_solve(
+            lambda x: 2 * x, lambda x: 2 * x, lambda x: damping * x, right, lambda x: (x, ())
+        )
 
     assert_allclose(solved(0.3), 0.5, rtol=1e-8)
     assert np.isnan(solved(0.01)).all()

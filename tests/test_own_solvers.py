@@ -48,6 +48,11 @@ def test_it_is_certified_and_traced():
     assert (cut.status, cut.steps) == (jm.Status.MAX_STEPS, 3)
 
 
+def test_the_last_iterate_is_returned_even_if_it_is_not_the_best():
+    eq = jm.solve(market("cobb-douglas"), Scaling(2.5, max_steps=4), trace=True, throw=False)
+    assert eq.certificate.residual == eq.trace.residuals[3] > eq.trace.residuals[0]
+
+
 def test_it_cannot_mark_itself_converged():
     eq = jm.solve(market("cobb-douglas"), Boastful(), throw=False)
     assert (eq.status, eq.steps, bool(eq.converged)) == (jm.Status.STALLED, 1, False)

@@ -22,8 +22,8 @@ def implicit_solve(
 ) -> T:
     """The x with `matrix(x) == right`.
 
-    `fixed_matrix` is the same map and `inverse` is near its inverse; both are constant. `watched` picks the arrays of x
-    by which convergence is judged.
+    `fixed_matrix` is the same map and `inverse` is near its inverse; both are constant. `watched` picks two sets of
+    arrays of x: those by which convergence is judged, and those that are unique even where x is not.
     """
 
     def transposed(linear: Linear[T], like: T) -> Linear[T]:
@@ -65,18 +65,20 @@ def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[
     """Iterative refinement, until the steps vanish or stop changing; NaN if they do neither.
 
     A steady step comes from the part of the right side that no x can satisfy, as when a change would break a tie.
-    Taking it away, once for each round, leaves the solution for the rest.
+    Taking it away, once for each round, leaves the solution for the rest. But a step that moves what is unique only
+    looks steady: it belongs to a direction in which the matrix is nearly singular, and the solution is large.
     """
     like = jax.tree.leaves(right)[0]
-    aim = 1e-9 if is_double(like) else 1e-5
+    aim, unmoved = (1e-9, 1e-7) if is_double(like) else (1e-5, 3e-5)
 
     def refine(last: _Round) -> _Round:
         step, count = inverse(last.left), last.number + 1
         total, rounds = add(last.total, step), count.astype(like.dtype)
-        size, change, solution = _norms(*map(watched, (step, add(step, last.step, -1), add(total, step, -rounds))))
-        steady = (change > 0.9 * last.change) & (change < _STEADY * size)
-        solved = (rounds * jnp.minimum(size, change) <= aim * solution) | steady
-        repeats = jnp.where(solved, jnp.where(change < size, rounds, 0), jnp.nan)
+        moves = (step, add(step, last.step, -1), add(total, step, -rounds))
+        size, change, solution = _norms(*(watched(x)[0] for x in moves))
+        still = (rounds * change <= aim * solution) | ((change > 0.9 * last.change) & (change < _STEADY * size))
+        steady = still & (change < size) & (sum(_norms(watched(step)[1])) <= unmoved * size)
+        repeats = jnp.where(steady, rounds, jnp.where(rounds * size <= aim * solution, 0, jnp.nan))
         return _Round(total, add(last.left, matrix(step), -1), step, count, change, repeats)
 
     def going(state: _Round) -> Flag:

@@ -51,6 +51,7 @@ class Candidate(NamedTuple):
         steps: Steps spent in making the candidate that the clock has not counted.
         errors: How far each price may be from an equilibrium's, if the method can tell.
         eligible: False if it must not be accepted, whatever its certificate.
+        supersedes: Whether it replaces earlier candidates even if they came closer.
     """
 
     prices: PerGood
@@ -61,6 +62,7 @@ class Candidate(NamedTuple):
     steps: Count | int = 0
     errors: PerGood | None = None
     eligible: Flag | bool = True
+    supersedes: bool = False
 
 
 class Chooser(eqx.Module):

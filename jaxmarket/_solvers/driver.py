@@ -86,7 +86,7 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
     limit = jnp.where(invalid if skip is None else invalid | skip, 0, method._limit(market))
 
     @jax.jit  # So that asking for its shapes and running it share one trace.
-    def certified(state: Any, clock: Clock) -> tuple[Any, Clock, Certified, Flag, Flag]:
+    def certified(state: Any, clock: Clock) -> tuple[Any, Clock, Certified, tuple[Flag, ...]]:
         state, clock, candidate = method._propose(market, state, clock)
         prices = reported_prices(market, candidate.prices)
         fixed = constant((market, prices, candidate.plan))
@@ -101,12 +101,17 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         clock = clock.after(Progress(row, certificate.residual[None], fixed[1][None]))
         answer = Answer(prices, candidate.plan, outcome)
         new = Certified(answer, certificate, candidate.anchor, error, holds, holds & method._accurate(error))
-        return state, clock, new, jnp.asarray(candidate.settled), jnp.asarray(candidate.exhausted)
+        return (
+            state,
+            clock,
+            new,
+            tuple(map(jnp.asarray, (candidate.settled, candidate.exhausted, candidate.supersedes))),
+        )
 
     def search(carry: _Rounds) -> _Rounds:
-        state, clock, new, settled, exhausted = certified(carry.state, carry.clock)
+        state, clock, new, (settled, exhausted, supersedes) = certified(carry.state, carry.clock)
         closer, had = new.certificate.residual <= carry.best.certificate.residual, carry.best.converged
-        better = carry.first | (new.converged & (settled | closer | ~had)) | (closer & ~had)
+        better = carry.first | supersedes | (new.converged & (settled | closer | ~had)) | (closer & ~had)
         best = jax.lax.cond(better & ~invalid, lambda: new, lambda: carry.best)  # Unlike `where`, it is no kernel.
         return _Rounds(state, clock, best, jnp.bool_(False), ~(new.converged & settled) & ~exhausted & (clock.left > 0))
 
@@ -118,7 +123,7 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         jax.eval_shape(certified, state, clock)[2],
     )
     if method._fixed_length:
-        _, clock, only, _, _ = certified(state, clock)
+        _, clock, only, _ = certified(state, clock)
         best = select(invalid, best, only)
     else:
         first = _Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True))

@@ -39,13 +39,13 @@ def _split(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
 def _answer(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
     (shares, parts), units = _split(market, unknowns), market._clearing.units()
     prices = jnp.where(units.stocked, shares, negligible(shares) ** -0.25) * units.money / units.goods
-    return prices, parts * market.supply * units.funded[:, None]
+    return prices, parts * market.supply[None] * units.funded[:, None]
 
 
 def _outside(market: Market, unknowns: Unknowns) -> Scalar:
     """Positive outside the price set or a trader's set K_i."""
     (shares, parts), units = _split(market, unknowns), market._clearing.units()
-    beyond = jnp.max(market._traders.out_of_bounds(market._traders.compress(parts * market.supply)) / units.goods)
+    beyond = jnp.max(market._traders.out_of_bounds(market._traders.compress(parts * market.supply[None])) / units.goods)
     return jnp.where(beyond > 0, beyond, jnp.maximum(-jnp.where(units.stocked, shares, 1).min(), -parts.min()))
 
 

@@ -40,7 +40,7 @@ class ProportionalResponse(Solver):
     def init(self, market: Market, prices: PerGood) -> Allocation:
         domain = domain_of(market._traders.groups[0])
         assert domain is not None
-        return _bids(market, (domain.wanted & (market.supply > 0)).astype(prices.dtype))
+        return _bids(market, (domain.wanted & (market.supply > 0)[None]).astype(prices.dtype))
 
     def step(self, market: Market, state: Allocation) -> Allocation:
         allocation = self.answer(market, state)[1]
@@ -48,7 +48,7 @@ class ProportionalResponse(Solver):
 
     def answer(self, market: Market, state: Allocation) -> tuple[PerGood, Allocation]:
         prices = divide(state.sum(axis=0), market.supply)
-        return prices, divide(state, prices)
+        return prices, divide(state, prices[None])
 
 
 def _bids(market: Market, gains: Allocation) -> Allocation:

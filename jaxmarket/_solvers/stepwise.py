@@ -65,4 +65,8 @@ class Solver(Certifying):
                 "Use the default solver or Tatonnement."
             )
         exhausted = self.terminate(market, state) | ~jnp.isfinite(prices).all()
-        return state, clock, Candidate(prices, plan, exhausted=exhausted, steps=allowed.astype(jnp.int32))
+        return (
+            state,
+            clock,
+            Candidate(prices, plan, exhausted=exhausted, steps=allowed.astype(jnp.int32), supersedes=True),
+        )

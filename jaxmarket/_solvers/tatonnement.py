@@ -57,7 +57,8 @@ class Tatonnement(Method):
 
     The answer is the sigma-weighted average of the prices and bundles, and `converged` means Definition 6: a weak
     (1 + epsilon)-equilibrium. That does not make the prices accurate to epsilon. The step is
-    delta = epsilon / (2 (1 + epsilon)). The run stops at the first step at which the definition holds.
+    delta = epsilon / (2 (1 + epsilon)). The run stops at the first step at which the definition holds; with `strong`,
+    up to 63 steps later.
 
     Args:
         epsilon: The excess demand allowed.
