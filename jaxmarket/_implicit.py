@@ -110,15 +110,16 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point
 
     fixed, there = constant((conditions, point))
     fixed_jacobian = jax.linearize(lambda p: fixed.residual(p, closure), there)[1]
-    budget = [pair.income is not None for pair in fixed.pairs(fixed.units.shares)]
+    pairs = fixed.pairs(fixed.units.shares)
 
     def watched(x: Point) -> tuple[Any, Any]:
         """A Fisher market's utilities are unique, whatever its prices and amounts."""
-        utilities = [q for q, own in zip(x.quantities, budget, strict=True) if own and fixed.clearing.fixed_incomes]
+        each = zip(pairs, x.quantities, strict=True) if fixed.clearing.fixed_incomes else ()
+        utilities = [jnp.where(pair.present, q, 0) for pair, q in each if pair.income is not None]
         return (x.quantities, x.prices), utilities
 
     quantities, (*slacks, price) = fixed.sizes(there)
-    if all(budget[:-1]) and isinstance(closure, Vertex):
+    if all(pair.income is not None for pair in pairs[:-1]) and isinstance(closure, Vertex):
         # Where traders have no choices to tie, rounding errors are smaller. Prices that sell out can then be held more
         # loosely, which the size of a price sets, and refinement reaches those that are nearly not unique.
         price = jnp.where(closure.active[-1], 1, 1e3 if is_double(price) else 10).astype(price.dtype) * price
