@@ -1,5 +1,7 @@
 """Cobb-Douglas and CES traders."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -39,13 +41,18 @@ class CESBlock(ElasticBlock):
 
     elasticity: PerTrader
     absent: Entries
+    known_shares: Entries | None = None
 
     @property
     def stiffness(self) -> Scalar:
         return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
 
+    def evaluated(self, prices: PerGood) -> "CESBlock":
+        """For use at these prices only. XLA would work the shares out once for demand and again for the matrix."""
+        return dataclasses.replace(self, known_shares=self._shares(prices))
+
     def shares(self, prices: PerGood) -> Entries:
-        return self._shares(prices)
+        return self._shares(prices) if self.known_shares is None else self.known_shares
 
     @jax.jit  # A step asks several times, and this way traces it once.
     def _shares(self, prices: PerGood) -> Entries:
