@@ -3,97 +3,144 @@
 The free variable is each trader's marginal utility of money, lambda. Pairs: the amount above its lower bound with
 `lambda p_j + w_j - du/dx_j`; the upper bound's multiplier w_j with the room below that bound; and unspent money with
 lambda. The balance is the budget.
+
+Marginal utilities are divided by the bundle's worth at them. The conditions are then the same for every increasing
+function of a utility, and lambda stays near 1 however steep that is. A trader who can be sated has no such worth at
+their best bundle, so theirs is fixed at the first.
 """
 
-from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._numerics.arrays import constant, divide, dot, einsum, negligible, unit
-from .._numerics.factors import InverseLU
-from .._numerics.projected import row_jacobians, slopes
-from .._numerics.systems import PriceMatrix, Product
+from .._numerics.arrays import constant, divide, dot, negligible, unit
+from .._numerics.curvature import Column, Curvature, curvature_at, row_sums, slopes, within_domain
+from .._numerics.separability import Structure, structure_of
+from .._numerics.systems import PriceMatrix, Product, combine
 from .._numerics.tables import Dense
-from .._types import Allocation, PerGood, PerTrader
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Traits, Units, centred
+from .._types import Allocation, PerGood, PerTrader, Scalar
+from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits, Units, centred
 
 
 class Valued(Protocol):
     def _value(self, allocation: Allocation) -> PerTrader: ...
 
 
-class ConcaveBlock(Block):
+class ConcaveBlock(Block, Softens):
+    """See the module's docstring.
+
+    Attributes:
+        room: Between the bounds; 1 where there is no upper one.
+        first: The amounts above the lower bounds at the start.
+        first_slopes: The utility's slopes there.
+        waived: The part of the lower bounds that is neither paid for nor taken from the supply.
+    """
+
     utility: Valued
     lower: Allocation
-    room: Allocation  # Between the bounds; 1 where there is no upper one.
+    room: Allocation
     buys: Bool[Array, "traders goods"]
     capped: Bool[Array, "traders goods"]
-    size: PerTrader
+    first: Allocation
+    first_slopes: Allocation
+    satiable: Bool[Array, "traders 1"]
+    waived: Scalar
     units: Units
-    separable: bool = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
     traits: ClassVar = Traits(linear=False, symmetric=False)
 
     def __init__(
-        self,
-        utility: Valued,
-        wanted: Bool[Array, "traders goods"],
-        bounds: tuple[Allocation, Allocation],
-        separable: bool,
-        units: Units,
+        self, utility: Valued, wanted: Bool[Array, "traders goods"], bounds: tuple[Allocation, Allocation], units: Units
     ):
-        lower, upper = bounds
-        self.utility, self.separable, self.units, self.lower = utility, separable, units, lower / units.goods
-        self.buys = wanted & (upper > lower) & units.funded[:, None] & units.stocked
-        self.capped = self.buys & jnp.isfinite(upper)
-        self.room = jnp.where(self.capped, (jnp.where(self.capped, upper, 0) - lower) / units.goods, 1)
-        self.size = jnp.ones_like(units.shares)
-        first = self._first_bundle()
-        self.size = unit(divide((jnp.abs(constant(self)._marginal(first)) * first).sum(axis=1), units.shares))
+        (lower, upper), value = bounds, constant(utility)._value
+        self.utility, self.units, self.lower = utility, units, lower / units.goods
+        self.structure, self.waived = structure_of(value, lower), jnp.zeros_like(units.money)
+        self.buys = wanted & (upper > lower) & units.stocked
+        bounded = self.buys & jnp.isfinite(upper)
+        room = jnp.where(bounded, (jnp.where(bounded, upper, 0) - lower) / units.goods, 1)
+        most = constant(jnp.where(bounded, room, jnp.inf))
+        share = jnp.broadcast_to(unit(units.shares)[:, None], lower.shape)
+        fixed = constant(self.lower)
+        self.first = within_domain(lambda x: value(x * units.goods), fixed, share, most / 2)
+        probes = jnp.stack([self.first, 1e-9 * self.first, jnp.minimum(most, 2)])
+        self.first_slopes, scarce, plenty = constant(eqx.filter_vmap(self._slopes)(probes))
+        # A good with no slope even where there is hardly any is not wanted, and would only blur the equations.
+        self.buys &= ((self.first_slopes != 0) | (jnp.abs(scarce) > 0)) & units.funded[:, None]
+        self.capped = self.buys & bounded
+        self.room = jnp.where(self.capped, room, 1)
+        # Beyond a best bundle some slope is negative, or all are zero.
+        self.satiable = (row_sums(self.buys & ~(plenty >= 0)) > 0) | (row_sums(self.buys & (plenty > 0)) == 0)
 
     @property
     def workspace(self) -> int:
-        return super().workspace + (0 if self.separable else 8 * self.lower.size * self.units.goods.size)
+        return super().workspace + (self.structure is Structure.GENERAL) * 8 * self.lower.size * self.units.goods.size
 
-    def _first_bundle(self) -> Allocation:
-        share = self.units.shares[:, None]
-        return constant(jnp.where(self.buys, jnp.where(self.capped, jnp.minimum(share, self.room / 2), share), 0))
+    @property
+    def stiffness(self) -> Scalar:
+        return jnp.ones_like(self.waived)
+
+    def softened(self, sharpness: Scalar) -> Self:
+        """The barrier raises the level of prices by its own size, which could put the lower bounds beyond a budget."""
+        return eqx.tree_at(lambda block: block.waived, self, jnp.minimum(2 / sharpness, 1))
+
+    def _inside(self, above: Allocation) -> Allocation:
+        """Just inside the lower bounds, on which slopes may be infinite."""
+        floor = negligible(above) ** 0.5
+        return jnp.where(self.units.funded[:, None], jnp.where(above < floor, floor, above), self.first)
+
+    def _slopes(self, above: Allocation) -> Allocation:
+        bundle = (self.lower + jnp.where(self.buys, above, self._inside(0 * self.first))) * self.units.goods
+        return jnp.where(self.buys, slopes(self.utility._value, bundle) * self.units.goods, 0)
+
+    def _size(self, slope: Allocation, above: Allocation) -> Column:
+        """What to divide the slopes by."""
+        worth = row_sums(jnp.where(self.satiable, jnp.abs(self.first_slopes) * self.first, jnp.abs(slope) * above))
+        return jnp.where(worth == 0, 1, worth) / unit(self.units.shares)[:, None]
 
     def _marginal(self, above: Allocation) -> Allocation:
-        """Marginal utilities, taken just inside the lower bounds, on which they may be infinite."""
-        floor = negligible(above) ** 0.5
-        bundle = (self.lower + jnp.where(above < floor, floor, above)) * self.units.goods
-        return jnp.where(self.buys, slopes(self.utility._value, bundle) * self.units.goods / self.size[:, None], 0)
+        slope = self._slopes(above := self._inside(above))
+        return slope / self._size(slope, above)
+
+    def _curvature(self, above: Allocation) -> Curvature:
+        """Minus the Jacobian of `_marginal`."""
+        inside = self._inside(above)
+        slope, curvature = curvature_at(self._slopes, inside, self.structure)
+        size = self._size(slope, inside)
+        curvature, marginal = curvature.scaled(1 / size, jnp.ones_like(slope)), slope / size
+        # The growth of the size, in which an outer function's curvature cancels.
+        growth = (jnp.abs(marginal) - curvature.base_times(jnp.sign(slope) * inside)) / unit(self.units.shares)[:, None]
+        curvature = Curvature(curvature.base, marginal, jnp.where(self.satiable, curvature.right, growth))
+        return curvature.scaled(jnp.ones_like(size), (self.buys & (inside == above)).astype(above.dtype))
+
+    def _bundle(self, above: Allocation) -> Allocation:
+        return jnp.where(self.units.funded[:, None], (1 - self.waived) * self.lower + above, 0)
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         each = weights / (self.buys.sum(axis=1, dtype=weights.dtype) + 1)
         return Pair(self.buys, each[:, None]), Pair(self.capped, each[:, None]), Pair(self.units.funded, each)
 
     def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
-        above, worth = self._first_bundle(), jnp.ones_like(incomes)
-        return centred((divide(targets[0], above), self.room - above, worth), targets, worth)
+        worth = jnp.ones_like(incomes)
+        return centred((targets[0] / self.first, self.room - self.first, worth), targets, worth)
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         (above, rent, unspent), worth = local.quantities, local.free
-        bundle = jnp.where(self.units.funded[:, None], self.lower + above, 0)
+        bundle = self._bundle(above)
         slacks = (worth[:, None] * prices + rent - self._marginal(above), self.room - above, worth)
         balance = jnp.where(self.units.funded, dot(bundle, prices) + unspent - incomes, worth - 1)
         return Equations(slacks, balance, bundle.sum(axis=0))
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
-        money, level = unit(incomes), unit(prices.max())
-        marginal = jnp.abs(self._marginal(local.quantities[0]))
+        # If all goods are free, money alone says what a small price is.
+        money, level = unit(incomes), jnp.maximum(prices.max(), 1e-2 / prices.size)
+        cost = local.free[:, None] * prices
+        marginal = jnp.abs(cost + local.quantities[1] - local.slacks[0])
         affordable = jnp.minimum(self.room, money[:, None] / unit(prices))
         # Where a trader is sated all terms of the slack vanish, and the first bundle's marginals give the size.
-        sated = 1e-3 * jnp.abs(self._marginal(self._first_bundle()))
-        worth = unit(
-            jnp.maximum(
-                local.free[:, None] * prices, jnp.minimum(marginal + sated, sated + local.free[:, None] * level)
-            )
-        )
+        sated = jnp.where(self.satiable, 1e-3 * jnp.abs(self.first_slopes) / self._size(marginal, self.first), 0)
+        worth = unit(jnp.maximum(cost, marginal + sated))
         valued = jnp.where(self.buys, worth / unit(local.free)[:, None], jnp.inf).min(axis=0)
         return Scales(
             (affordable, worth, money),
@@ -101,27 +148,13 @@ class ConcaveBlock(Block):
             jnp.where(self.buys.any(axis=0), jnp.minimum(valued, level), jnp.inf),
         )
 
-    def _eliminate(
-        self, above: Allocation, gain: Allocation, capping: Allocation
-    ) -> tuple[Callable[[Allocation], Allocation], Callable[[Allocation], Allocation], Float[Array, "..."]]:
-        """The curvature H, the inverse of `1 + gain (H + capping)`, and that inverse times `gain` as an array."""
-        _, slope = jax.linearize(self._marginal, above)
-        if self.separable:
-            inverse = 1 / (1 + gain * (capping - slope(jnp.ones_like(above))))
-            return lambda x: -slope(x), lambda x: inverse * x, inverse * gain
-        eye = jnp.eye(above.shape[1], dtype=above.dtype)
-        curvature = capping[..., None] * eye - row_jacobians(slope, above)
-        rows = 1 / (1 + gain * jnp.abs(jnp.diagonal(curvature, axis1=1, axis2=2)))
-        lu = jax.vmap(InverseLU.of)(rows[..., None] * (eye + gain[..., None] * curvature))
-        solve = jax.vmap(InverseLU.solve)
-        return lambda x: -slope(x), lambda x: solve(lu, rows * x), solve(lu, (rows * gain)[..., None] * eye)
-
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         (buying, capping, keeping), worth, funded = gains, local.free, self.units.funded
-        bundle = jnp.where(funded[:, None], self.lower + local.quantities[0], 0)
-        curvature, solve, compliance = self._eliminate(local.quantities[0], buying, capping)
+        bundle, curvature = self._bundle(local.quantities[0]), self._curvature(local.quantities[0])
+        solve, transposed, substitution = curvature.compliance(buying, capping)
         retreat = solve(buying * prices)  # What a trader gives up as money grows dearer.
         softness = divide(1, dot(retreat, prices) + keeping)
+        saving = transposed(prices)  # How the spending answers each price, at a fixed lambda.
 
         def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Local:
             above = solve(shifts[0] - buying * (worth[:, None] * step + shifts[1]))
@@ -130,17 +163,15 @@ class ConcaveBlock(Block):
             )
             above -= retreat * dearer[:, None]
             rent = shifts[1] + capping * above
-            slack = worth[:, None] * step + dearer[:, None] * prices + rent + curvature(above)
+            slack = worth[:, None] * step + dearer[:, None] * prices + rent + curvature.times(above)
             return Local((above, rent, shifts[2] - keeping * dearer), (slack, -above, dearer), dearer)
 
         def demand(shifts: Arrays, imbalance: PerTrader) -> PerGood:
             return change(shifts, imbalance, jnp.zeros_like(prices)).quantities[0].sum(axis=0)
 
-        income_effect = (Product(Dense(bundle), retreat * softness[:, None], worth[:, None] * retreat - bundle),)
-        substitution = einsum("i,i...->...", worth, compliance)
-        if self.separable:
-            return Response(PriceMatrix(substitution, income_effect), change, demand)
-        return Response(PriceMatrix(jnp.zeros_like(prices), income_effect, substitution), change, demand)
+        income_effect = Product(Dense(bundle), retreat * softness[:, None], worth[:, None] * saving - bundle)
+        matrix = combine([substitution(worth), PriceMatrix(jnp.zeros_like(prices), (income_effect,))])
+        return Response(matrix, change, demand)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Allocation:
-        return jnp.where(self.units.funded[:, None], (self.lower + local.quantities[0]) * self.units.goods, 0)
+        return self._bundle(local.quantities[0]) * self.units.goods

@@ -1,26 +1,19 @@
-"""Demand by projected gradient: every trader maximises a concave function within bounds and a budget.
+"""Every trader maximises a concave function within bounds and a budget: a search, and a bound on what it misses."""
 
-The function takes all the bundles at once, a row for each trader, and its rows are independent.
-"""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._types import Allocation, Count, PerGood, PerTrader, TraderMask
-from .arrays import constant, divide, dot, epsilon, is_double, negligible, tangent_of, unit
-from .factors import solve
+from .arrays import constant, divide, dot, epsilon, is_double, negligible, unit
+from .curvature import Column, Value, curvature_at, row_sums, slopes, within_domain
 from .roots import bisect
+from .separability import structure_of
 
 _MAX_STEPS = 2000
 _MAX_HALVINGS = 30
 _FREE_GOOD_REACH = 1e6
-
-Value: TypeAlias = Callable[[Allocation], PerTrader]
-Rows: TypeAlias = Float[Array, "traders columns"]
 
 
 class Choice(NamedTuple):
@@ -33,53 +26,89 @@ class Choice(NamedTuple):
     capped: bool
 
     @property
-    def spare(self) -> Float[Array, "traders 1"]:
+    def spare(self) -> Column:
         return jnp.maximum(self.incomes - dot(self.lower, self.prices), 0)[:, None]
 
     @property
     def reach(self) -> Allocation:
         """The most of each good that can be had above its lower bound. A free good counts as very cheap."""
         cheap = unit(jnp.where(self.prices > 0, self.prices, jnp.inf).min()) / _FREE_GOOD_REACH
-        affordable = jnp.where(self.prices > 0, divide(self.spare, self.prices), unit(self.incomes)[:, None] / cheap)
-        return jnp.minimum(self.upper - self.lower, affordable)
+        free = jnp.where(jnp.isfinite(self.upper), jnp.inf, unit(self.incomes)[:, None] / cheap)
+        return jnp.minimum(self.upper - self.lower, jnp.where(self.prices > 0, divide(self.spare, self.prices), free))
 
     def inside(self, x: Allocation) -> Allocation:
         """`x`, raised just off its lower bounds, where a utility's slope may be infinite."""
-        floor = self.lower + negligible(x) ** 0.5 * unit(self.reach)
+        # A nearly free good's reach says nothing of the amounts that are held.
+        extent = jnp.minimum(unit(self.reach), unit(x.max(axis=1, keepdims=True)))
+        floor = self.lower + negligible(x) ** 0.5 * extent
         return jnp.where(x < floor, jax.lax.stop_gradient(floor), x)
 
 
-def slopes(value: Value, x: Allocation) -> Allocation:
-    return jax.grad(lambda x: value(x).sum())(x)
+class Tangent(NamedTuple):
+    """The tangent plane at a bundle.
+
+    Attributes:
+        rise: The most that the plane gains within the choice, and so the most that a concave function can.
+        size: What a loss of utility is measured against. It is 0 where the function has underflowed.
+    """
+
+    point: Allocation
+    height: PerTrader
+    slope: Allocation
+    rise: PerTrader
+    size: PerTrader
 
 
-def row_jacobians(linear: Callable[[Rows], Rows], like: Rows) -> Float[Array, "traders columns columns"]:
-    """Each trader's matrix, of a linear function whose rows are independent."""
-    units = jnp.eye(like.shape[1], dtype=like.dtype)
-    return jax.vmap(lambda unit: linear(jnp.broadcast_to(unit, like.shape)), out_axes=2)(units)
-
-
-def ceiling(value: Value, choice: Choice, x: Allocation) -> tuple[PerTrader, PerTrader]:
-    """A bound on the maximum, from the tangent plane at `x`; and the utility's size there, |u| or |slope| @ x."""
+def tangent_at(value: Value, choice: Choice, x: Allocation) -> Tangent:
     x, reach = choice.inside(x), choice.reach
-    height, pull_back = jax.vjp(value, x)
-    slope = pull_back(jnp.ones_like(height))[0]
-    gains, costs = jnp.where(slope > 0, slope * reach, 0), jnp.where(slope > 0, choice.prices * reach, 0)
-    if choice.capped:  # The best point under the plane fills the goods in order of slope for money.
-        _, gains, costs = jax.lax.sort((-divide(slope, choice.prices, jnp.inf), gains, costs))
-        gain = (gains * jnp.clip(divide(choice.spare - (jnp.cumsum(costs, axis=1) - costs), costs, 1.0), 0, 1)).sum(1)
-    else:  # It takes the free goods, and spends everything on one other.
-        gain = jnp.where(costs > 0, gains, 0).max(axis=1) + jnp.where(costs > 0, 0, gains).sum(axis=1)
-    bound = height + gain - (slope * (x - choice.lower)).sum(axis=1)
-    return bound, jnp.maximum(jnp.abs(height), (jnp.abs(slope) * x).sum(axis=1))
+    height, (slope, bend) = value(x), jax.jvp(lambda x: slopes(value, x), (x,), (x,))
+    bend = jnp.where(jnp.isfinite(bend), jnp.abs(bend), 0)
+    # A slope that changes sign within the rounding of the amounts is zero, however much more could be bought.
+    slope = jnp.where(jnp.abs(slope) < 8 * epsilon(x) * bend, 0, slope)
+    gains = jnp.where(slope > 0, slope * reach, 0)
+    costs = jnp.where(slope > 0, choice.prices * reach, 0)
+
+    def best_good() -> PerTrader:
+        """The best point under the plane takes the free goods, and spends everything on one other."""
+        each = jnp.where(costs > 0, divide(slope, choice.prices), 0)
+        return each.max(axis=1) * choice.spare[:, 0] + jnp.where(costs > 0, 0, gains).sum(axis=1)
+
+    def in_order() -> PerTrader:
+        """Under caps it fills the goods in order of slope for money."""
+        _, gain, cost = jax.lax.sort((-divide(slope, choice.prices, jnp.inf), gains, costs))
+        return (gain * jnp.clip(divide(choice.spare - (jnp.cumsum(cost, axis=1) - cost), cost, 1.0), 0, 1)).sum(1)
+
+    binding = jnp.any((choice.upper > choice.lower) & (choice.upper < jnp.inf))
+    gain = jax.lax.cond(binding, in_order, best_good) if choice.capped else best_good()
+    # The size is |u|, which gives the usual regret. But a constant added to u must not hide a loss, so it stays within
+    # a factor of the bundle's worth at its slopes; at a sated trader's best bundle, curvature stands in for those.
+    above = x - choice.lower
+    worth = jnp.maximum((jnp.abs(slope) * x).sum(axis=1), 1e-3 * (bend * above).sum(axis=1))
+    size = jnp.where(worth > negligible(x) ** 2, jnp.clip(jnp.abs(height), worth, 10 * worth), 0)
+    return Tangent(x, height, slope, gain - (slope * above).sum(axis=1), size)
+
+
+def shortfall(best: Tangent, held: Tangent, utilities: PerTrader) -> PerTrader:
+    """A bound on the part that traders lose at the bundles `held`, worth `utilities`, from the plane at `best`."""
+    # Concavity bounds the difference by slopes too, and they keep their digits when u has a large constant.
+    by_slopes = (held.slope * (best.point - held.point)).sum(axis=1)
+    by_values, rounding = best.height - utilities, 8 * epsilon(utilities) * jnp.abs(best.height)
+    loss = best.rise + jnp.fmin(jnp.maximum(by_slopes, by_values - rounding), by_values + rounding)
+    # With no slope or curvature left, only a utility that has not vanished with them shows that the trader is sated.
+    flat = jnp.where((loss <= 0) & (jnp.abs(best.height) > negligible(loss) ** 2), 0, jnp.nan).astype(loss.dtype)
+    return divide(loss, best.size, flat)
+
+
+def metric_at(value: Value, choice: Choice, x: Allocation) -> tuple[Allocation, Allocation]:
+    """The slopes, and the curvature along each good, with a little more so that a straight utility has some."""
+    slope, curvature = curvature_at(lambda y: slopes(value, y), x, structure_of(value, x))
+    damping = (1e-5 if is_double(x) else 1e-2) * unit(row_sums(jnp.abs(slope) * x))
+    return slope, jnp.abs(curvature.own) + damping / unit(choice.reach) / unit(choice.reach)
 
 
 def _projected_step(value: Value, choice: Choice, x: Allocation) -> tuple[Allocation, PerTrader, Allocation]:
     """A gradient step in the metric of the Hessian's diagonal, projected; the budget's multiplier; the slope."""
-    slope, curvature = jax.linearize(lambda y: slopes(value, y), x)
-    reach = unit(choice.reach)
-    damping = (1e-5 if is_double(x) else 1e-2) * unit((jnp.abs(slope) * x).sum(axis=1, keepdims=True))
-    metric = jnp.abs(jnp.diagonal(row_jacobians(curvature, x), axis1=1, axis2=2)) + damping / reach / reach
+    slope, metric = metric_at(value, choice, choice.inside(x))
 
     def point(multiplier: PerTrader) -> Allocation:
         low = choice.lower + 0.01 * (x - choice.lower)
@@ -108,58 +137,28 @@ def _backtracked(value: Value, x: Allocation, slope: Allocation, move: Allocatio
     return jnp.where(found[:, None], length[:, None] * move, 0)
 
 
-def ascend(value: Value, choice: Choice, guess: Allocation | None) -> tuple[Allocation, PerTrader]:
-    """Projected gradient from `guess`. Returns the bundles and the budgets' multipliers."""
+def ascend(
+    value: Value, choice: Choice, guess: Allocation | None, needed: TraderMask | bool = True
+) -> tuple[Allocation, PerTrader]:
+    """Projected gradient from `guess`, for the traders `needed`. Returns the bundles and the budgets' multipliers."""
     choice, guess = constant((choice, guess))
-    above = jnp.minimum(divide(choice.spare / choice.prices.size, choice.prices, 1.0), choice.reach / 2)
+    # Equal amounts and not equal spending: at prices that span decades, a steep utility would overflow.
+    above = jnp.minimum(divide(choice.spare, choice.prices.sum(), 1.0), choice.reach / 2)
     if guess is not None:
-        kept = jnp.clip(guess - choice.lower, epsilon(above) * above, choice.reach)
-        above = kept * jnp.minimum(1, divide(choice.spare, dot(kept, choice.prices)[:, None], 1.0))
+        kept = jnp.clip(jnp.nan_to_num(guess) - choice.lower, epsilon(above) * above, choice.reach)
+        kept *= jnp.minimum(1, divide(choice.spare, dot(kept, choice.prices)[:, None], 1.0))
+        above = jnp.where(jnp.isfinite(value(choice.lower + kept))[:, None], kept, above)
+    above = within_domain(value, choice.lower, above, above)
 
     def step(state: tuple[Allocation, PerTrader, Count, TraderMask]) -> tuple[Allocation, PerTrader, Count, TraderMask]:
         x, earlier, count, moving = state
         target, multiplier, slope = _projected_step(value, choice, x)
         move = _backtracked(value, x, slope, jnp.where(moving[:, None], target - x, 0))
-        large = jnp.abs(move) > epsilon(x) ** 0.5 * (x - choice.lower) + epsilon(x) * choice.reach
+        # An amount that falls to nothing may stop once it is lost beside the others.
+        lost = epsilon(x) * jnp.minimum(choice.reach, x.max(axis=1, keepdims=True))
+        large = jnp.abs(move) > epsilon(x) ** 0.5 * (x - choice.lower) + jnp.where(move < 0, lost, 0)
         return x + move, jnp.where(moving, multiplier, earlier), count + 1, large.any(axis=1)
 
-    start = (choice.lower + above, jnp.zeros_like(choice.incomes), jnp.int32(0), choice.reach.max(axis=1) > 0)
+    moving = needed & (choice.reach.max(axis=1) > 0)
+    start = (choice.lower + above, jnp.zeros_like(choice.incomes), jnp.int32(0), moving)
     return jax.lax.while_loop(lambda state: state[3].any() & (state[2] < _MAX_STEPS), step, start)[:2]
-
-
-def maximize(
-    parameters: Any, function: Callable[[Any, Allocation], PerTrader], choice: Choice, guess: Allocation | None
-) -> Allocation:
-    """The best bundles. Newton steps on the optimality conditions finish them and supply their implicit derivatives."""
-    fixed = constant(choice)
-
-    def fixed_value(x: Allocation) -> PerTrader:
-        return function(constant(parameters), x)
-
-    rough, multiplier = ascend(fixed_value, choice, guess)
-    slope, multiplier = slopes(fixed_value, fixed.inside(rough)), multiplier[:, None]
-    reach, size = unit(fixed.reach), unit((jnp.abs(slope) * rough).sum(axis=1, keepdims=True))
-    pull = divide(slope - multiplier * fixed.prices, jnp.abs(slope) + multiplier * fixed.prices, -1.0)
-    low, high = -pull > (rough - fixed.lower) / reach + epsilon(rough) ** 0.5, pull > (fixed.upper - rough) / reach
-    held, spends, money = low | high, multiplier > 0, unit(fixed.incomes)[:, None]
-
-    def bundles(unknowns: Rows) -> Allocation:
-        return jnp.where(low, choice.lower, jnp.where(high, choice.upper, unknowns[:, :-1] * reach))
-
-    def conditions(unknowns: Rows) -> Rows:
-        x, worth = bundles(unknowns), unknowns[:, -1:]
-        marginal = slopes(lambda x: function(parameters, x), fixed.inside(x)) / size - worth * choice.prices / money
-        budget = jnp.where(spends, (choice.incomes - dot(x, choice.prices))[:, None] / money, -worth)
-        return jnp.hstack([jnp.where(held, -unknowns[:, :-1], marginal * reach), budget])
-
-    def newton(unknowns: Rows, _: None) -> tuple[Rows, None]:
-        ridge = 100 * epsilon(rough) * jnp.eye(unknowns.shape[1], dtype=rough.dtype)
-        residual, linear = jax.linearize(conditions, unknowns)
-        return unknowns - jax.vmap(solve)(row_jacobians(linear, unknowns) - ridge, residual), None
-
-    polished = bundles(jax.lax.scan(newton, jnp.hstack([rough / reach, multiplier * money / size]), length=3)[0])
-    exact, slack, before = constant(polished), 100 * epsilon(rough), fixed_value(rough)
-    within = jnp.all((exact >= fixed.lower) & (exact <= fixed.upper), axis=1)
-    feasible = within & (dot(exact, fixed.prices) <= fixed.incomes * (1 + slack))
-    better = feasible & (fixed_value(exact) >= before - slack * (size[:, 0] + jnp.abs(before)))
-    return jnp.where(better[:, None], exact, rough) + tangent_of(jnp.where(fixed.spare > 0, polished, choice.lower))

@@ -47,13 +47,11 @@ class Domain(NamedTuple):
     Attributes:
         wanted: The goods that may raise each trader's utility.
         bounds: The least and the most of each good that a trader may hold, if there are such limits.
-        separable: Whether the Hessian is known to be diagonal.
         kinks: Parameters at which the utility is not smooth after all.
     """
 
     wanted: Bool[Array, "traders goods"]
     bounds: tuple[Allocation, Allocation] | None = None
-    separable: bool = False
     kinks: tuple[Fault, ...] = ()
 
     def limits(self, dtype: Any) -> tuple[Allocation, Allocation]:

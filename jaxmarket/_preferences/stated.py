@@ -2,16 +2,20 @@
 
 from typing import Any, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._blocks.base import Block, Units
 from .._blocks.closed_form import ClosedFormBlock
 from .._blocks.concave import ConcaveBlock
 from .._inputs import Fault, trader_fault
-from .._numerics.arrays import constant, divide, dot, epsilon, example_of, unit
+from .._numerics.arrays import constant, divide, dot, epsilon, example_of, is_double, tangent_of, unit
+from .._numerics.curvature import slopes, within_domain
+from .._numerics.optimum import maximize
 from .._numerics.programs import primitives_in
-from .._numerics.projected import Choice, ascend, ceiling, maximize
+from .._numerics.projected import Choice, ascend, shortfall, tangent_at
 from .._storage.base import Outcome
 from .._types import Allocation, GoodMask, PerGood, PerTrader, TraderMask
 from .abilities import Domain, Purchase, RepeatedDemand, Smooth
@@ -26,11 +30,26 @@ class Stated(Protocol):
     def demand(self, prices: Any, incomes: Any) -> Allocation: ...
 
 
+class Guarded(eqx.Module):
+    """A formula with its `hollow` amounts held at `stand_in`.
+
+    A good of weight 0 makes `weight * x**rho`, or its slope, NaN at x = 0. Any other amount gives the limit.
+    """
+
+    preferences: "Searched"
+    hollow: Bool[Array, "traders goods"]
+    stand_in: Allocation
+
+    def _value(self, allocation: Allocation) -> PerTrader:
+        # The slopes there are still the formula's own, so a good wrongly taken for hollow fails the certificate.
+        return self.preferences._formula(jnp.where(self.hollow, self.stand_in + tangent_of(allocation), allocation))
+
+
 class Searched(TraderPreferences, Smooth, RepeatedDemand):
     """Demand is found by projected gradient, and regret is measured against a proven bound.
 
     Attributes:
-        utility: Concave, and twice differentiable where every amount is positive.
+        utility: Concave, or an increasing function of that; and twice differentiable where every amount is positive.
         details: Its bounds and its checks of its own parameters, if it has any.
     """
 
@@ -42,9 +61,32 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         traders, goods = self.utility.shape[-2:]  # In a batch, a user's `shape` may have the batch's axes too.
         return traders, goods
 
-    def _value(self, allocation: Allocation) -> PerTrader:
+    def _formula(self, allocation: Allocation) -> PerTrader:
         with jax.default_matmul_precision("highest"):  # Recent GPUs otherwise round float32 products to ten bits.
-            return self.utility.value(allocation).astype(allocation.dtype)
+            values = self.utility.value(allocation)
+        if jnp.shape(values) != self.shape[:1]:
+            raise ValueError(f"`value` returns shape {jnp.shape(values)}. Return {self.shape[:1]}: one for each trader.")
+        return values.astype(allocation.dtype)
+
+    def _some_bundle(self, dtype: Any) -> Allocation:
+        """One at which the formula is defined, if any is found. Its amounts differ, so that no slope is 0 by symmetry."""
+        lower, upper = self._domain().limits(dtype)
+        amounts = jnp.broadcast_to(jnp.linspace(0.93, 1.07, self.shape[1], dtype=dtype), self.shape)
+        return lower + within_domain(self._formula, lower, amounts, (upper - lower) / 2)
+
+    def _guarded(self, dtype: Any) -> Guarded:
+        return Guarded(self, *_hollows(constant(self), dtype))
+
+    def _value(self, allocation: Allocation) -> PerTrader:
+        fixed, x = constant((self, allocation))
+        plain = fixed._formula(x)
+        undefined = jnp.isnan(plain)
+        limit = jax.lax.cond(undefined.any(), lambda: fixed._guarded(x.dtype)._value(x), lambda: plain)
+        # An empty bundle's slopes may be infinite, and would spoil other traders' derivatives in reverse mode.
+        guarded = self._guarded(x.dtype)
+        singular = ~jnp.isfinite(slopes(constant(guarded)._value, x)).all(axis=1) & (x == 0).all(axis=1)
+        moving = guarded._value(jnp.where(singular[:, None], guarded.stand_in, allocation))
+        return jnp.where(undefined, limit, plain) + tangent_of(jnp.where(singular, 0, moving))
 
     def _domain(self) -> Domain:
         return (None if self.details is None else self.details._domain()) or Domain(jnp.ones(self.shape, bool))
@@ -54,55 +96,99 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         lower, upper = domain.limits(prices.dtype)
         return Choice(prices, incomes, lower, jnp.where(domain.wanted, upper, lower), domain.bounds is not None)
 
+    def _search(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None) -> Allocation:
+        # A trader who can buy nothing is given money for the search, since slopes at nothing may be infinite.
+        guarded, choice = self._guarded(prices.dtype), self._choice(prices, incomes)
+        broke = constant(choice).reach.max(axis=1) == 0
+        choice = choice._replace(incomes=jnp.where(broke, dot(guarded.stand_in, constant(prices)), incomes))
+        return jnp.where(broke[:, None], choice.lower, maximize(guarded._value, constant(guarded)._value, choice, guess))
+
     def _best_plan(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None = None) -> Allocation:
-        return maximize(self, Searched._value, self._choice(prices, incomes), guess)
+        """NaN for a trader whose bundle cannot be certified."""
+        plan = self._search(prices, incomes, guess)
+        fixed, x, choice = constant((self, plan, self._choice(prices, incomes)))
+        tolerance = 1e-8 if is_double(x) else 1e-3
+        best = (fixed._shortfall(x, fixed._value(x), choice) <= tolerance) | (choice.reach.max(axis=1) == 0)
+        affordable = dot(x, choice.prices) <= choice.incomes * (1 + tolerance)
+        endless = (choice.prices == 0) & (choice.upper == jnp.inf) & (x - choice.lower > choice.reach / 2)
+        return plan * jnp.where(best & affordable & ~endless.any(axis=1), 1, jnp.nan).astype(x.dtype)[:, None]
 
     def _first_memo(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         return constant(incomes[:, None] / prices / prices.size)
 
     def _purchase(self, prices: PerGood, incomes: PerTrader, memo: Allocation) -> Purchase:
-        plan = self._best_plan(prices, incomes, memo)
+        plan = self._search(prices, incomes, memo)  # Only the average of the rounds is certified.
         return Purchase(plan.sum(axis=0), lambda total, weight: total + weight * plan, constant(plan))
 
     def _regret(self, plan: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        """A poor search can only overstate it."""
-        choice = self._choice(prices, incomes)
-        bound, size = ceiling(self._value, choice, ascend(constant(self)._value, choice, plan)[0])
-        shortfall = jnp.fmin(bound, ceiling(self._value, choice, plan)[0]) - outcome.utilities
-        return divide(shortfall, size, shortfall)
+        return constant(self)._shortfall(*constant((plan, outcome.utilities, self._choice(prices, incomes))))
+
+    def _shortfall(self, plan: Allocation, utilities: PerTrader, choice: Choice) -> PerTrader:
+        """By the plane at the plan, or where that is not tight, at a better bundle. A poor search only overstates it."""
+        value = self._guarded(plan.dtype)._value
+        held = tangent_at(value, choice, plan)
+        near = shortfall(held, held, utilities)
+        loose = ~(near < (1e-10 if is_double(plan) else 1e-5)) & (choice.incomes > 0)
+
+        def by_search() -> PerTrader:
+            best = tangent_at(value, choice, ascend(value, choice, plan, loose)[0])
+            return jnp.fmin(near, shortfall(best, held, utilities))
+
+        return jax.lax.cond(loose.any(), by_search, lambda: near)
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
-        if self.details is not None:
-            return self.details._faults(stocked, funded)
-        undefined = jnp.isnan(self._value(jnp.ones(self.shape, getattr(example_of(self), "dtype", float))))
+        own = [] if self.details is None else self.details._faults(stocked, funded)
+        undefined = jnp.isnan(self._formula(self._some_bundle(getattr(example_of(self), "dtype", float))))
         return [
-            trader_fault(undefined, "`value` gives NaN for trader {trader}. Check that trader's parameters."),
-            wanted_without_supply(jnp.ones_like(stocked), stocked),
+            *own,
+            trader_fault(undefined, "The utility is NaN for trader {trader}. Check that trader's parameters."),
+            *([wanted_without_supply(jnp.ones_like(stocked), stocked)] if self.details is None else []),
         ]
 
     def _block(self, units: Units) -> Block:
-        domain = self._domain()
-        return ConcaveBlock(self, domain.wanted, domain.limits(units.goods.dtype), domain.separable, units)
+        domain, dtype = self._domain(), units.goods.dtype
+        return ConcaveBlock(self._guarded(dtype), domain.wanted, domain.limits(dtype), units)
+
+
+@eqx.filter_jit  # Many parts of a solve ask, and this way they share one trace.
+def _hollows(preferences: Searched, dtype: Any) -> tuple[Bool[Array, "traders goods"], Allocation]:
+    """The amounts that have no slope at some bundle, and a slope of NaN at their lower bounds; and that bundle."""
+    bundle = preferences._some_bundle(dtype)
+    idle = slopes(preferences._formula, bundle) == 0
+    emptied = jnp.where(idle, preferences._domain().limits(dtype)[0], bundle)
+    return idle & jnp.isnan(slopes(preferences._formula, emptied)), bundle
 
 
 class ClosedForm(Searched):
     """The utility's own `demand` is used, and the certificate holds it to `value`."""
 
-    def _best_plan(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None = None) -> Allocation:
+    def _search(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None) -> Allocation:
         # A formula need not survive a zero price or income. A price lost in the rounding of the largest is as good.
         floor, funded = epsilon(prices) ** 1.5 * unit(prices.max()), incomes > 0
         with jax.default_matmul_precision("highest"):
-            plan = self.utility.demand(jnp.maximum(prices, floor), jnp.where(funded, incomes, unit(incomes.max())))
+            plan = self.utility.demand(
+                jnp.where(prices > 0, prices, floor), jnp.where(funded, incomes, unit(incomes.max()))
+            )
         if jnp.shape(plan) != self.shape:
             raise ValueError(f"`demand` returns shape {jnp.shape(plan)}. Return {self.shape}: a row for each trader.")
         return jnp.where(funded[:, None], plan.astype(prices.dtype), 0)
 
+    def _best_plan(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None = None) -> Allocation:
+        return self._search(prices, incomes, guess)
+
     def _regret(self, plan: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
         """The tangent plane at the stated demand bounds what can be had, and touches it only if that demand is best."""
-        stated = self._best_plan(prices, incomes)
-        bound, size = ceiling(self._value, self._choice(prices, incomes), stated)
-        shortfall = bound - jnp.minimum(outcome.utilities, self._value(stated))
-        return jnp.maximum(divide(shortfall, size, shortfall), divide(dot(stated, prices), incomes) - 1)
+        stated, choice = self._best_plan(prices, incomes), self._choice(prices, incomes)
+        best = tangent_at(self._formula, choice, stated)
+        undefined = jnp.any(jnp.isnan(best.rise) & (incomes > 0))
+        best = jax.lax.cond(
+            undefined, lambda: tangent_at(self._guarded(plan.dtype)._value, choice, stated), lambda: best
+        )
+        # Only values compare the plan with the stated demand, unless the two are the same.
+        same = jnp.all(jnp.abs(plan - stated) <= epsilon(plan) ** 0.75 * stated, axis=1, keepdims=True)
+        held = best._replace(slope=jnp.where(same, best.slope, jnp.nan))
+        lost = jnp.maximum(shortfall(best, held, outcome.utilities), shortfall(best, best, best.height))
+        return jnp.maximum(lost, divide(dot(stated, prices), incomes) - 1)
 
     def _block(self, units: Units) -> Block:
         # A formula that picks a winner jumps with prices, and an equilibrium then mixes its answers. Only the

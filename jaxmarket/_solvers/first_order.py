@@ -7,7 +7,7 @@ import optax
 
 from .._markets import Market
 from .._numerics.arrays import divide, negligible
-from .._numerics.projected import slopes
+from .._numerics.curvature import slopes
 from .._preferences.traders import domain_of
 from .._profile import profile
 from .._types import Allocation, PerGood

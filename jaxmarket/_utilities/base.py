@@ -144,10 +144,10 @@ class Sum(Utility, Smooth):
         return [domain for part in self.parts if (domain := domain_of(part._traders().groups[0])) is not None]
 
     def _domain(self) -> Domain:
-        wanted, bounds, separable, _ = zip(*self._domains(), strict=True)
+        wanted, bounds, _ = zip(*self._domains(), strict=True)
         lowers, uppers = ([own[side] for own in bounds if own is not None] for side in (0, 1))
         tightest = (jnp.stack(lowers).max(axis=0), jnp.stack(uppers).min(axis=0)) if lowers else None
-        return Domain(jnp.stack(wanted).any(axis=0), tightest, all(separable))
+        return Domain(jnp.stack(wanted).any(axis=0), tightest)
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         own = (part._traders().faults(jnp.ones_like(stocked), jnp.zeros_like(funded)) for part in self.parts)

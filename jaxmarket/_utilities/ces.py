@@ -39,7 +39,7 @@ class _PowerMean(Tabular, Smooth):
         return as_table(self.weights)
 
     def _domain(self) -> Domain | None:
-        return self._dense_domain(separable=False)
+        return self._dense_domain()
 
     def _log_mean(self, amounts: Entries) -> PerTrader:
         log_weights, power, _ = self._form()

@@ -41,7 +41,7 @@ class Linear(Tabular, Smooth, RepeatedDemand):
         return as_table(self.values)
 
     def _domain(self) -> Domain | None:
-        return self._dense_domain(separable=True)
+        return self._dense_domain()
 
     def _worth(self, amounts: Entries) -> PerTrader:
         return self._table.sum_rows(self._table.data * amounts)

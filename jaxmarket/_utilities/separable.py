@@ -30,7 +30,7 @@ class Separable(Family, Smooth):
     def _wanted(self) -> Bool[Array, "traders goods"]: ...
 
     def _domain(self) -> Domain:
-        return Domain(self._wanted(), separable=True)
+        return Domain(self._wanted())
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         paid = jnp.where(prices > 0, prices, 1)
@@ -38,7 +38,7 @@ class Separable(Family, Smooth):
         return jnp.where(incomes[:, None] > 0, jnp.where(self._wanted() & (prices == 0), jnp.inf, plan), 0)
 
     def _block(self, units: Units) -> Block:
-        return ConcaveBlock(self, self._wanted(), self._domain().limits(units.goods.dtype), True, units)
+        return ConcaveBlock(self, self._wanted(), self._domain().limits(units.goods.dtype), units)
 
 
 @family("separable-power")

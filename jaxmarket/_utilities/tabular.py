@@ -33,8 +33,8 @@ class Tabular(Family, Homogeneous):
     def _storage(self) -> Storage:
         return table_storage(self._table, self._worth)
 
-    def _dense_domain(self, separable: bool) -> Domain | None:
-        return None if isinstance(self._table, Sparse) else Domain(self._table.data > 0, separable=separable)
+    def _dense_domain(self) -> Domain | None:
+        return None if isinstance(self._table, Sparse) else Domain(self._table.data > 0)
 
     def _any_in_row(self, where: Entries) -> PerTrader:
         return self._table.max_rows(jnp.broadcast_to(where, self._table.data.shape))
