@@ -113,6 +113,11 @@ class Conditions(eqx.Module):
             return conditions
         return dataclasses.replace(conditions, known_pairs=conditions.pairs(conditions.incomes(units.goods)))
 
+    @property
+    def convex(self) -> bool:
+        """Whether one start is as good as another."""
+        return self.clearing.fixed_incomes and self.block.traits.convex
+
     def softened(self, sharpness: Scalar) -> "Conditions":
         return dataclasses.replace(self, block=self.block.softened(sharpness))
 

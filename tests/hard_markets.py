@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import own_utilities
 import reference
 
 import jaxmarket as jm
@@ -129,10 +130,24 @@ FAMILIES = {
 }
 
 
+def _written(form, built_in):
+    """A family as a user would write it, each trader under a rescaling. The built-in twin's model judges it."""
+
+    def family(values, turn, rng, cast):
+        twin, model = FAMILIES[built_in](values, turn, rng, cast)
+        powers = cast(rng.choice(own_utilities.POWERS, len(values)))
+        return jm.Concave(form.function, (form.parameters(twin), powers), num_goods=GOODS), model
+
+    return family
+
+
+WRITTEN = {f"written {name}": _written(form, name) for name, form in own_utilities.FORMS.items()}
+
+
 def suite(family, dtype=np.float64, traders=TRADERS, per_kind=PER_KIND):
     """Each market of a family, with its name and its reference model."""
     for (number, kind), turn in itertools.product(enumerate(KINDS), range(per_kind)):
         rng, cast = np.random.default_rng([number, turn]), lambda x: np.asarray(x, dtype)
         values, budgets, supply = map(cast, _table(kind, rng, traders))
-        utility, model = FAMILIES[family](values, turn, rng, cast)
+        utility, model = (FAMILIES | WRITTEN)[family](values, turn, rng, cast)
         yield f"{kind} {turn}", jm.FisherMarket(utility, budgets, supply), model

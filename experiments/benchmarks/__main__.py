@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from . import first_call, scale, speed
+from . import first_call, own_utility, scale, speed
 from .measure import markdown
 
 TABLES = {
@@ -16,6 +16,7 @@ TABLES = {
     "gradients": {"256 linear 20 x 10": speed.gradients},
     "tatonnement": {"a step on household": speed.tatonnement},
     "first-call": first_call.ROWS,
+    "own-utility": own_utility.ROWS,
     "scale": scale.LARGE,
     "hard": scale.HARD,
 }

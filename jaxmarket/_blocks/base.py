@@ -105,11 +105,13 @@ class Traits(NamedTuple):
         linear: `equations` is linear.
         symmetric: The price matrix is symmetric and positive semidefinite.
         unique_prices: Equilibrium pins down every price and free variable.
+        convex: At fixed incomes the central path has no bends, so there is no use in setting out again.
     """
 
     linear: bool = True
     symmetric: bool = True
     unique_prices: bool = False
+    convex: bool = True
 
 
 class Block(eqx.Module):

@@ -1,19 +1,22 @@
 """Traders whose smooth demand is a user's own formula."""
 
+from collections.abc import Callable
 from typing import ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from .._numerics.arrays import divide, unit
+from .._numerics.arrays import divide, dot, epsilon, unit, worst
+from .._numerics.curvature import row_sums
+from .._numerics.factors import Square
 from .._numerics.systems import PriceMatrix
-from .._types import Allocation, PerGood, PerTrader
+from .._types import Allocation, Flag, PerGood, PerTrader
 from .base import Local, Scales, Traits
 from .smooth import SmoothBlock
 
-_JACOBIAN_ENTRIES = (
-    2**20
-)  # Of the demands' derivatives held at once: enough to vectorise, and few enough for the cache.
+# Of the demands' derivatives held at once: enough to vectorise, and few enough for the cache.
+_JACOBIAN_ENTRIES = 2**20
+_FEWEST_FOR_SLUTSKY = 2**14  # With fewer derivatives than this, taking them all is as fast, and compiles sooner.
 
 
 class Formula(Protocol):
@@ -31,11 +34,40 @@ class ClosedFormBlock(SmoothBlock):
         return self.plan(None, prices, incomes).sum(axis=0) / self.units.goods
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
-        slope = jax.linearize(lambda prices: self.demand(prices, incomes), prices)[1]
-        together = max(min(_JACOBIAN_ENTRIES // (incomes.size * prices.size), prices.size), 1)
-        columns = jax.lax.map(slope, jnp.eye(prices.size, dtype=prices.dtype), batch_size=together)
-        return PriceMatrix(jnp.zeros_like(prices), dense=-columns.T)
+        bundles, slope = jax.linearize(lambda *terms: self.plan(None, *terms) / self.units.goods, prices, incomes)
+        entries = bundles.size * prices.size
+
+        def by_columns() -> Square:
+            together = max(min(_JACOBIAN_ENTRIES // bundles.size, prices.size), 1)
+            units = jnp.eye(prices.size, dtype=prices.dtype)
+            return -jax.lax.map(lambda unit: slope(unit, 0 * incomes).sum(axis=0), units, batch_size=together).T
+
+        if entries < _FEWEST_FOR_SLUTSKY:
+            return PriceMatrix(jnp.zeros_like(prices), dense=by_columns())
+        guess, right = _slutsky(bundles, slope, prices, incomes)
+        return PriceMatrix(jnp.zeros_like(prices), dense=jax.lax.cond(right, lambda: guess, by_columns))
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         per_coin = divide(self.plan(None, prices, incomes), incomes[:, None]).max(axis=0) / self.units.goods
         return Scales((), (), jnp.minimum(divide(1, per_coin, jnp.inf), unit(prices.max())))
+
+
+def _slutsky(
+    bundles: Allocation, slope: Callable[[PerGood, PerTrader], Allocation], prices: PerGood, incomes: PerTrader
+) -> tuple[Square, Flag]:
+    """Minus the Jacobian of total demand from two tangents instead of n, and whether it can be trusted.
+
+    If a utility is a sum over goods, or an increasing function of one, Slutsky's equation leaves one unknown number t
+    besides the response e to income: dx/dp = -t (diag(e / p) - e e') - e x'. One compensated change of all the prices
+    gives n equations for t, and they agree only if demand has that form.
+    """
+    engel = divide(slope(0 * prices, incomes), incomes[:, None])
+    parts = jnp.sin(jnp.arange(1, prices.size + 1, dtype=prices.dtype) ** 2)  # Distinct, and in no order.
+    seen = slope(parts * prices, dot(bundles, parts * prices))
+    shape = engel * (dot(engel, parts * prices)[:, None] - parts)
+    # A trader who spends on one good has no shape to fit, only rounding errors.
+    flexibility = row_sums(seen * shape * prices**2) / (row_sums((shape * prices) ** 2) + epsilon(prices))
+    misfit = divide(jnp.abs(seen - flexibility * shape).sum(axis=0), (jnp.abs(seen) + bundles).sum(axis=0))
+    weighted = flexibility * engel
+    matrix = jnp.diag(weighted.sum(axis=0) / prices) + dot(engel.T, bundles - weighted)
+    return matrix, worst(misfit) < epsilon(prices) ** 0.5

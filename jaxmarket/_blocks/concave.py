@@ -15,13 +15,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._numerics.arrays import constant, divide, dot, negligible, unit
+from .._numerics.arrays import constant, divide, dot, epsilon, negligible, unit
 from .._numerics.curvature import Column, Curvature, curvature_at, row_sums, slopes, within_domain
 from .._numerics.separability import Structure, structure_of
 from .._numerics.systems import PriceMatrix, Product, combine
 from .._numerics.tables import Dense
-from .._types import Allocation, PerGood, PerTrader, Scalar
+from .._types import Allocation, Flag, PerGood, PerTrader, Scalar
 from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits, Units, centred
+
+_CHARGING = 1e4  # Lower bounds are charged for once the barrier is this far below the part of the supply they leave.
 
 
 class Valued(Protocol):
@@ -35,7 +37,6 @@ class ConcaveBlock(Block, Softens):
         room: Between the bounds; 1 where there is no upper one.
         first: The amounts above the lower bounds at the start.
         first_slopes: The utility's slopes there.
-        waived: The part of the lower bounds that is neither paid for nor taken from the supply.
     """
 
     utility: Valued
@@ -46,22 +47,22 @@ class ConcaveBlock(Block, Softens):
     first: Allocation
     first_slopes: Allocation
     satiable: Bool[Array, "traders 1"]
-    waived: Scalar
+    charged: Flag
     units: Units
     structure: Structure = eqx.field(static=True)
-    traits: ClassVar = Traits(linear=False, symmetric=False)
+    traits: ClassVar = Traits(linear=False, symmetric=False, convex=False)
 
     def __init__(
         self, utility: Valued, wanted: Bool[Array, "traders goods"], bounds: tuple[Allocation, Allocation], units: Units
     ):
         (lower, upper), value = bounds, constant(utility)._value
         self.utility, self.units, self.lower = utility, units, lower / units.goods
-        self.structure, self.waived = structure_of(value, lower), jnp.zeros_like(units.money)
+        self.structure, self.charged = structure_of(value, lower), jnp.bool_(True)
         self.buys = wanted & (upper > lower) & units.stocked
         bounded = self.buys & jnp.isfinite(upper)
         room = jnp.where(bounded, (jnp.where(bounded, upper, 0) - lower) / units.goods, 1)
         most = constant(jnp.where(bounded, room, jnp.inf))
-        share = jnp.broadcast_to(unit(units.shares)[:, None], lower.shape)
+        share = unit(units.shares)[:, None] * unit(1 - self.committed)
         fixed = constant(self.lower)
         self.first = within_domain(lambda x: value(x * units.goods), fixed, share, most / 2)
         probes = jnp.stack([self.first, 1e-9 * self.first, jnp.minimum(most, 2)])
@@ -78,12 +79,23 @@ class ConcaveBlock(Block, Softens):
         return super().workspace + (self.structure is Structure.GENERAL) * 8 * self.lower.size * self.units.goods.size
 
     @property
+    def committed(self) -> PerGood:
+        """The part of each good that the lower bounds take."""
+        return constant(jnp.where(self.units.funded[:, None], self.lower, 0).sum(axis=0))
+
+    @property
     def stiffness(self) -> Scalar:
-        return jnp.ones_like(self.waived)
+        taken = self.committed.max()
+        return jnp.where(taken > 0, _CHARGING / unit(1 - taken), 1)
 
     def softened(self, sharpness: Scalar) -> Self:
-        """The barrier raises the level of prices by its own size, which could put the lower bounds beyond a budget."""
-        return eqx.tree_at(lambda block: block.waived, self, jnp.minimum(2 / sharpness, 1))
+        """The lower bounds are free at first.
+
+        A large barrier raises and distorts prices, which can put those bounds beyond a budget, and then the path has no
+        point there. Once it is small they are charged for. For Stone-Geary traders that is a linear change in prices
+        and spending, which Newton's steps follow in a straight line.
+        """
+        return eqx.tree_at(lambda block: block.charged, self, sharpness >= self.stiffness)
 
     def _inside(self, above: Allocation) -> Allocation:
         """Just inside the lower bounds, on which slopes may be infinite."""
@@ -115,7 +127,10 @@ class ConcaveBlock(Block, Softens):
         return curvature.scaled(jnp.ones_like(size), (self.buys & (inside == above)).astype(above.dtype))
 
     def _bundle(self, above: Allocation) -> Allocation:
-        return jnp.where(self.units.funded[:, None], (1 - self.waived) * self.lower + above, 0)
+        return jnp.where(self.units.funded[:, None], self.lower + above, 0)
+
+    def _paid_for(self, above: Allocation) -> Allocation:
+        return jnp.where(self.charged, self._bundle(above), above)
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         each = weights / (self.buys.sum(axis=1, dtype=weights.dtype) + 1)
@@ -127,10 +142,9 @@ class ConcaveBlock(Block, Softens):
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         (above, rent, unspent), worth = local.quantities, local.free
-        bundle = self._bundle(above)
         slacks = (worth[:, None] * prices + rent - self._marginal(above), self.room - above, worth)
-        balance = jnp.where(self.units.funded, dot(bundle, prices) + unspent - incomes, worth - 1)
-        return Equations(slacks, balance, bundle.sum(axis=0))
+        balance = jnp.where(self.units.funded, dot(self._paid_for(above), prices) + unspent - incomes, worth - 1)
+        return Equations(slacks, balance, self._bundle(above).sum(axis=0))
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         # If all goods are free, money alone says what a small price is.
@@ -141,16 +155,19 @@ class ConcaveBlock(Block, Softens):
         # Where a trader is sated all terms of the slack vanish, and the first bundle's marginals give the size.
         sated = jnp.where(self.satiable, 1e-3 * jnp.abs(self.first_slopes) / self._size(marginal, self.first), 0)
         worth = unit(jnp.maximum(cost, marginal + sated))
+        # Where a slope is infinite at zero, a tiny amount is no sign that it will vanish: curvature sets its size.
+        curved = divide(worth, jnp.abs(self._curvature(local.quantities[0]).own), jnp.inf)
+        amount = jnp.clip(curved, epsilon(prices) ** 0.5 * affordable, affordable)
         valued = jnp.where(self.buys, worth / unit(local.free)[:, None], jnp.inf).min(axis=0)
         return Scales(
-            (affordable, worth, money),
+            (amount, worth, money),
             (worth, affordable, jnp.maximum(local.free, 1e-3)),
             jnp.where(self.buys.any(axis=0), jnp.minimum(valued, level), jnp.inf),
         )
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         (buying, capping, keeping), worth, funded = gains, local.free, self.units.funded
-        bundle, curvature = self._bundle(local.quantities[0]), self._curvature(local.quantities[0])
+        bundle, curvature = self._paid_for(local.quantities[0]), self._curvature(local.quantities[0])
         solve, transposed, substitution = curvature.compliance(buying, capping)
         retreat = solve(buying * prices)  # What a trader gives up as money grows dearer.
         softness = divide(1, dot(retreat, prices) + keeping)

@@ -99,6 +99,7 @@ class InteriorPoint(Exact):
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
         settled = (exact & ~refilled) | (good_enough & ~warm)
         errors = finished.errors + jnp.abs(point.prices - finished.point.prices) + refill.saving * point.prices
+        errors = jnp.where(exact | conditions.block.traits.linear, errors, jnp.fmin(errors, position.errors))
         exhausted |= refill.hopeless
         return (
             onward,

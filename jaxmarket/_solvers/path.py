@@ -1,7 +1,7 @@
 """Following the central path until it is clear which side of each pair goes to zero.
 
-In an exchange economy plain Newton steps can get stuck. Later starts there are from random prices, which is cheap, and
-the last few follow the path closely, which is slower and surer.
+In an exchange economy, or where traders have caps or income effects, plain Newton steps can get stuck. Later starts are
+from random prices, which is cheap. In an exchange economy the last few follow the path closely, which is surer.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 
 from .._conditions import Central, Conditions, Point
 from .._numerics.arrays import divide, epsilon, is_double, worst
-from .._types import Count, Flag, Scalar
+from .._types import Count, Flag, PerGood, Scalar
 from .clock import Clock
 from .continuation import Heading, along_path
 from .restarts import EVEN_PRICES, Restart
-from .steps import Move, damped, eased, moved, predictor_corrector, total_weight
+from .steps import Move, Solve, damped, eased, moved, predictor_corrector, total_weight
 from .trace import Progress
 
 _QUICK_STARTS = 20
@@ -25,20 +25,24 @@ _RELEASE = 1e-3  # The barrier below which held prices are let go.
 
 
 class Exploring(NamedTuple):
-    """What an exchange economy's path needs besides.
+    """What the path needs besides, unless the market is convex.
 
     Attributes:
         holding: Keep the prices still until the traders have settled at them. There may be several equilibria, and the
             central path would forget which one the start is near.
+        heading: For following the path closely. A Fisher market's bends are rare enough for new starts to miss them.
     """
 
     holding: Flag
-    heading: Heading
+    heading: Heading | None
 
 
 class Position(NamedTuple):
+    """`errors` estimates how far each price is from the path's end; inf where that has not been worked out."""
+
     point: Point
     barrier: Scalar
+    errors: PerGood
     stuck: Flag
     exploring: Exploring | None
 
@@ -48,10 +52,11 @@ def set_out(conditions: Conditions, restart: Restart) -> Position:
     prices = restart.prices(conditions)
     prices, one = 0.99 * prices + 0.01 / prices.size, jnp.ones((), prices.dtype)
     point, exploring = conditions.start(prices, one), None
-    if not conditions.clearing.fixed_incomes:
+    if not conditions.convex:
         holding = (restart.number != EVEN_PRICES) & (restart.number <= EVEN_PRICES + _QUICK_STARTS)
-        exploring = Exploring(holding, jax.tree.map(jnp.zeros_like, Heading(point, one)))
-    return Position(point, one, jnp.bool_(False), exploring)
+        heading = None if conditions.clearing.fixed_incomes else jax.tree.map(jnp.zeros_like, Heading(point, one))
+        exploring = Exploring(holding, heading)
+    return Position(point, one, jnp.full_like(prices, jnp.inf), jnp.bool_(False), exploring)
 
 
 def follow(
@@ -61,25 +66,43 @@ def follow(
     weight = total_weight(conditions)
 
     def step(state: tuple[Position, Flag], allowed: Count) -> tuple[tuple[Position, Flag], Progress]:
-        point, barrier, _, exploring = state[0]
-        if exploring is not None:
-            move, exploring = _explore(conditions, point, barrier, exploring, restart)
-        elif conditions.block.traits.linear:
-            move = predictor_corrector(conditions, point, weight)
+        before, barrier, errors, _, exploring = state[0]
+        linear = conditions.block.traits.linear
+        if linear and exploring is None:
+            move = predictor_corrector(conditions, before, weight)
         else:
-            gentle, central = eased(conditions, barrier), Central(barrier)
-            move = damped(gentle, point, central, gentle.linearize(point, central))
-        point, useful = moved(point, move)
-        barrier = jnp.where(useful, move.barrier, barrier)
-        error = conditions.ambiguity(point, conditions.sizes(point))
+            stepping = conditions if exploring is None else conditions.held(exploring.holding)
+            gentle, central = eased(stepping, barrier), Central(barrier)
+            solve = gentle.linearize(before, central)
+            if exploring is None:
+                move = damped(gentle, before, central, solve)
+            else:
+                move, exploring = _explore(stepping, solve, before, barrier, exploring, restart)
+            if not linear:
+                errors = _distance(gentle, solve, before, barrier, move)
+        point, useful = moved(before, move)
+        sharp, barrier = barrier * conditions.block.stiffness < 1, jnp.where(useful, move.barrier, barrier)
+        # Sizes that need curvature share that work with the step, by being taken where it began.
+        error = conditions.ambiguity(point, conditions.sizes(point if linear else before))
         arrived = (error < goal) if waste is None else (error < goal) | (_waste(conditions, point, barrier) < waste)
-        arrived &= (barrier * conditions.block.stiffness < 1) & (True if exploring is None else ~exploring.holding)
+        arrived &= sharp & (True if exploring is None else ~exploring.holding)
         stuck = ~useful | (barrier < (1e-26 if is_double(barrier) else 1e-12))  # Well past the precision floor.
         progress = Progress.single(error, conditions.clearing.normalized(conditions.unscaled(point.prices)))
-        return (Position(point, barrier, stuck, exploring), ~arrived & ~stuck), progress
+        return (Position(point, barrier, errors, stuck, exploring), ~arrived & ~stuck), progress
 
     (position, _), clock = clock.run(step, (position, ~position.stuck), lambda state: state[1])
     return position, clock
+
+
+def _distance(conditions: Conditions, solve: Solve, point: Point, barrier: Scalar, move: Move) -> PerGood:
+    """How far prices are from the path's end after a move, by Newton's step there from the point before it.
+
+    The finish has no estimate where amounts or prices are positive but too small to tell from zero, as steep
+    utilities make them. Where both sides of a pair vanish the step goes only half of the way, hence the factor.
+    """
+    rest = solve(conditions.residual(point, Central(jnp.zeros_like(barrier)))).prices
+    known = (barrier * conditions.block.stiffness < 1) & (True if conditions.holding is None else ~conditions.holding)
+    return jnp.where(known, 2 * jnp.abs(rest) + move.length * jnp.abs(move.correction.prices), jnp.inf)
 
 
 def _waste(conditions: Conditions, point: Point, barrier: Scalar) -> Scalar:
@@ -93,24 +116,22 @@ def _waste(conditions: Conditions, point: Point, barrier: Scalar) -> Scalar:
 
 
 def _explore(
-    conditions: Conditions, point: Point, barrier: Scalar, exploring: Exploring, restart: Restart
+    conditions: Conditions, solve: Solve, point: Point, barrier: Scalar, exploring: Exploring, restart: Restart
 ) -> tuple[Move, Exploring]:
-    conditions, central = conditions.held(exploring.holding), Central(barrier)
-    solve, close_runs = (
-        eased(conditions, barrier).linearize(point, central),
-        restart.number - EVEN_PRICES - _QUICK_STARTS,
-    )
+    central, close_runs = Central(barrier), restart.number - EVEN_PRICES - _QUICK_STARTS
 
-    def closely() -> tuple[Move, Heading]:
+    def plainly() -> tuple[Move, Heading | None]:
+        return damped(eased(conditions, barrier), point, central, solve), exploring.heading
+
+    def closely(heading: Heading) -> tuple[Move, Heading]:
         def residual(barrier: Scalar) -> Point:
             return eased(conditions, barrier).residual(point, Central(barrier))
 
         stride = _FIRST_STRIDE * 3.0 ** (1 - close_runs).astype(barrier.dtype)
-        return along_path(residual, solve, point, barrier, exploring.heading, stride)
+        return along_path(residual, solve, point, barrier, heading, stride)
 
-    move, heading = jax.lax.cond(
-        close_runs > 0, closely, lambda: (damped(eased(conditions, barrier), point, central, solve), exploring.heading)
-    )
+    last = exploring.heading
+    move, heading = plainly() if last is None else jax.lax.cond(close_runs > 0, lambda: closely(last), plainly)
     # At a bend, rounding errors can let ever shorter steps pass for progress.
     move = move._replace(length=jnp.where(move.length < 3 * epsilon(barrier) ** 0.5, 0, move.length))
     return move, Exploring(exploring.holding & (move.barrier > _RELEASE), heading)

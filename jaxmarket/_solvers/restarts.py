@@ -1,7 +1,7 @@
 """Where a Newton-type solver sets out from, and from where next when it is stuck.
 
 Starts are numbered. -1 is an earlier equilibrium's structure and 0 its prices, if there is one; 1 makes all goods worth
-the same. A Fisher market is convex, so there it ends. An exchange economy goes on to seeded random prices.
+the same. For a convex market it ends there. Any other goes on to seeded random prices.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class Restart(NamedTuple):
         """In scaled units."""
         goods = conditions.units.goods
         prices = even = jnp.full_like(goods, 1 / goods.size)
-        if not conditions.clearing.fixed_incomes:
+        if not conditions.convex:
             noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), self.number - 2), goods.shape, goods.dtype)
             prices = jnp.where(self.number > EVEN_PRICES, conditions.scaled(jnp.exp(2 * noise) / goods), even)
         if self.warm_prices is None:
@@ -43,5 +43,5 @@ class Restart(NamedTuple):
 
     def following(self, conditions: Conditions, stuck: Flag, random_starts: int) -> tuple["Restart", Flag]:
         """The start that is in use once a run has ended, and whether that run was stuck with no start left."""
-        last = EVEN_PRICES if conditions.clearing.fixed_incomes else EVEN_PRICES + random_starts
+        last = EVEN_PRICES if conditions.convex else EVEN_PRICES + random_starts
         return self._replace(number=self.number + stuck.astype(jnp.int32)), stuck & (self.number >= last)

@@ -1,7 +1,7 @@
 """Two ways to move along the central path."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from .._blocks.base import Pair
 from .._conditions import Central, Conditions, Point
 from .._numerics.arrays import add, divide, is_double, select, worst
 from .._types import Flag, Scalar
+
+Solve: TypeAlias = Callable[[Point], Point]
 
 
 class Move(NamedTuple):
@@ -94,7 +96,7 @@ def eased(conditions: Conditions, barrier: Scalar) -> Conditions:
     return conditions.softened(jnp.maximum(1 / barrier, 1))
 
 
-def damped(conditions: Conditions, point: Point, central: Central, solve: Callable[[Point], Point]) -> Move:
+def damped(conditions: Conditions, point: Point, central: Central, solve: Solve) -> Move:
     """A Newton step towards one point of the central path, whose barrier falls once that point is near.
 
     The step is halved until the next Newton correction, by the same factors, is smaller. Unlike a norm of the
