@@ -2,15 +2,21 @@
 
 from typing import NamedTuple
 
+from ._blocks.base import Block
 from ._blocks.closed_form import ClosedFormBlock
+from ._blocks.concave import ConcaveBlock
 from ._blocks.smooth import ShareBlock, SmoothBlock
 from ._conditions import Conditions
 from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.programs import by_shape
+from ._numerics.separability import Structure
 from ._pools.shortlist import worth_screening
 from ._preferences.abilities import Oracle
-from ._preferences.traders import domain_of
+from ._preferences.stated import Searched
+from ._preferences.traders import Traders, domain_of
+
+_FEWEST_TO_MATCH = 4096  # With fewer amounts, a second method would take longer to compile than it could save.
 
 
 class Profile(NamedTuple):
@@ -22,6 +28,7 @@ class Profile(NamedTuple):
         smooth_value: The traders are one dense group whose utility is twice differentiable.
         dense: They are one group, with a number for every trader and good.
         crowded: It is worth screening.
+        written_sum: It is large, and its one utility is a user's sum over goods, or an increasing function of that.
         footprint: Roughly how many bytes the default solver needs.
     """
 
@@ -30,7 +37,13 @@ class Profile(NamedTuple):
     smooth_value: bool
     dense: bool
     crowded: bool
+    written_sum: bool
     footprint: int
+
+
+def _is_written_sum(traders: Traders, block: Block) -> bool:
+    separable = isinstance(block, ConcaveBlock) and block.structure is not Structure.GENERAL
+    return separable and traders.dense and traders.any_has(Searched)
 
 
 @by_shape
@@ -45,6 +58,7 @@ def _profile(market: Market) -> Profile:
         smooth_value=traders.dense and domain_of(traders.groups[0]) is not None,
         dense=traders.dense,
         crowded=not pooled and worth_screening(conditions),
+        written_sum=_is_written_sum(traders, blocks[0]) and count * goods >= _FEWEST_TO_MATCH,
         footprint=(sum(block.workspace for block in blocks) + through_incomes) * market.supply.dtype.itemsize,
     )
 

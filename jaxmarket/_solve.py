@@ -12,6 +12,7 @@ from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.arrays import concrete, constant
 from ._numerics.memory import require_memory
+from ._preferences.concavity import warn_unless_concave
 from ._profile import profile
 from ._solvers.auto import Auto
 from ._solvers.base import Chooser, Start, Status
@@ -97,6 +98,7 @@ def solve(
         anchor,
         error,
     )
+    warn_unless_concave(market._traders, plan, market.utility._labels)
     raise_for_status(equilibrium, throw)
     return equilibrium
 

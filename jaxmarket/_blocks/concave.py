@@ -64,7 +64,7 @@ class ConcaveBlock(Block, Softens):
         most = constant(jnp.where(bounded, room, jnp.inf))
         share = unit(units.shares)[:, None] * unit(1 - self.committed)
         fixed = constant(self.lower)
-        self.first = within_domain(lambda x: value(x * units.goods), fixed, share, most / 2)
+        self.first = within_domain(lambda x: value(x * units.goods), fixed, share, most / 2)[0]
         probes = jnp.stack([self.first, 1e-9 * self.first, jnp.minimum(most, 2)])
         self.first_slopes, scarce, plenty = constant(eqx.filter_vmap(self._slopes)(probes))
         # A good with no slope even where there is hardly any is not wanted, and would only blur the equations.
@@ -111,12 +111,12 @@ class ConcaveBlock(Block, Softens):
         worth = row_sums(jnp.where(self.satiable, jnp.abs(self.first_slopes) * self.first, jnp.abs(slope) * above))
         return jnp.where(worth == 0, 1, worth) / unit(self.units.shares)[:, None]
 
-    def _marginal(self, above: Allocation) -> Allocation:
+    def marginal(self, above: Allocation) -> Allocation:
         slope = self._slopes(above := self._inside(above))
         return slope / self._size(slope, above)
 
-    def _curvature(self, above: Allocation) -> Curvature:
-        """Minus the Jacobian of `_marginal`."""
+    def curvature(self, above: Allocation) -> Curvature:
+        """Minus the Jacobian of `marginal`."""
         inside = self._inside(above)
         slope, curvature = curvature_at(self._slopes, inside, self.structure)
         size = self._size(slope, inside)
@@ -142,7 +142,7 @@ class ConcaveBlock(Block, Softens):
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         (above, rent, unspent), worth = local.quantities, local.free
-        slacks = (worth[:, None] * prices + rent - self._marginal(above), self.room - above, worth)
+        slacks = (worth[:, None] * prices + rent - self.marginal(above), self.room - above, worth)
         balance = jnp.where(self.units.funded, dot(self._paid_for(above), prices) + unspent - incomes, worth - 1)
         return Equations(slacks, balance, self._bundle(above).sum(axis=0))
 
@@ -156,7 +156,7 @@ class ConcaveBlock(Block, Softens):
         sated = jnp.where(self.satiable, 1e-3 * jnp.abs(self.first_slopes) / self._size(marginal, self.first), 0)
         worth = unit(jnp.maximum(cost, marginal + sated))
         # Where a slope is infinite at zero, a tiny amount is no sign that it will vanish: curvature sets its size.
-        curved = divide(worth, jnp.abs(self._curvature(local.quantities[0]).own), jnp.inf)
+        curved = divide(worth, jnp.abs(self.curvature(local.quantities[0]).own), jnp.inf)
         amount = jnp.clip(curved, epsilon(prices) ** 0.5 * affordable, affordable)
         valued = jnp.where(self.buys, worth / unit(local.free)[:, None], jnp.inf).min(axis=0)
         return Scales(
@@ -167,7 +167,7 @@ class ConcaveBlock(Block, Softens):
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         (buying, capping, keeping), worth, funded = gains, local.free, self.units.funded
-        bundle, curvature = self._paid_for(local.quantities[0]), self._curvature(local.quantities[0])
+        bundle, curvature = self._paid_for(local.quantities[0]), self.curvature(local.quantities[0])
         solve, transposed, substitution = curvature.compliance(buying, capping)
         retreat = solve(buying * prices)  # What a trader gives up as money grows dearer.
         softness = divide(1, dot(retreat, prices) + keeping)

@@ -31,8 +31,8 @@ def slopes(value: Value, x: Allocation) -> Allocation:
         return jnp.where(jnp.isnan(height)[:, None], jnp.nan, pull_back(jnp.ones_like(height))[0])
 
 
-def within_domain(value: Value, lower: Allocation, above: Allocation, most: Allocation) -> Allocation:
-    """`above`, each row shrunk or grown as far as `most`, until the value at `lower + above` is finite, if it can be."""
+def within_domain(value: Value, lower: Allocation, above: Allocation, most: Allocation) -> tuple[Allocation, TraderMask]:
+    """`above`, each row shrunk or grown as far as `most` until the value at `lower + above` is finite; and if it is."""
     lower, above, most = constant((lower, above, most))
 
     def attempt(state: tuple[Allocation, TraderMask, Count]) -> tuple[Allocation, TraderMask, Count]:
@@ -42,8 +42,8 @@ def within_domain(value: Value, lower: Allocation, above: Allocation, most: Allo
         finite = jnp.isfinite(value(lower + trial))
         return jnp.where((finite & ~found)[:, None], trial, best), found | finite, count + 1
 
-    start = (above, jnp.zeros(len(above), bool), jnp.int32(0))
-    return jax.lax.while_loop(lambda state: ~state[1].all() & (state[2] <= _RESIZINGS), attempt, start)[0]
+    start = (jnp.minimum(above, most), jnp.zeros(len(above), bool), jnp.int32(0))
+    return jax.lax.while_loop(lambda state: ~state[1].all() & (state[2] <= _RESIZINGS), attempt, start)[:2]
 
 
 class Compliance(NamedTuple):
@@ -114,7 +114,8 @@ def curvature_at(
     gradient: Callable[[Allocation], Allocation], x: Allocation, structure: Structure
 ) -> tuple[Allocation, Curvature]:
     """The gradient and minus its Jacobian, at positive amounts. Tangents are relative, so that none overflows."""
-    slope, bend = jax.linearize(gradient, x)
+    with jax.default_matmul_precision("highest"):
+        slope, bend = jax.linearize(gradient, x)
     zero, goods = jnp.zeros_like(x), jnp.arange(x.shape[1])
     if structure is Structure.GENERAL:
         columns = jax.vmap(lambda good: bend(jnp.where(goods == good, x, 0)), out_axes=2)(goods)

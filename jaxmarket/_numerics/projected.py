@@ -59,10 +59,12 @@ class Tangent(NamedTuple):
     size: PerTrader
 
 
-def tangent_at(value: Value, choice: Choice, x: Allocation) -> Tangent:
+def tangent_at(value: Value, choice: Choice, x: Allocation, curved: bool = True) -> Tangent:
+    """Unless `curved` it takes no second derivatives, and can only overstate a sated trader's loss."""
     x, reach = choice.inside(x), choice.reach
-    height, (slope, bend) = value(x), jax.jvp(lambda x: slopes(value, x), (x,), (x,))
-    bend = jnp.where(jnp.isfinite(bend), jnp.abs(bend), 0)
+    with jax.default_matmul_precision("highest"):
+        height, (slope, bend) = value(x), jax.jvp(lambda x: slopes(value, x), (x,), (x,))
+    bend = jnp.where(jnp.isfinite(bend), jnp.abs(bend), 0) if curved else jnp.zeros_like(x)
     # A slope that changes sign within the rounding of the amounts is zero, however much more could be bought.
     slope = jnp.where(jnp.abs(slope) < 8 * epsilon(x) * bend, 0, slope)
     gains = jnp.where(slope > 0, slope * reach, 0)
@@ -94,7 +96,7 @@ def shortfall(best: Tangent, held: Tangent, utilities: PerTrader) -> PerTrader:
     by_slopes = (held.slope * (best.point - held.point)).sum(axis=1)
     by_values, rounding = best.height - utilities, 8 * epsilon(utilities) * jnp.abs(best.height)
     loss = best.rise + jnp.fmin(jnp.maximum(by_slopes, by_values - rounding), by_values + rounding)
-    # With no slope or curvature left, only a utility that has not vanished with them shows that the trader is sated.
+    # With no slope or curvature left, only a utility that has not underflowed with them shows that a trader is sated.
     flat = jnp.where((loss <= 0) & (jnp.abs(best.height) > negligible(loss) ** 2), 0, jnp.nan).astype(loss.dtype)
     return divide(loss, best.size, flat)
 
@@ -148,7 +150,7 @@ def ascend(
         kept = jnp.clip(jnp.nan_to_num(guess) - choice.lower, epsilon(above) * above, choice.reach)
         kept *= jnp.minimum(1, divide(choice.spare, dot(kept, choice.prices)[:, None], 1.0))
         above = jnp.where(jnp.isfinite(value(choice.lower + kept))[:, None], kept, above)
-    above = within_domain(value, choice.lower, above, above)
+    above = within_domain(value, choice.lower, above, above)[0]
 
     def step(state: tuple[Allocation, PerTrader, Count, TraderMask]) -> tuple[Allocation, PerTrader, Count, TraderMask]:
         x, earlier, count, moving = state

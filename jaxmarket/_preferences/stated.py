@@ -68,11 +68,12 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
             raise ValueError(f"`value` returns shape {jnp.shape(values)}. Return {self.shape[:1]}: one for each trader.")
         return values.astype(allocation.dtype)
 
-    def _some_bundle(self, dtype: Any) -> Allocation:
-        """One at which the formula is defined, if any is found. Its amounts differ, so that no slope is 0 by symmetry."""
+    def _some_bundle(self, dtype: Any) -> tuple[Allocation, TraderMask]:
+        """One of finite value, and whether one was found. Its amounts differ, so that no slope is 0 by symmetry."""
         lower, upper = self._domain().limits(dtype)
         amounts = jnp.broadcast_to(jnp.linspace(0.93, 1.07, self.shape[1], dtype=dtype), self.shape)
-        return lower + within_domain(self._formula, lower, amounts, (upper - lower) / 2)
+        above, found = within_domain(self._formula, lower, amounts, (upper - lower) / 2)
+        return lower + above, found
 
     def _guarded(self, dtype: Any) -> Guarded:
         return Guarded(self, *_hollows(constant(self), dtype))
@@ -126,9 +127,9 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
     def _shortfall(self, plan: Allocation, utilities: PerTrader, choice: Choice) -> PerTrader:
         """By the plane at the plan, or where that is not tight, at a better bundle. A poor search only overstates it."""
         value = self._guarded(plan.dtype)._value
-        held = tangent_at(value, choice, plan)
+        held = tangent_at(value, choice, plan, curved=False)
         near = shortfall(held, held, utilities)
-        loose = ~(near < (1e-10 if is_double(plan) else 1e-5)) & (choice.incomes > 0)
+        loose = ~(near < _tight(plan)) & (choice.incomes > 0)
 
         def by_search() -> PerTrader:
             best = tangent_at(value, choice, ascend(value, choice, plan, loose)[0])
@@ -138,10 +139,10 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         own = [] if self.details is None else self.details._faults(stocked, funded)
-        undefined = jnp.isnan(self._formula(self._some_bundle(getattr(example_of(self), "dtype", float))))
+        defined = self._some_bundle(getattr(example_of(self), "dtype", float))[1]
         return [
             *own,
-            trader_fault(undefined, "The utility is NaN for trader {trader}. Check that trader's parameters."),
+            trader_fault(~defined, "The utility is NaN or infinite for trader {trader}. Check that trader's parameters."),
             *([wanted_without_supply(jnp.ones_like(stocked), stocked)] if self.details is None else []),
         ]
 
@@ -150,10 +151,15 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         return ConcaveBlock(self._guarded(dtype), domain.wanted, domain.limits(dtype), units)
 
 
+def _tight(like: Allocation) -> float:
+    """A regret so far within the tolerances that a better bound is not worth seeking."""
+    return 1e-10 if is_double(like) else 1e-5
+
+
 @eqx.filter_jit  # Many parts of a solve ask, and this way they share one trace.
 def _hollows(preferences: Searched, dtype: Any) -> tuple[Bool[Array, "traders goods"], Allocation]:
     """The amounts that have no slope at some bundle, and a slope of NaN at their lower bounds; and that bundle."""
-    bundle = preferences._some_bundle(dtype)
+    bundle = preferences._some_bundle(dtype)[0]
     idle = slopes(preferences._formula, bundle) == 0
     emptied = jnp.where(idle, preferences._domain().limits(dtype)[0], bundle)
     return idle & jnp.isnan(slopes(preferences._formula, emptied)), bundle
@@ -179,11 +185,9 @@ class ClosedForm(Searched):
     def _regret(self, plan: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
         """The tangent plane at the stated demand bounds what can be had, and touches it only if that demand is best."""
         stated, choice = self._best_plan(prices, incomes), self._choice(prices, incomes)
-        best = tangent_at(self._formula, choice, stated)
-        undefined = jnp.any(jnp.isnan(best.rise) & (incomes > 0))
-        best = jax.lax.cond(
-            undefined, lambda: tangent_at(self._guarded(plan.dtype)._value, choice, stated), lambda: best
-        )
+        quick = tangent_at(self._formula, choice, stated, curved=False)
+        tight = jnp.all((quick.rise < _tight(plan) * quick.size) | (incomes == 0))
+        best = jax.lax.cond(tight, lambda: quick, lambda: tangent_at(self._guarded(plan.dtype)._value, choice, stated))
         # Only values compare the plan with the stated demand, unless the two are the same.
         same = jnp.all(jnp.abs(plan - stated) <= epsilon(plan) ** 0.75 * stated, axis=1, keepdims=True)
         held = best._replace(slope=jnp.where(same, best.slope, jnp.nan))

@@ -8,6 +8,7 @@ from .._markets import Market
 from .._profile import profile
 from .base import Chooser, Method, step_limit, tolerance
 from .interior import InteriorPoint, Screening
+from .matched import Matched
 from .newton import Newton
 
 
@@ -31,6 +32,8 @@ class Auto(Chooser):
             methods = [Newton]
         elif kind.own_demand:  # A user's formula may leave a good free, which Newton's log prices cannot reach.
             methods = [Newton, InteriorPoint]
+        elif kind.written_sum:
+            methods = [Matched, InteriorPoint]
         elif kind.crowded:
             methods = [Screening, InteriorPoint]
         return tuple(method(self.tol, self.max_steps) for method in methods)

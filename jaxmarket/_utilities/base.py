@@ -6,16 +6,20 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from .._groups import summed
-from .._inputs import Fault, Labels, as_floats, by_name, one_each, unique_names
-from .._numerics.arrays import example_of
+from .._inputs import Fault, Labels, as_floats, by_name, one_each, trader_fault, unique_names
+from .._numerics.arrays import concrete, example_of
 from .._numerics.tables import SparseMatrix
 from .._preferences.abilities import Domain, Smooth
+from .._preferences.base import TraderPreferences
+from .._preferences.concavity import warn_unless_concave
 from .._preferences.faults import demand_faults
 from .._preferences.stated import ClosedForm, Searched
 from .._preferences.traders import Traders, domain_of
-from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, TraderMask
+from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Plan, TraderMask
 
 
 class Utility(eqx.Module):
@@ -36,20 +40,25 @@ class Utility(eqx.Module):
     def value(self, allocation: Data) -> PerTrader:
         """Each trader's utility for their row of an (m, n) allocation.
 
-        In a subclass it must be concave, and twice differentiable where every amount is positive.
+        In a subclass it must be concave, or an increasing function of something concave; and twice differentiable
+        where every amount is positive.
         """
 
     def demand(self, prices: Data, incomes: Data, init: Data = None) -> Allocation:
         """A best affordable bundle for each trader, as an (m, n) array.
 
-        Where there is no closed form it is found by projected gradient, from the allocation `init` if that is given.
+        Where there is no closed form it is found by projected gradient, from the allocation `init` if that is given,
+        and then certified. A bundle that fails raises `ValueError`, or under `jit` and `vmap` is NaN.
         """
         guess = None if init is None else self._as_allocation(init, "init")
-        return _demand(self._traders(closed_form=False), *self._as_terms(prices, incomes), guess)
+        traders = self._traders(closed_form=False)
+        plan, bundles = _demand(traders, *self._as_terms(prices, incomes), guess)
+        warn_unless_concave(traders, plan, self._labels)
+        return self._certified(bundles, traders)
 
     def indirect(self, prices: Data, incomes: Data) -> PerTrader:
         """The most utility that each trader can afford (the paper's Definition 2)."""
-        return _indirect(self._traders(), *self._as_terms(prices, incomes))
+        return self._certified(_indirect(self._traders(), *self._as_terms(prices, incomes)), self._traders())
 
     @property
     def convex_indirect(self) -> bool:
@@ -73,6 +82,20 @@ class Utility(eqx.Module):
         """These traders as the solvers see them. Without `closed_form`, a subclass's own `demand` is not used."""
         kind = ClosedForm if closed_form and type(self).demand is not Utility.demand else Searched
         return Traders((kind(self, self if isinstance(self, Smooth) else None),))
+
+    def _certified(self, results: Array, traders: Traders) -> Array:
+        """Outside `jit` and `vmap`, raise for a trader whose search for a best bundle has failed."""
+        searched = np.concatenate([np.full(group.shape[0], type(group) is Searched) for group in traders.groups])
+        if searched.any() and (known := concrete(results)) is not None:
+            message = (
+                "No best bundle could be certified for trader {trader}. Check that their income pays for a bundle "
+                "within the bounds at which the utility is defined, that no good they want without limit is free, and "
+                "that the utility is concave and smooth."
+            )
+            failed = searched & np.isnan(known).reshape(len(known), -1).any(axis=1)
+            if described := trader_fault(jnp.asarray(failed), message).describe(self._labels):
+                raise ValueError(described)
+        return results
 
     def _as_terms(self, prices: Data, incomes: Data) -> tuple[PerGood, PerTrader]:
         prices = one_each(prices, self.shape[1], "prices", "good", example_of(self), self._labels.goods)
@@ -98,10 +121,12 @@ class Utility(eqx.Module):
 
 
 @eqx.filter_jit
-def _demand(traders: Traders, prices: PerGood, incomes: PerTrader, guess: Allocation | None) -> Allocation:
-    if guess is not None and isinstance(group := traders.groups[0], Searched) and traders.dense:
-        return group._best_plan(prices, incomes, guess)
-    return traders.expand(traders.best_plan(prices, incomes))
+def _demand(traders: Traders, prices: PerGood, incomes: PerTrader, guess: Allocation | None) -> tuple[Plan, Allocation]:
+    def best(group: TraderPreferences, own: PerTrader, start: Allocation | None = None) -> Plan:
+        return group._best_plan(prices, own, start) if isinstance(group, Searched) else group._best_plan(prices, own)
+
+    plan = traders.each(best, incomes, *(() if guess is None else (guess,)))
+    return plan, traders.expand(plan)
 
 
 _indirect = eqx.filter_jit(Traders.indirect)

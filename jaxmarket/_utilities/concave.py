@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import Fault, as_floats, entry_fault, improper_entries, trader_fault
+from .._inputs import Fault, as_floats, entry_fault, improper_entries
 from .._numerics.tables import Dense
-from .._preferences.abilities import (
-    Domain,
-    Smooth,
-)
+from .._preferences.abilities import Domain, Smooth
 from .._preferences.faults import wanted_without_supply
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from .base import Utility
@@ -25,7 +22,8 @@ Function: TypeAlias = Callable[[Any, PerGood], Scalar]
 class Concave(Utility, Smooth):
     """`u_i(x) = fn(params_i, x)` for any concave JAX function that is twice differentiable for positive x.
 
-    Concavity is the caller's promise; the certificate's bound on regret rests on it.
+    An increasing function of such a one will do too. The certificate's bound on regret rests on concavity, so an eager
+    `solve` or `demand` tests it at a few bundles, and warns where it plainly fails.
 
     Args:
         fn: Takes one trader's slice of `params` and a bundle of shape (n,), and returns a scalar.
@@ -64,13 +62,16 @@ class Concave(Utility, Smooth):
         leaves = jax.tree.leaves(self.params)
         if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
             raise ValueError(
-                f"params holds shapes {[leaf.shape for leaf in leaves]}. Give each array a leading axis of traders."
+                f"params holds shapes {[leaf.shape for leaf in leaves]}. Give each array a leading axis of traders, "
+                "and pass at least one, even if fn ignores it."
             )
         like = next((leaf for leaf in leaves if eqx.is_inexact_array(leaf)), None)
         lower, upper = as_floats(lower, "lower", like), as_floats(upper, "upper", like)
         widths = {x.shape[-1] for x in (lower, upper) if x.ndim} - {1} or {x.shape[-1] for x in leaves if x.ndim > 1}
         if num_goods is None and len(widths) != 1:
             raise ValueError("The number of goods is not clear from the shapes of params. Pass `num_goods`.")
+        if num_goods is not None and not (isinstance(num_goods, int | np.integer) and num_goods > 0):
+            raise ValueError(f"num_goods is {num_goods!r}. Give a whole number above 0.")
         shape = (len(leaves[0]), num_goods or widths.pop())
         try:
             self.lower, self.upper = jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
@@ -78,7 +79,14 @@ class Concave(Utility, Smooth):
             raise ValueError(
                 f"The bounds have shapes {lower.shape} and {upper.shape}. Make them broadcast to {shape}."
             ) from None
-        self._opened, self._captured = _open_closure(fn, self.params, self.lower)
+        try:
+            self._opened, self._captured = _open_closure(fn, self.params, self.lower)
+        except (TypeError, ValueError, IndexError) as error:
+            guessed = "" if num_goods else " That number was read from the shapes; if it is wrong, pass `num_goods`."
+            raise ValueError(
+                f"fn(params, x) fails for one trader's params and a bundle x of {shape[1]} goods.{guessed} "
+                f"It raised {type(error).__name__}: {error}"
+            ) from error
         if (result := jax.eval_shape(self.value, self.lower).shape[1:]) != ():
             raise ValueError(f"fn returns shape {result} for one trader. Make it return a scalar.")
 
@@ -95,17 +103,14 @@ class Concave(Utility, Smooth):
 
     def value(self, allocation: Data) -> PerTrader:
         fn, params = (self.fn, self.params) if self._opened is None else (self._opened, (self.params, self._captured))
-        return jax.vmap(fn)(params, self._as_allocation(allocation))
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(fn)(params, self._as_allocation(allocation))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         crossed = "Trader {trader} has upper bound {value} for good {good}, below the lower bound. Raise it."
-        inside = self.lower + jnp.minimum((self.upper - self.lower) / 2, 1)
         return [
             improper_entries(Dense(self.lower), "lower bound"),
             entry_fault(Dense(self.upper), ~(self.upper >= self.lower), crossed),
-            trader_fault(
-                jnp.isnan(self.value(inside)), "fn gives NaN for trader {trader}. Check that trader's params."
-            ),
             wanted_without_supply(jnp.ones_like(stocked), stocked),
         ]
 
