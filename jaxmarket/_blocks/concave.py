@@ -99,7 +99,7 @@ class ConcaveBlock(Block, Softens):
 
     def _inside(self, above: Allocation) -> Allocation:
         """Just inside the lower bounds, on which slopes may be infinite."""
-        floor = negligible(above) ** 0.5
+        floor = negligible(above) ** 0.5 + 4 * epsilon(above) * constant(self.lower)
         return jnp.where(self.units.funded[:, None], jnp.where(above < floor, floor, above), self.first)
 
     def _slopes(self, above: Allocation) -> Allocation:

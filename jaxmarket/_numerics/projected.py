@@ -40,7 +40,7 @@ class Choice(NamedTuple):
         """`x`, raised just off its lower bounds, where a utility's slope may be infinite."""
         # A nearly free good's reach says nothing of the amounts that are held.
         extent = jnp.minimum(unit(self.reach), unit(x.max(axis=1, keepdims=True)))
-        floor = self.lower + negligible(x) ** 0.5 * extent
+        floor = self.lower * (1 + 4 * epsilon(x)) + negligible(x) ** 0.5 * extent
         return jnp.where(x < floor, jax.lax.stop_gradient(floor), x)
 
 

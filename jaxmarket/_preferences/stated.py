@@ -16,6 +16,7 @@ from .._numerics.curvature import slopes, within_domain
 from .._numerics.optimum import maximize
 from .._numerics.programs import primitives_in
 from .._numerics.projected import Choice, ascend, shortfall, tangent_at
+from .._numerics.tamed import tamed
 from .._storage.base import Outcome
 from .._types import Allocation, GoodMask, PerGood, PerTrader, TraderMask
 from .abilities import Domain, Purchase, RepeatedDemand, Smooth
@@ -172,9 +173,8 @@ class ClosedForm(Searched):
         # A formula need not survive a zero price or income. A price lost in the rounding of the largest is as good.
         floor, funded = epsilon(prices) ** 1.5 * unit(prices.max()), incomes > 0
         with jax.default_matmul_precision("highest"):
-            plan = self.utility.demand(
-                jnp.where(prices > 0, prices, floor), jnp.where(funded, incomes, unit(incomes.max()))
-            )
+            terms = jnp.where(prices > 0, prices, floor), jnp.where(funded, incomes, unit(incomes.max()))
+            plan = tamed(lambda *terms: jnp.asarray(self.utility.demand(*terms)), *terms)
         if jnp.shape(plan) != self.shape:
             raise ValueError(f"`demand` returns shape {jnp.shape(plan)}. Return {self.shape}: a row for each trader.")
         return jnp.where(funded[:, None], plan.astype(prices.dtype), 0)

@@ -1,6 +1,7 @@
 """`Utility`, the base class of every family, and the sum of two."""
 
 import abc
+import copy
 from collections.abc import Hashable, Sequence
 from typing import Self
 
@@ -73,7 +74,10 @@ class Utility(eqx.Module):
                 if len(given) != self.shape[axis]:
                     raise ValueError(f"There are {len(given)} names for {self.shape[axis]} {kind}s. Give one for each.")
                 names[axis] = unique_names(given, kind)
-        return eqx.tree_at(lambda utility: utility._labels, self, Labels(*names))
+        # A subclass need never have set its labels, and `tree_at` cannot replace what is not there.
+        named = copy.copy(self)
+        object.__setattr__(named, "_labels", Labels(*names))
+        return named
 
     def __add__(self, other: "Utility") -> "Utility":
         return Sum(self, other) if isinstance(other, Utility) else NotImplemented

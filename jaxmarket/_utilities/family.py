@@ -1,11 +1,16 @@
 """Families that answer the solvers' questions themselves, which is faster than having them worked out from `value`."""
 
 import equinox as eqx
+import jax.numpy as jnp
 
+from .._inputs import Fault
+from .._numerics.arrays import divide, dot
+from .._preferences.abilities import KeepsMoney
 from .._preferences.base import TraderPreferences
 from .._preferences.stated import ClosedForm, Searched
 from .._preferences.traders import Traders
-from .._types import Allocation, Data, PerTrader
+from .._storage.base import Outcome
+from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, TraderMask
 from .base import Utility
 
 
@@ -20,11 +25,37 @@ class Family(Utility, TraderPreferences):
         return _value(self, self._as_allocation(allocation))
 
     def _traders(self, closed_form: bool = True) -> Traders:
-        if closed_form and type(self).demand is not Utility.demand:
-            return Traders((ClosedForm(self, None),))
         # A class that restates `value` speaks for itself only if it restates the preferences too, faults first of all.
         stating = next(kind for kind in type(self).__mro__ if "value" in vars(kind))
-        return Traders((self if stating is Family or "_faults" in vars(stating) else Searched(self, None),))
+        same_value = stating is Family or "_faults" in vars(stating)
+        own_demand = closed_form and type(self).demand is not Utility.demand
+        if same_value and not own_demand:
+            return Traders((self,))
+        if isinstance(self, KeepsMoney):
+            raise ValueError(
+                f"{type(self).__name__} overrides `value` or `demand` of a family that keeps money, which is not "
+                "supported. Subclass `Utility`, with money as one of the goods."
+            )
+        return Traders(((_OwnDemand if same_value else ClosedForm if own_demand else Searched)(self, None),))
+
+
+class _OwnDemand(ClosedForm):
+    """A subclass's `demand`, judged by the family's own indirect utility, since its value may have kinks."""
+
+    def _family(self) -> TraderPreferences:
+        assert isinstance(self.utility, TraderPreferences)
+        return self.utility
+
+    def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
+        return self._family()._faults(stocked, funded)
+
+    def _regret(self, plan: Allocation, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
+        def regret(bundles: Allocation) -> PerTrader:
+            own = family._storage.compress(bundles)
+            return family._regret(own, family._storage.outcome(own, prices), prices, incomes)
+
+        family, stated = self._family(), self._best_plan(prices, incomes)
+        return jnp.stack([regret(plan), regret(stated), divide(dot(stated, prices), incomes) - 1]).max(axis=0)
 
 
 @eqx.filter_jit

@@ -1,0 +1,436 @@
+"""Users' own utilities: outside subclasses, and functions that are steep, capped, floored or sated."""
+
+import itertools
+import json
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from cases import M, N, data, draw, roots
+from jax.nn import logsumexp
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+
+import jaxmarket as jm
+from jaxmarket._numerics.curvature import curvature_at, slopes
+from jaxmarket._numerics.separability import Structure, structure_of
+
+slow = pytest.mark.slow
+
+
+class Shifted(jm.Utility):
+    shares: jax.Array
+    shift: jax.Array
+
+    @property
+    def shape(self):
+        return self.shares.shape
+
+    def value(self, allocation):
+        return jnp.exp((self.shares * jnp.log(allocation + self.shift)).sum(1))
+
+
+class Power(jm.Utility):
+    """CES, with a constructor of its own and fields that are neither arrays nor one for each trader."""
+
+    weights: jax.Array
+    rho: float
+    name: str = eqx.field(static=True)
+
+    def __init__(self, weights, rho=0.5):
+        self.weights, self.rho, self.name = jnp.asarray(weights), rho, "power"
+
+    @property
+    def shape(self):
+        return self.weights.shape
+
+    def value(self, allocation):
+        return (self.weights * allocation**self.rho).sum(1) ** (1 / self.rho)
+
+
+class Formula(Power):
+    def demand(self, prices, incomes):
+        wanted = (self.weights / prices) ** (1 / (1 - self.rho))
+        return wanted * (incomes / (wanted @ prices))[:, None]
+
+
+def linear(values, x):
+    return values @ x
+
+
+def steep(own, x):
+    return -own[0] @ x ** own[1]
+
+
+def stone_geary(own, x):
+    return own[0] @ jnp.log(x - own[1])
+
+
+def sated(w, x):
+    return x[0] + w * jnp.log(1 - x[0] ** 2)
+
+
+def prices_of(utility, *terms):
+    return jm.solve(jm.FisherMarket(utility, *terms)).prices
+
+
+# Outside families
+
+
+def test_a_subclass_with_only_a_value_solves_like_its_twin():
+    """Its shares sum to more than 1, so it is only an increasing function of a concave one."""
+    values, budgets, supply = draw(0)
+    own = Shifted(np.full((M, N), 0.4), values).named(goods=list("abcde"))
+    eq = jm.solve(jm.FisherMarket(own, budgets, supply))
+    assert (
+        reference.violations(reference.separable_log(1 / values), budgets, supply, eq.prices, eq.allocation)["regret"]
+        < 1e-12
+    )
+    assert eq.market.good_names == tuple("abcde")
+    assert (eq.allocation == 0).any()
+
+
+@slow
+@pytest.mark.parametrize("kind", [Power, Formula])
+def test_subclasses_work_in_every_market(kind):
+    (values, budgets, supply), endowments = draw(1), draw(2)[0]
+    values[0, 0] = values[3, 2] = budgets[1] = 0
+    markets = [
+        lambda ces: jm.FisherMarket(ces(values, -2.0), budgets, supply),
+        lambda ces: jm.FisherMarket([ces(values[:3], 0.5), jm.Linear(values[3:])], budgets, supply),
+        lambda ces: jm.FisherMarket(ces(values, 0.5) + jm.Linear(values[::-1]), budgets, supply),
+        lambda ces: jm.ExchangeMarket(ces(values, 0.5), endowments),
+    ]
+    for market in markets:
+        own, twin = jm.solve(market(kind)), jm.solve(market(jm.CES))
+        assert_allclose(own.prices, twin.prices, rtol=1e-8)
+        assert_allclose(own.allocation, twin.allocation, atol=1e-8)
+        assert_allclose(own.utilities[budgets > 0], twin.utilities[budgets > 0], rtol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize("kind", [Power, Formula])
+def test_subclasses_work_under_every_transformation(kind):
+    values, budgets, supply = draw(3)
+    values[0, 0] = budgets[1] = 0
+
+    def results(ces, values, rho):
+        eq = jm.solve(jm.FisherMarket(ces(values, rho), budgets, supply))
+        return eq.prices @ supply**2 + eq.utilities.sum() + eq.allocation[2, 1]
+
+    own, twin = (jax.jit(jax.grad(results, (1, 2)), static_argnums=0)(ces, values, 0.4) for ces in (kind, jm.CES))
+    assert_allclose(own[0][values > 0], twin[0][values > 0], rtol=1e-7, atol=1e-10)
+    assert_allclose(own[1], twin[1], rtol=1e-7)
+    tables = np.stack([draw(seed)[0] for seed in range(3)])
+    batch = jm.solve_batch(jax.vmap(lambda v: jm.FisherMarket(kind(v), budgets, supply))(tables))
+    assert_allclose(batch.prices, [prices_of(jm.CES(v, 0.5), budgets, supply) for v in tables], rtol=1e-8)
+    listed = jm.solve_batch([jm.FisherMarket(kind(v), budgets, supply) for v in tables])
+    assert_allclose(listed.prices, batch.prices, rtol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize("kind", [Power, Formula])
+def test_subclasses_work_with_tatonnement(kind):
+    values, budgets, supply = draw(4)
+    with pytest.warns(jm.GuaranteeWarning):
+        own = jm.solve(jm.FisherMarket(kind(values), budgets, supply), jm.Tatonnement(0.1))
+    twin = jm.solve(jm.FisherMarket(jm.CES(values, 0.5), budgets, supply), jm.Tatonnement(0.1))
+    assert_allclose(own.prices, twin.prices, rtol=1e-8)
+    assert_allclose(kind(values).indirect(supply, budgets), twin.market.utility.indirect(supply, budgets), rtol=1e-9)
+
+
+@slow
+def test_a_demand_that_disagrees_with_the_value_fails():
+    class Wrong(Power):
+        def demand(self, prices, incomes):
+            return Formula(self.weights**1.01).demand(prices, incomes)
+
+    class Disguised(Wrong):
+        def value(self, allocation):
+            return super().value(allocation) + 1e12
+
+    class Overridden(jm.CES):
+        def demand(self, prices, incomes):
+            return jm.CES(self.weights, 0.4).demand(prices, incomes)
+
+    values, budgets, supply = draw(5)
+    for utility in (Wrong(values), Disguised(values), Overridden(values, 0.5)):
+        eq = jm.solve(jm.FisherMarket(utility, budgets, supply), throw=False)
+        assert not eq.converged
+        assert eq.certificate.regret > 1e-4
+
+
+@slow
+def test_subclasses_of_built_in_families_are_heard():
+    class Roots(jm.Linear):
+        def value(self, allocation):
+            return super().value(jnp.sqrt(allocation))
+
+    class Restated(jm.Leontief):
+        def demand(self, prices, incomes):
+            return self.requirements * (incomes / (self.requirements @ prices))[:, None]
+
+    class Greedy(jm.Linear):
+        def demand(self, prices, incomes):
+            return jax.nn.one_hot(jnp.argmax(self.values / prices, axis=1), N) * incomes[:, None] / prices
+
+    values, budgets, supply = draw(6)
+    for own, twin in ((Roots, lambda v: jm.CES(v, 0.5)), (Restated, jm.Leontief), (Greedy, jm.Linear)):
+        assert_allclose(prices_of(own(values), budgets, supply), prices_of(twin(values), budgets, supply), atol=1e-8)
+
+
+@slow
+def test_large_markets_take_short_cuts_only_where_they_are_right():
+    class Nested(Power):
+        """Its demand lacks the form that Slutsky's equation gives a sum over goods."""
+
+        def twin(self):
+            nests = [jm.NestedCES(range(k, k + 10), self.weights[:, k : k + 10], 3.0) for k in (0, 10)]
+            return jm.NestedCES(nests, self.weights[:, :2], 0.5)
+
+        def value(self, allocation):
+            return self.twin().value(allocation)
+
+        def demand(self, prices, incomes):
+            return self.twin().demand(prices, incomes)
+
+    def slope(ces, rho):
+        def price(rho):
+            eq = jm.solve(jm.FisherMarket(ces(values, rho), budgets, supply))
+            return eq.prices[0], eq.steps
+
+        return jax.jit(jax.value_and_grad(price, has_aux=True))
+
+    values, budgets, supply = draw(7, 250, 20)
+    values[::3, 1] = 0
+    own, formula, twin = (slope(ces, 0.5) for ces in (Power, Formula, jm.CES))
+    for solver, rho in itertools.product((own, formula), (0.5, 0.95, -5.0)):
+        ((price, steps), derivative), ((exact, few), exact_derivative) = solver(rho), twin(rho)
+        assert_allclose([price, derivative], [exact, exact_derivative], rtol=1e-7)
+        assert steps <= few + 5
+    values = values + 0.01
+    assert_allclose(prices_of(Nested(values), budgets), prices_of(Nested(values).twin(), budgets), rtol=1e-8)
+    eq = jm.solve(jm.FisherMarket(Shifted(np.full(values.shape, 0.05), values / 100), budgets, supply))
+    assert reference.residual(reference.separable_log(100 / values), eq) < 1e-8
+
+
+# Structure
+
+A = draw(8)[0]
+FORMS = [
+    (Structure.ADDITIVE, roots),
+    (Structure.ADDITIVE, lambda a, x: a @ jax.nn.softplus(-x) / 3 - x @ x + jnp.einsum("j,j", a, jnp.log(x))),
+    (Structure.ADDITIVE, lambda a, x: x[0] + 2 * jnp.log(x[1:] + a[1:]).mean()),
+    (Structure.ADDITIVE, lambda a, x: jnp.where(a > 0.5, jnp.log(x[None, :]).reshape(-1), x).sum()),
+    (Structure.RESCALED, lambda a, x: (a @ x**-3) ** (-1 / 3)),
+    (Structure.RESCALED, lambda a, x: jnp.prod(x**a)),
+    (Structure.RESCALED, lambda a, x: -logsumexp(-a * x)),
+    (Structure.RESCALED, lambda a, x: jnp.log(a @ x)),
+    (Structure.GENERAL, lambda a, x: jnp.log(a @ x) + x.sum()),
+    (Structure.GENERAL, lambda a, x: jnp.sqrt(a @ x) * jnp.sqrt(x.sum())),
+    (Structure.GENERAL, lambda a, x: jnp.sqrt(A @ x).sum()),
+    (Structure.GENERAL, lambda a, x: jnp.sqrt(x[1:] * x[:-1]).sum()),
+    (Structure.GENERAL, lambda a, x: jnp.sqrt(x[:, None] * x).sum()),
+    (Structure.GENERAL, lambda a, x: jnp.log(jnp.cumsum(x)).sum()),
+    (Structure.GENERAL, lambda a, x: jnp.log(x / x.sum()) @ a),
+    (Structure.GENERAL, lambda a, x: jnp.sqrt(x * x[0]) @ a),
+]
+
+
+def test_structure_is_read_from_the_program_and_gives_the_hessian():
+    @jax.jit
+    def hessians(x):
+        found = []
+        for expected, function in FORMS:
+            value = jax.tree_util.Partial(jax.vmap(function), A)
+            assert structure_of(value, x) is expected
+            if expected is not Structure.GENERAL:
+                curvature = curvature_at(lambda y, value=value: slopes(value, y), x, expected)[1]
+                found.append((curvature.times(A), -jax.jvp(jax.grad(lambda y, v=value: v(y).sum()), (x,), (A,))[1]))
+        return found
+
+    for found, exact in hessians(draw(9)[0]):
+        assert_allclose(found, exact, rtol=1e-10, atol=1e-12)
+
+
+def test_a_step_of_a_sum_over_goods_holds_no_matrix_for_each_trader():
+    market = jm.FisherMarket(Shifted(np.ones((7, 11)), np.ones(11)))
+    assert "7,11,11" not in str(jax.make_jaxpr(lambda market: jm.solve(market).prices)(market))
+
+
+@slow
+def test_every_product_in_a_users_function_has_full_precision():
+    @jax.custom_vjp
+    def worth(a, x):
+        return a @ x
+
+    worth.defvjp(lambda a, x: (a @ x, (a, x)), lambda kept, bar: (bar * kept[1], jnp.diag(kept[0]) @ jnp.full(N, bar)))
+    helper = jax.jit(lambda a, x: jnp.log(a @ jnp.sqrt(x)))
+
+    def results(values):
+        own = jm.Concave(lambda a, x: helper(a, x) + jnp.log(values[0] @ x) + jnp.log(worth(a, x)), values)
+        eq = jm.solve(jm.FisherMarket([own, Formula(values)]))
+        return eq.prices[0] + eq.utilities[0] + own.demand(eq.prices, 1.0)[0, 0]
+
+    values = draw(0)[0].astype(np.float32)
+    program = str(jax.make_jaxpr(jax.grad(results))(values))
+    assert program.count("precision=(Precision.HIGHEST") == program.count("dot_general[") > 0
+
+
+# Demand
+
+
+@pytest.mark.parametrize("upper", [pytest.param(0.99, marks=slow), np.inf])
+def test_demand_with_a_slack_budget(upper):
+    def amount(w):
+        return jm.Concave(sated, w[None], num_goods=1, upper=upper).demand([1], [100])[0, 0]
+
+    assert_allclose(jax.jvp(amount, (1.0,), (1.0,)), [2**0.5 - 1, 0.5**0.5 - 1], rtol=1e-12)
+
+
+@slow
+@pytest.mark.parametrize("modes", ["fff", "rrr", "rfr", "frf"])
+def test_demands_third_derivatives(modes):
+    values, incomes, prices = draw(10, 2, 3)
+
+    def found(t):
+        bliss = jm.Concave(sated, t[None], num_goods=1).demand([1], [100])[0, 0]
+        return bliss + Power(values**t, t / 3).demand(prices**t, incomes * t)[0, 0]
+
+    def exact(t):
+        return jnp.sqrt(t**2 + 1) - t + Formula(values**t, t / 3).demand(prices**t, incomes * t)[0, 0]
+
+    for mode in modes:
+        found, exact = map(jax.jacfwd if mode == "f" else jax.jacrev, (found, exact))
+    assert_allclose(jax.jit(found)(1.2), jax.jit(exact)(1.2), rtol=1e-7)
+
+
+@slow
+def test_demand_is_certified_or_refused():
+    utility = jm.Concave(roots, np.ones((2, 2)), lower=[[0, 0], [1, 1]])
+    for prices, incomes, trader in (([1, 1], [1, 1], 1), ([0, 1], [5, 5], 0)):
+        with pytest.raises(ValueError, match=f"certified for trader {trader}"):
+            utility.demand(prices, incomes)
+    bundles = jax.jit(lambda incomes: utility.demand([1, 1], incomes))(np.ones(2))
+    assert_allclose(bundles, [[0.5, 0.5], [np.nan, np.nan]])
+    assert_allclose(utility.demand([1, 1], [0, 2]), [[0, 0], [1, 1]])
+
+
+@slow
+def test_demand_of_steep_and_nearly_straight_utilities():
+    for seed, rho in itertools.product(range(10), (-29.0, -5.0, 0.1, 0.9, 0.99)):
+        values, incomes, prices = draw(seed)
+        values[0, 0], prices = 0, prices**6
+        found = Power(values, jnp.asarray(rho)).demand(prices, incomes)
+        assert_allclose(found, jm.CES(values, rho).demand(prices, incomes), rtol=1e-7, atol=1e-12)
+
+
+# Hard functions
+
+
+def solve_all(make, draws):
+    markets = jax.vmap(make)(*map(np.stack, zip(*draws, strict=True)))
+    batch = jax.jit(lambda markets: jax.lax.map(jm.solve, markets))(markets)
+    assert batch.converged.all(), np.flatnonzero(~batch.converged)
+    return batch
+
+
+def assert_capped_equilibrium(values, budgets, supply, prices, allocation):
+    assert (allocation.sum(0) <= supply * (1 + 1e-8)).all()
+    assert prices @ (supply - allocation.sum(0)) <= 1e-8 * (prices @ supply)
+    assert (allocation @ prices <= budgets * (1 + 1e-8)).all()
+    assert 0 <= allocation.min() <= allocation.max() <= 1 + 1e-8
+    for own, budget, bundle in zip(values, budgets, allocation, strict=True):
+        assert own @ bundle >= -linprog(-own, [prices], [budget], bounds=(0, 1)).fun * (1 - 1e-8)
+
+
+def test_linear_values_with_caps():
+    rngs = map(np.random.default_rng, range(300))
+    draws = [(r.integers(0, 5, (4, 4)) * 1.0, r.integers(1, 3, 4) * 1.0, r.integers(1, 5, 4) * 1.0) for r in rngs]
+    draws[0] = (*draws[0][:2], np.full(4, 40.0))
+    batch = solve_all(lambda v, b, s: jm.FisherMarket(jm.Concave(linear, v, upper=1), b, s), draws)
+    assert (batch.prices[0] == 0).all()
+    for terms, prices, allocation in zip(draws[:50], np.asarray(batch.prices), np.asarray(batch._plan[0]), strict=False):
+        assert_capped_equilibrium(*terms, prices, allocation)
+
+
+@slow
+@pytest.mark.parametrize("seats", [40, 26, 10, 3])
+def test_course_seats(seats):
+    values = np.array(json.loads(data("jobs", "courses.json").read_text())["values"], float)
+    eq = jm.solve(jm.FisherMarket(jm.Concave(linear, values, upper=1), supply=seats))
+    assert_capped_equilibrium(values, *map(np.asarray, (eq.incomes, eq.market.supply, eq.prices, eq.allocation)))
+    assert seats < 40 or (eq.prices == 0).all()
+
+
+@slow
+def test_stone_geary_with_floors_that_take_most_of_the_supply():
+    def planted(seed, part):
+        """Budgets that leave each trader `spare` at the prices which spending it would set."""
+        (shares, spare, supply), floors = draw(seed), draw(seed + 1000)[0]
+        if part > 0.9:  # Otherwise such equilibria are often unstable.
+            floors = spare[:, None] * (1 + 0.1 * (1 - part) * floors)
+        shares, floors = shares / shares.sum(1, keepdims=True), floors * part * supply / floors.sum(0)
+        prices = spare @ shares / (supply - floors.sum(0))
+        return shares, floors, spare + floors @ prices, supply, prices
+
+    draws = [planted(seed, part) for seed in range(50) for part in (0.1, 0.5, 0.8, 0.9, 0.99, 0.9999)]
+    batch = solve_all(lambda a, f, b, s, _: jm.FisherMarket(jm.Concave(stone_geary, (a, f), lower=f), b, s), draws)
+    assert_allclose(batch.prices, [terms[-1] for terms in draws], rtol=1e-8)
+
+
+@slow
+def test_steep_utilities():
+    draws = [(*draw(seed), np.full(M, rho)) for seed in range(30) for rho in (-5.0, -29.0, -80.0)]
+    own = solve_all(lambda a, b, s, rho: jm.FisherMarket(jm.Concave(steep, (a, rho)), b, s), draws).prices
+    twin = solve_all(lambda a, b, s, rho: jm.FisherMarket(jm.CES(a, rho), b, s), draws).prices
+    assert (np.abs(own - twin) <= 1e-6 * np.maximum(twin, 1e-4 * twin.max(axis=1, keepdims=True))).all()
+
+
+@slow
+def test_sated_traders():
+    """Each wants their bliss point. Where there is plenty, all have it for nothing."""
+    draws = [(*draw(seed)[:2], draw(seed)[2] * plenty) for seed in range(30) for plenty in (0.1, 1, 3, 100)]
+    utility = lambda bliss: jm.Concave(lambda c, x: -((x - c) ** 2).sum(), bliss)  # noqa: E731
+    batch = solve_all(lambda c, b, s: jm.FisherMarket(utility(c), b, s), draws)
+    for (bliss, budgets, supply), prices, bundles in zip(draws, batch.prices, batch._plan[0], strict=True):
+        assert_allclose(bundles.sum(0), np.where(prices > 0, supply, bliss.sum(0)), rtol=1e-8)
+        poor = bliss @ prices > budgets
+        assert_allclose(bundles @ prices, np.where(poor, budgets, bliss @ prices), rtol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize("disguise", [lambda u: u + 1e12, lambda u: 1 - u**-30, lambda u: 1e-30 * u])
+def test_no_rescaling_hides_a_loss(disguise):
+    values, budgets, supply = draw(11)
+    market = jm.FisherMarket(jm.Concave(lambda a, x: disguise(2 * roots(a, x)), values), budgets, supply)
+    right, wrong = (jm.solve(jm.FisherMarket(jm.CES(v, 0.5), budgets, supply)) for v in (values, values**1.1))
+    assert jm.certify(market, right.prices, right.allocation).holds()
+    assert jm.certify(market, wrong.prices, wrong.allocation).regret > 1e-5
+    assert_allclose(jm.solve(market).prices, right.prices, rtol=1e-8)
+
+
+@slow
+def test_a_utility_that_underflows_is_not_taken_for_a_sated_one():
+    values, budgets, supply = (x.astype(np.float32) for x in draw(12))
+    utility = jm.Concave(steep, (values, np.full(M, -29, np.float32)))
+    assert not jm.solve(jm.FisherMarket(utility, budgets, 1000 * supply), throw=False).converged
+
+
+@slow
+@pytest.mark.parametrize("function", [lambda a, x: a @ x**2, lambda a, x: a[1:] @ jnp.log(x[1:]) + 9 * x[0] ** 2])
+def test_a_function_that_is_plainly_not_concave_warns(function):
+    with pytest.warns(UserWarning, match="not concave"):
+        jm.solve(jm.FisherMarket(jm.Concave(function, draw(13)[0])), jm.Auto(max_steps=50), throw=False)
+
+
+def test_the_number_of_goods_must_be_clear():
+    with pytest.raises(ValueError, match="Pass `num_goods`"):
+        jm.Concave(sated, np.ones(2))
+    with pytest.raises(ValueError, match="pass `num_goods`"):
+        jm.Concave(lambda own, x: own[:2] @ x, np.ones((2, 3)))
+    with pytest.raises(ValueError, match="whole number"):
+        jm.Concave(sated, np.ones(2), num_goods=0)
