@@ -26,7 +26,7 @@ def maximize(value: Value, fixed_value: Value, choice: Choice, guess: Allocation
     (slope, metric), multiplier = metric_at(fixed_value, fixed, fixed.inside(rough)), multiplier[:, None]
     # A bound holds if one more step would cross it. The slope's sign alone is rounding error at a best amount.
     aim = rough + (slope - multiplier * fixed.prices) / metric
-    low = (aim <= fixed.lower) | (fixed.reach == 0) | ((slope == 0) & (rough - fixed.lower < epsilon(aim) * fixed.reach))
+    low = (aim <= fixed.lower) | (fixed.reach == 0)
     high = ~low & (aim >= fixed.upper)
     held, spends = low | high, (multiplier > 0) & (dot(jnp.where(low | high, 0, rough), fixed.prices)[:, None] > 0)
     extent = jnp.minimum(unit(fixed.reach), unit(rough.max(axis=1, keepdims=True)))

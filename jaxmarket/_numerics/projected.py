@@ -49,7 +49,7 @@ class Tangent(NamedTuple):
 
     Attributes:
         rise: The most that the plane gains within the choice, and so the most that a concave function can.
-        size: What a loss of utility is measured against. It is 0 where the function has underflowed.
+        size: What a loss of utility is measured against. It is NaN where the function has underflowed.
     """
 
     point: Allocation
@@ -62,9 +62,11 @@ class Tangent(NamedTuple):
 def tangent_at(value: Value, choice: Choice, x: Allocation, curved: bool = True) -> Tangent:
     """Unless `curved` it takes no second derivatives, and can only overstate a sated trader's loss."""
     x, reach = choice.inside(x), choice.reach
-    with jax.default_matmul_precision("highest"):
-        height, (slope, bend) = value(x), jax.jvp(lambda x: slopes(value, x), (x,), (x,))
-    bend = jnp.where(jnp.isfinite(bend), jnp.abs(bend), 0) if curved else jnp.zeros_like(x)
+    height, slope, bend = value(x), slopes(value, x), jnp.zeros_like(x)
+    if curved:
+        with jax.default_matmul_precision("highest"):
+            bend = jax.jvp(lambda x: slopes(value, x), (x,), (x,))[1]
+        bend = jnp.where(jnp.isfinite(bend), jnp.abs(bend), 0)
     # A slope that changes sign within the rounding of the amounts is zero, however much more could be bought.
     slope = jnp.where(jnp.abs(slope) < 8 * epsilon(x) * bend, 0, slope)
     gains = jnp.where(slope > 0, slope * reach, 0)
@@ -86,8 +88,22 @@ def tangent_at(value: Value, choice: Choice, x: Allocation, curved: bool = True)
     # a factor of the bundle's worth at its slopes; at a sated trader's best bundle, curvature stands in for those.
     above = x - choice.lower
     worth = jnp.maximum((jnp.abs(slope) * x).sum(axis=1), 1e-3 * (bend * above).sum(axis=1))
-    size = jnp.where(worth > negligible(x) ** 2, jnp.clip(jnp.abs(height), worth, 10 * worth), 0)
+    size = jnp.where(worth > negligible(x) ** 2, jnp.clip(jnp.abs(height), worth, 10 * worth), jnp.nan)
+    if curved:
+        level = worth == 0
+        size = jax.lax.cond(level.any(), lambda: jnp.where(level & _sated(value, choice, x), 1, size), lambda: size)
     return Tangent(x, height, slope, gain - (slope * above).sum(axis=1), size)
+
+
+def _sated(value: Value, choice: Choice, x: Allocation) -> TraderMask:
+    """Whether a bundle without any slope is on a plateau. If the slopes have only underflowed, they fade out on the way."""
+
+    def steepest(part: PerTrader) -> PerTrader:
+        return jnp.abs(slopes(value, choice.lower + part[:, None] * (x - choice.lower))).sum(axis=1)
+
+    whole = jnp.ones_like(choice.incomes)
+    edge = bisect(lambda part: jnp.where(steepest(part) == 0, 0, whole), 0 * whole, whole)
+    return (edge < epsilon(x)) | (steepest(edge * (1 - 16 * epsilon(x))) > negligible(x) ** 1.5)
 
 
 def shortfall(best: Tangent, held: Tangent, utilities: PerTrader) -> PerTrader:
@@ -96,9 +112,7 @@ def shortfall(best: Tangent, held: Tangent, utilities: PerTrader) -> PerTrader:
     by_slopes = (held.slope * (best.point - held.point)).sum(axis=1)
     by_values, rounding = best.height - utilities, 8 * epsilon(utilities) * jnp.abs(best.height)
     loss = best.rise + jnp.fmin(jnp.maximum(by_slopes, by_values - rounding), by_values + rounding)
-    # With no slope or curvature left, only a utility that has not underflowed with them shows that a trader is sated.
-    flat = jnp.where((loss <= 0) & (jnp.abs(best.height) > negligible(loss) ** 2), 0, jnp.nan).astype(loss.dtype)
-    return divide(loss, best.size, flat)
+    return loss / best.size
 
 
 def metric_at(value: Value, choice: Choice, x: Allocation) -> tuple[Allocation, Allocation]:
@@ -112,8 +126,11 @@ def _projected_step(value: Value, choice: Choice, x: Allocation) -> tuple[Alloca
     """A gradient step in the metric of the Hessian's diagonal, projected; the budget's multiplier; the slope."""
     slope, metric = metric_at(value, choice, choice.inside(x))
 
+    # An amount falls no further once it is lost beside the others: lower down, its slope might spoil the plane's bound.
+    above, lost = x - choice.lower, epsilon(x) * jnp.minimum(choice.reach, x.max(axis=1, keepdims=True))
+    low = choice.lower + jnp.clip(lost, 0.01 * above, above)
+
     def point(multiplier: PerTrader) -> Allocation:
-        low = choice.lower + 0.01 * (x - choice.lower)
         return jnp.clip(x + (slope - multiplier[:, None] * choice.prices) / metric, low, choice.lower + choice.reach)
 
     def overspent(multiplier: PerTrader) -> PerTrader:
@@ -156,9 +173,7 @@ def ascend(
         x, earlier, count, moving = state
         target, multiplier, slope = _projected_step(value, choice, x)
         move = _backtracked(value, x, slope, jnp.where(moving[:, None], target - x, 0))
-        # An amount that falls to nothing may stop once it is lost beside the others.
-        lost = epsilon(x) * jnp.minimum(choice.reach, x.max(axis=1, keepdims=True))
-        large = jnp.abs(move) > epsilon(x) ** 0.5 * (x - choice.lower) + jnp.where(move < 0, lost, 0)
+        large = jnp.abs(move) > epsilon(x) ** 0.5 * (x - choice.lower) + 4 * epsilon(x) * x
         return x + move, jnp.where(moving, multiplier, earlier), count + 1, large.any(axis=1)
 
     moving = needed & (choice.reach.max(axis=1) > 0)

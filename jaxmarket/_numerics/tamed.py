@@ -1,15 +1,17 @@
-"""A user's demand formula with derivatives that survive a weight of zero.
+"""A user's formula with cheaper derivatives that survive a weight of zero.
 
 In `(weight / price) ** 0.5` such a weight makes the slope in the price 0 times infinity. So powers, roots and
-logarithms are swapped for equals whose slope is zero where it would be infinite. Not for a utility's value, whose
-infinite slopes mean something.
+logarithms are swapped for equals whose slope is zero where it would be infinite. Not for a utility's value at a
+bound, where an infinite slope means something.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
@@ -21,12 +23,13 @@ def _power(x: Array, y: Array) -> Array:
     return jax.lax.pow(x, y)
 
 
-def _power_by_base(tangent: Array, result: Array, x: Array, y: Array) -> Array:
-    """From the result, which also spares a second power: they are most of a typical formula's cost."""
-    return tangent * y * divide(result, x, (y == 1).astype(x.dtype))
-
-
-_power.defjvps(_power_by_base, lambda tangent, result, x, y: tangent * result * jnp.log(jnp.where(x == 0, 1, x)))
+@functools.partial(_power.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    # From the result, which also spares a second power: they are most of a typical formula's cost.
+    (x, y), result = primals, _power(*primals)
+    slopes = y * divide(result, x, (y == 1).astype(x.dtype)), result * jnp.log(jnp.where(x == 0, 1, x))
+    terms = (t * slope for t, slope in zip(tangents, slopes, strict=True) if not isinstance(t, SymbolicZero))
+    return result, functools.reduce(jnp.add, terms)
 
 
 def _flat_at_zero(function: Callable[[Array], Array], at_zero: float) -> Callable[[Array], Array]:

@@ -10,6 +10,7 @@ from .._groups import joined
 from .._inputs import Labels, trader_fault, unlabelled
 from .._numerics.arrays import concrete, constant, divide, epsilon, unit
 from .._numerics.curvature import row_sums, slopes
+from .._numerics.tamed import tamed
 from .._types import Allocation, Count, Plan, TraderMask
 from .base import TraderPreferences
 from .stated import Searched
@@ -53,7 +54,7 @@ def _bulges(group: TraderPreferences, bundles: Allocation) -> TraderMask:
 
         size = spread(0)
         above = jnp.minimum(typical * jnp.exp(2 * size), (upper - lower) * (0.5 + 0.45 * size))
-        slope, bend = jax.linearize(lambda x: slopes(group._formula, x), lower + above)
+        slope, bend = jax.linearize(lambda x: slopes(lambda x: tamed(group._formula, x), x), lower + above)
         # By turns, more of one good and a change in all; then as much less of the rest as keeps utility level.
         step = jnp.where((row + number) % 2 == 0, column == (row + number) // 2 % goods, spread(1))
         worth = slope * above
