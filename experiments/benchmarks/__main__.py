@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from . import first_call, own_utility, scale, speed
+from . import first_call, own_utility, reading, scale, speed
 from .measure import markdown
 
 TABLES = {
@@ -17,6 +17,7 @@ TABLES = {
     "tatonnement": {"a step on household": speed.tatonnement},
     "first-call": first_call.ROWS,
     "own-utility": own_utility.ROWS,
+    "reading": reading.ROWS,
     "scale": scale.LARGE,
     "hard": scale.HARD,
 }

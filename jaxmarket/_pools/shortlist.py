@@ -59,7 +59,7 @@ def _rough_log_prices(menu: Menu, budgets: PerTrader, goods: int, room: int) -> 
 
 def _verdict(appeal: PerOption, choice: jax.Array, whole: Conditions) -> Verdict:
     """Those are in doubt whose other options come closest to their choice, or beat it."""
-    chosen = jnp.arange(appeal.shape[1]) == choice[:, None]
+    chosen = jnp.arange(appeal.shape[1])[None] == choice[:, None]
     doubt = jnp.where(chosen, -jnp.inf, appeal).max(axis=1) - jnp.where(chosen, appeal, -jnp.inf).max(axis=1)
     doubt = jnp.where(whole.units.funded, doubt, -jnp.inf).astype(jnp.float32)
     return Verdict(choice, jax.lax.top_k(doubt, _room_for_doubt(whole))[1])
@@ -82,7 +82,7 @@ class Shortlist(Pool):
     def conditions(self, market: Market) -> Conditions:
         blocks, units = _menu(self.whole).narrowed(self.verdict), self.whole.units
         shares = joined([block.units.shares for block in blocks])
-        return Conditions.assembled(Budgets(shares * units.money, market.supply), units._replace(shares=shares), blocks)
+        return Conditions.assembled(Budgets(market.supply, shares * units.money), units._replace(shares=shares), blocks)
 
     def refill(self, market: Market, conditions: Conditions, point: Point) -> Refill:
         returns, (choice, doubtful) = _menu(self.whole).returns(point.prices), self.verdict
