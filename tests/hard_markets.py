@@ -72,8 +72,8 @@ def _varied_ces(values, turn, rng, cast):
     return jm.CES(values, rho), reference.ces(values, rho.astype(float))
 
 
-def _nested(values, turn, rng, cast):
-    low, high, top = (cast(np.full(len(values), sigma)) for sigma in rng.choice([0, 0.1, 0.5, 1, 2, 20], 3))
+def _nested(values, turn, rng, cast, elasticities=(0, 0.1, 0.5, 1, 2, 20)):
+    low, high, top = (cast(np.full(len(values), sigma)) for sigma in rng.choice(elasticities, 3))
     weights, left, right = cast(rng.uniform(0.1, 1, (len(values), 2))), list(range(10)), list(range(10, GOODS))
     utility = jm.NestedCES(
         [jm.NestedCES(left, values[:, :10], low), jm.NestedCES(right, values[:, 10:], high)], weights, top
@@ -130,18 +130,26 @@ FAMILIES = {
 }
 
 
+def _smooth_nested(values, turn, rng, cast):
+    """The textbook formula has no elasticity 0 or 1, and no empty nest."""
+    values = values.copy()
+    values[:, ::10] += 1e-3 * values.max(axis=1, keepdims=True)
+    return _nested(values, turn, rng, cast, (0.1, 0.5, 2, 20))
+
+
 def _written(form, built_in):
     """A family as a user would write it, each trader under a rescaling. The built-in twin's model judges it."""
 
     def family(values, turn, rng, cast):
-        twin, model = FAMILIES[built_in](values, turn, rng, cast)
+        twin, model = built_in(values, turn, rng, cast)
         powers = cast(rng.choice(own_utilities.POWERS, len(values)))
         return jm.Concave(form.function, (form.parameters(twin), powers), num_goods=GOODS), model
 
     return family
 
 
-WRITTEN = {f"written {name}": _written(form, name) for name, form in own_utilities.FORMS.items()}
+TWINS = FAMILIES | {"nested CES": _smooth_nested}
+WRITTEN = {f"written {name}": _written(form, TWINS[name]) for name, form in own_utilities.FORMS.items()}
 
 
 def suite(family, dtype=np.float64, traders=TRADERS, per_kind=PER_KIND):

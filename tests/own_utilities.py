@@ -38,7 +38,21 @@ def ces(own, x):
     return jnp.exp(logsumexp(jnp.log(weights) + rho * jnp.log(x)) / rho)
 
 
+def nests(twin):
+    return [(shares(nest.weights), 1 - 1 / nest.elasticity) for nest in (*twin.nests, twin)]
+
+
+def nested(own, x):
+    def nest(own, amounts):
+        weights, rho = own
+        return ces((weights ** (1 - rho), rho), amounts)
+
+    left, right, top = own
+    return nest(top, jnp.stack([nest(left, x[:10]), nest(right, x[10:])]))
+
+
 FORMS = {
+    "nested CES": rescaled(nests, nested),
     "linear": rescaled(lambda twin: twin.values, lambda values, x: values @ x),
     "Cobb-Douglas": rescaled(lambda twin: shares(twin.weights), lambda weights, x: jnp.prod(x**weights)),
     "CES": rescaled(lambda twin: (shares(twin.weights), twin.rho), ces),

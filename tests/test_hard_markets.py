@@ -1,5 +1,7 @@
 """The suite of `hard_markets.py`, judged by `reference.py`."""
 
+import os
+
 import hard_markets
 import jax
 import numpy as np
@@ -37,3 +39,14 @@ def test_float32_is_never_wrongly_marked_converged(family):
             exact = jm.solve(jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, market))
             assert reference.price_error(eq.prices, exact.prices) <= 0.01, name
     assert len(missed) <= {"nested CES": 12, "separable power": 6, "mixed": 2}.get(family, 0), missed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", hard_markets.WRITTEN)
+def test_families_as_users_write_them(family):
+    """The first few markets of each kind. `JAXMARKET_FULL_GRID=1` runs all."""
+    per_kind = hard_markets.PER_KIND if os.environ.get("JAXMARKET_FULL_GRID") else 9 if family == "written CES" else 3
+    for name, market, model in hard_markets.suite(family, per_kind=per_kind):
+        eq = jm.solve(market, throw=False)
+        assert eq.converged, name
+        assert reference.residual(model, eq) <= 1e-8, name

@@ -46,7 +46,8 @@ TABLES = {"household": markets.household, "20 x 10": lambda: markets.uniform(20,
 def compare(form: str, table: str) -> dict[str, str]:
     weights = jax.numpy.asarray(TABLES[table]())
     built_in, own = (
-        timed(jm.solve, jm.FisherMarket(utility), patience=2) for utility in (jm.CES(weights, RHO), FORMS[form](weights))
+        timed(jm.solve, jm.FisherMarket(utility), patience=2)
+        for utility in (jm.CES(weights, RHO), FORMS[form](weights))
     )
     return {
         "own": duration(own.seconds),

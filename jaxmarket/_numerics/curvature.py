@@ -31,7 +31,9 @@ def slopes(value: Value, x: Allocation) -> Allocation:
         return jnp.where(jnp.isnan(height)[:, None], jnp.nan, pull_back(jnp.ones_like(height))[0])
 
 
-def within_domain(value: Value, lower: Allocation, above: Allocation, most: Allocation) -> tuple[Allocation, TraderMask]:
+def within_domain(
+    value: Value, lower: Allocation, above: Allocation, most: Allocation
+) -> tuple[Allocation, TraderMask]:
     """`above`, each row shrunk or grown as far as `most` until the value at `lower + above` is finite; and if it is."""
     lower, above, most = constant((lower, above, most))
 

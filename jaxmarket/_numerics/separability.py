@@ -106,7 +106,9 @@ def _result(equation: JaxprEqn, kinds: Sequence[_Kind]) -> _Kind:
     if name == "slice":
         plain = params["strides"] is None or params["strides"][axis] == 1
         return _Terms(axis, kind.first + params["start_indices"][axis]) if plain else _GENERAL
-    same = (k for k in range(len(after)) if (after[k], math.prod(after[:k])) == (before[axis], math.prod(before[:axis])))
+    same = (
+        k for k in range(len(after)) if (after[k], math.prod(after[:k])) == (before[axis], math.prod(before[:axis]))
+    )
     return next((kind._replace(axis=k) for k in same), _GENERAL)
 
 

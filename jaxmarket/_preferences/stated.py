@@ -66,7 +66,9 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         with jax.default_matmul_precision("highest"):  # Recent GPUs otherwise round float32 products to ten bits.
             values = self.utility.value(allocation)
         if jnp.shape(values) != self.shape[:1]:
-            raise ValueError(f"`value` returns shape {jnp.shape(values)}. Return {self.shape[:1]}: one for each trader.")
+            raise ValueError(
+                f"`value` returns shape {jnp.shape(values)}. Return {self.shape[:1]}: one for each trader."
+            )
         return values.astype(allocation.dtype)
 
     def _some_bundle(self, dtype: Any) -> tuple[Allocation, TraderMask]:
@@ -103,7 +105,9 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         guarded, choice = self._guarded(prices.dtype), self._choice(prices, incomes)
         broke = constant(choice).reach.max(axis=1) == 0
         choice = choice._replace(incomes=jnp.where(broke, dot(guarded.stand_in, constant(prices)), incomes))
-        return jnp.where(broke[:, None], choice.lower, maximize(guarded._value, constant(guarded)._value, choice, guess))
+        return jnp.where(
+            broke[:, None], choice.lower, maximize(guarded._value, constant(guarded)._value, choice, guess)
+        )
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader, guess: Allocation | None = None) -> Allocation:
         """NaN for a trader whose bundle cannot be certified."""
@@ -143,7 +147,9 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         defined = self._some_bundle(getattr(example_of(self), "dtype", float))[1]
         return [
             *own,
-            trader_fault(~defined, "The utility is NaN or infinite for trader {trader}. Check that trader's parameters."),
+            trader_fault(
+                ~defined, "The utility is NaN or infinite for trader {trader}. Check that trader's parameters."
+            ),
             *([wanted_without_supply(jnp.ones_like(stocked), stocked)] if self.details is None else []),
         ]
 

@@ -47,7 +47,9 @@ def _fitted(block: ConcaveBlock) -> tuple[CES, Flag]:
     choosing = row_sums(buys) > 1
     alike = (marginal > 0) & (rate > 0) & (jnp.abs(falls - rate * marginal) <= epsilon(rate) ** 0.5 * marginal)
     elasticity = jnp.where(choosing & (rate > 0), 1 / rate, 1)
-    logs = jnp.where(buys, log(block.first * block.units.goods) + elasticity * log(marginal / block.units.goods), -jnp.inf)
+    logs = jnp.where(
+        buys, log(block.first * block.units.goods) + elasticity * log(marginal / block.units.goods), -jnp.inf
+    )
     weights = jnp.where(buys, jax.nn.softmax(logs, axis=1), 0)
     return CES.from_elasticity(weights, elasticity[:, 0]), jnp.all(alike | ~buys | ~choosing) & ~block.committed.any()
 
