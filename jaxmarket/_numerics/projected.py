@@ -96,7 +96,7 @@ def tangent_at(value: Value, choice: Choice, x: Allocation, curved: bool = True)
 
 
 def _sated(value: Value, choice: Choice, x: Allocation) -> TraderMask:
-    """Whether a bundle without any slope is on a plateau. If the slopes have only underflowed, they fade out on the way."""
+    """Whether a bundle without any slope is on a plateau. Slopes that only underflow fade out on the way there."""
 
     def steepest(part: PerTrader) -> PerTrader:
         return jnp.abs(slopes(value, choice.lower + part[:, None] * (x - choice.lower))).sum(axis=1)

@@ -11,7 +11,7 @@ from .._blocks.base import Block, Units
 from .._blocks.closed_form import ClosedFormBlock
 from .._blocks.concave import ConcaveBlock
 from .._inputs import Fault, trader_fault
-from .._numerics.arrays import constant, divide, dot, epsilon, example_of, is_double, tangent_of, unit
+from .._numerics.arrays import constant, divide, dot, epsilon, example_of, is_double, negligible, tangent_of, unit
 from .._numerics.curvature import slopes, within_domain
 from .._numerics.optimum import maximize
 from .._numerics.programs import primitives_in
@@ -85,7 +85,8 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         fixed, x = constant((self, allocation))
         plain = fixed._formula(x)
         undefined = jnp.isnan(plain)
-        limit = jax.lax.cond(undefined.any(), lambda: fixed._guarded(x.dtype)._value(x), lambda: plain)
+        near = jnp.where(x == 0, negligible(x) ** 0.5, x)
+        limit = jax.lax.cond(undefined.any(), lambda: fixed._guarded(x.dtype)._value(near), lambda: plain)
         # An empty bundle's slopes may be infinite, and would spoil other traders' derivatives in reverse mode.
         guarded = self._guarded(x.dtype)
         singular = ~jnp.isfinite(slopes(constant(guarded)._value, x)).all(axis=1) & (x == 0).all(axis=1)
@@ -130,7 +131,7 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         return constant(self)._shortfall(*constant((plan, outcome.utilities, self._choice(prices, incomes))))
 
     def _shortfall(self, plan: Allocation, utilities: PerTrader, choice: Choice) -> PerTrader:
-        """By the plane at the plan, or where that is not tight, at a better bundle. A poor search only overstates it."""
+        """By the plane at the plan, or if that is not tight, at a better bundle. A poor search only overstates it."""
         value = self._guarded(plan.dtype)._value
         held = tangent_at(value, choice, plan, curved=False)
         near = shortfall(held, held, utilities)

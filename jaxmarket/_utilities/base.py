@@ -167,7 +167,9 @@ class Sum(Utility, Smooth):
 
     def value(self, allocation: Data) -> PerTrader:
         allocation = self._as_allocation(allocation)
-        return summed(part._traders().value(allocation) for part in self.parts)
+        groups = (part._traders().groups[0] for part in self.parts)
+        # The solvers guard the whole sum's formula, so its parts need no guards of their own.
+        return summed(g._formula(allocation) if isinstance(g, Searched) else g._value(allocation) for g in groups)
 
     def _domains(self) -> list[Domain]:
         return [domain for part in self.parts if (domain := domain_of(part._traders().groups[0])) is not None]
