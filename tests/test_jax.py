@@ -88,7 +88,7 @@ def test_a_request_that_cannot_fit_is_refused_at_once():
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*sparse"):
         jm.Linear(np.broadcast_to(1.0, (10**7, 10**6)))
     with pytest.raises(MemoryError, match="GB"):
-        jm.solve(jm.FisherMarket(jm.Concave(lambda a, x: a * x.sum(), np.ones(10), num_goods=10**6)))
+        jm.solve(jm.FisherMarket(jm.Concave(lambda a, x: a * x.cumsum()[-1], np.ones(10), num_goods=10**6)))
 
 
 def test_importing_loads_only_the_core_and_changes_no_setting():

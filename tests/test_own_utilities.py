@@ -217,7 +217,7 @@ def test_large_markets_take_short_cuts_only_where_they_are_right():
         assert_allclose([price, derivative], [exact, exact_derivative], rtol=1e-7)
         assert steps <= few + 5
     values = values + 0.01
-    assert jm.solve(jm.FisherMarket(Nested(values), budgets)).steps < 10
+    assert jm.solve(jm.FisherMarket(Nested(values), budgets), jm.Newton(max_steps=20)).steps < 10
     eq = jm.solve(jm.FisherMarket(Shifted(np.full(values.shape, 0.05), values / 100), budgets, supply))
     assert reference.residual(reference.separable_log(100 / values), eq) < 1e-8
 

@@ -29,7 +29,7 @@ def warn_unless_concave(traders: Traders, plan: Plan, labels: Labels) -> None:
             "Trader {trader}'s utility is not concave: at some bundles it prefers extremes to their mixture. The "
             "certificate rests on concavity, so a bundle that it accepts may not be that trader's best."
         )
-        warnings.warn(str(trader_fault(bulging, message).describe(labels)), stacklevel=3)
+        warnings.warn(str(trader_fault(jnp.asarray(bulging), message).describe(labels)), stacklevel=3)
 
 
 @eqx.filter_jit
