@@ -2,15 +2,21 @@
 
 from typing import NamedTuple
 
+from ._blocks.base import Block
 from ._blocks.closed_form import ClosedFormBlock
+from ._blocks.concave import ConcaveBlock
 from ._blocks.smooth import ShareBlock, SmoothBlock
 from ._conditions import Conditions
 from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.programs import by_shape
+from ._numerics.separability import Structure
 from ._pools.shortlist import worth_screening
 from ._preferences.abilities import Oracle
-from ._preferences.traders import domain_of
+from ._preferences.stated import Searched
+from ._preferences.traders import Traders, domain_of
+
+_FEWEST_TO_MATCH = 4096  # With fewer amounts, a second method would take longer to compile than it could save.
 
 
 class Profile(NamedTuple):
@@ -21,6 +27,7 @@ class Profile(NamedTuple):
         unbounded_demand: It is smooth, and grows without limit as a wanted good's price falls, so no such good is free.
         smooth_value: The traders are one dense group whose utility is twice differentiable.
         crowded: It is worth screening.
+        written_sum: It is large, and its one utility is a user's sum over goods, or an increasing function of that.
         footprint: Roughly how many bytes the default solver needs.
     """
 
@@ -28,12 +35,18 @@ class Profile(NamedTuple):
     unbounded_demand: bool
     smooth_value: bool
     crowded: bool
+    written_sum: bool
     footprint: int
 
     @property
     def small(self) -> bool:
         """Whether a Newton-type solve takes seconds to compile and milliseconds to run."""
         return self.footprint < 50_000_000
+
+
+def _is_written_sum(traders: Traders, block: Block) -> bool:
+    separable = isinstance(block, ConcaveBlock) and block.structure is not Structure.GENERAL
+    return separable and traders.dense and traders.any_has(Searched)
 
 
 @by_shape
@@ -47,6 +60,7 @@ def _profile(market: Market) -> Profile:
         unbounded_demand=all(isinstance(block, ShareBlock) and block.traits.unique_prices for block in blocks),
         smooth_value=traders.dense and domain_of(traders.groups[0]) is not None,
         crowded=not pooled and worth_screening(conditions),
+        written_sum=_is_written_sum(traders, blocks[0]) and count * goods >= _FEWEST_TO_MATCH,
         footprint=(sum(block.workspace for block in blocks) + through_incomes) * market.supply.dtype.itemsize,
     )
 

@@ -98,7 +98,8 @@ class InteriorPoint(Exact):
 
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
         settled = (exact & ~refilled) | (good_enough & ~warm)
-        errors = jnp.where(exact, finished.errors, finished.start_errors) + refill.saving * point.prices
+        errors = jnp.where(exact, finished.errors, jnp.fmin(finished.start_errors, position.errors))
+        errors += refill.saving * point.prices
         exhausted |= refill.hopeless
         return (
             onward,
