@@ -110,7 +110,7 @@ def test_an_interrupted_overwrite_resumes(config, tmp_path, monkeypatch, owner, 
         assert len(load(out).summary) == 1
     written = fail_at(monkeypatch, _runner, "write_arrays", 0)
     run(config, ["seeds=3"], out=out, overwrite=True)
-    assert [path.name for path, _ in written] == ["0000000003.npz"] * (name == "write_arrays") + ["arrays.npz"]
+    assert [path.name for path, _ in written] == ["0000000003.npz"] * (name == "write_arrays")
     whole = run(config, ["seeds=3"], out=tmp_path / "whole").path
     assert contents(out).keys() == contents(whole).keys()
     assert contents(out)["tables/goods.csv"] == contents(whole)["tables/goods.csv"]
@@ -160,7 +160,7 @@ def test_ctrl_c_during_a_runs_compilation(config, tmp_path, monkeypatch):
     assert delay < 2
     written = fail_at(monkeypatch, _runner, "write_arrays", 0)
     assert run(config, arguments[2:3], out=tmp_path / "out").summary["converged"].tolist() == [True, True]
-    assert [path.name for path, _ in written] == ["0000000002.npz", "arrays.npz"]
+    assert [path.name for path, _ in written] == ["0000000002.npz"]
 
 
 @pytest.mark.slow

@@ -30,9 +30,11 @@ with _interrupt.ends_at_once():  # These take long enough for somebody to change
     from .._version import __version__
     from ..io import Options
     from ..io._sources import plain_suffix
-    from ..runs._build import Builder, Files, build_solver, input_files
+    from ..runs._build import Builder, Files, input_files
     from ..runs._config import read_config, validate
+    from ..runs._folder import read_manifest
     from ..runs._schema import Devices, SolverSection
+    from ..runs._solvers import build_solver
     from . import _output
 
 _UTILITIES = (*(name for name, family in FAMILIES.items() if family.from_table), "flow")
@@ -248,13 +250,13 @@ def run_command(config: str, overrides: tuple[str, ...], out: str | None, overwr
         )
         if run is None:
             return
-        _interrupt.advise(f"The run is finished, in {_output.printable(run.path)}.")
-        for note in run.manifest["notes"]:
+        _interrupt.advise(f"The run is finished, in {_output.printable(run.folder)}.")
+        for note in read_manifest(run.folder)["notes"]:
             note_once(note)
-        click.echo(_output.run_summary(run))
-        if set(run.summary["status"]) == {"invalid_input"}:
-            raise ValueError(run.summary["message"][0])
-        sys.exit(0 if all(run.summary["converged"]) else 1)
+        click.echo(_output.run_summary(run.folder, run.overview))
+        if set(run.overview.statuses) == {"invalid_input"}:
+            raise ValueError(run.overview.tables["summary"].head["message"][0])
+        sys.exit(0 if run.overview.converged else 1)
 
 
 def _shipped(config: str) -> Path:

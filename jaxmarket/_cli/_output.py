@@ -8,7 +8,7 @@ import sys
 import textwrap
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,12 @@ from .._summary import bundles, cut, headline, printed_width, shortened
 from .._version import __version__
 from ..io import FileError, Reading
 from ..runs import _publish
-from ..runs._folder import FORMAT_VERSION, Run, write_csv, write_json
-from ..runs._report import main_columns
+from ..runs._files import write_csv, write_json
+from ..runs._folder import FORMAT_VERSION
 from . import _interrupt
+
+if TYPE_CHECKING:
+    from ..runs._collect import Overview
 
 _RESULT = "result.json"
 _FEWEST_ROWS = 12
@@ -179,10 +182,12 @@ def write(folder: Path, eq: Equilibrium, positions: Any, readings: Sequence[Read
     return notes
 
 
-def run_summary(run: Run) -> str:
-    summary = run.summary
-    lines = _text(main_columns(summary), "markets", 4)
-    if len(summary) == 1:
-        lines = [*_text(run.tables["goods"].iloc[:, list(summary).index("seed") + 1 :], "goods"), "", *lines]
-    counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())
-    return printable("\n".join([*lines, "", f"Markets: {counts}. Report: {run.path / 'report.html'}"]))
+def run_summary(folder: Path, overview: "Overview") -> str:
+    from ..runs._report import main_columns
+
+    summary, goods = overview.tables["summary"], overview.tables["goods"]
+    lines = _text(main_columns(summary.head), "markets", 4, summary.length)
+    if summary.length == 1:
+        lines = [*_text(goods.head.iloc[:, list(summary.head).index("seed") + 1 :], "goods"), "", *lines]
+    counts = ", ".join(f"{count:,} {status}" for status, count in overview.statuses.most_common())
+    return printable("\n".join([*lines, "", f"Markets: {counts}. Report: {folder / 'report.html'}"]))

@@ -1,7 +1,24 @@
 """Experiments from a YAML config, and the run folders that they write."""
 
+from typing import TYPE_CHECKING, Any
+
 from ._config import ConfigError
 from ._folder import Run, load
-from ._runner import run
+
+if TYPE_CHECKING:
+    from ._runner import run
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The runner needs Matplotlib and more, which loading a run or solving one file does not."""
+        if name != "run":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from ._runner import run
+
+        return run
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __all__ = ["ConfigError", "Run", "load", "run"]

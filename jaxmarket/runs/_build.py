@@ -1,28 +1,19 @@
-"""From a config's sections to markets and solvers."""
+"""From a config's sections to markets."""
 
 import dataclasses
 import functools
 import operator
-import zlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
-import optax
 import pandas as pd
 
 from .. import io
 from .._markets import ExchangeMarket, FisherMarket, Market
-from .._solvers.auto import Auto
-from .._solvers.base import Chooser
-from .._solvers.ellipsoid import Ellipsoid
-from .._solvers.first_order import PriceUpdates, ProportionalResponse
-from .._solvers.interior import InteriorPoint
-from .._solvers.newton import Newton
-from .._solvers.smoothed import Smoothed
-from .._solvers.tatonnement import Tatonnement
 from .._utilities.ces import CES
 from .._utilities.flow import Flow
 from .._utilities.nested import NestedCES
@@ -37,34 +28,8 @@ from ..io._tables import read_values
 from ..io._tntp import beside
 from ..io._vectors import read_amounts
 from ._config import FILE_KEYS, ConfigError
-from ._draws import draw_numbers, random_network, sample_places
-from ._schema import Draw, MarketSection, Nest, Preferences, SolverSection
-
-_SOLVERS = {
-    "auto": Auto,
-    "newton": Newton,
-    "interior-point": InteriorPoint,
-    "tatonnement": Tatonnement,
-    "smoothed": Smoothed,
-    "ellipsoid": Ellipsoid,
-    "proportional-response": ProportionalResponse,
-    "price-updates": PriceUpdates,
-}
-
-
-@functools.cache
-def _optimizer(name: str, learning_rate: float) -> optax.GradientTransformation:
-    """Cached, since solvers can share a batch only if they hold the very same functions."""
-    return {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}[name](
-        learning_rate
-    )
-
-
-def build_solver(section: SolverSection) -> Chooser:
-    settings = section.model_dump(exclude_none=True, exclude={"name", "optimizer", "learning_rate"})
-    if section.name == "price-updates":
-        settings["optimizer"] = _optimizer(section.optimizer or "sgd", section.learning_rate or 0.1)
-    return _SOLVERS[section.name](**settings)
+from ._draws import Streams, random_network, sample_places
+from ._schema import Draw, MarketSection, Nest, Preferences
 
 
 def _file_names(data: Any, key: str = "") -> Iterator[str]:
@@ -112,7 +77,7 @@ class Files:
 
 @dataclasses.dataclass
 class Builder:
-    """Builds one market. Each key draws from its own stream, so that changing one leaves the others' numbers alone."""
+    """Builds the market of one seed; and, once it has, those of many seeds at once."""
 
     section: MarketSection
     seed: int
@@ -120,6 +85,7 @@ class Builder:
     _tables: list[io.MarketTable] = dataclasses.field(default_factory=list)
     readings: list[io.Reading] = dataclasses.field(default_factory=list)
     _remarks: list[str] = dataclasses.field(default_factory=list)
+    _streams: Streams = dataclasses.field(init=False)
 
     @property
     def notes(self) -> list[str]:
@@ -131,9 +97,6 @@ class Builder:
         s = self.section
         size = (s.traders, s.goods) if s.network == "random" else (None, None)
         return None if s.network is None else self.files.network(s.network, s.demands, s.directed, s.read, size)
-
-    def _rng(self, key: str) -> np.random.Generator:
-        return np.random.default_rng([self.seed, zlib.crc32(key.encode())])
 
     def _numbers(self, source: Any, shape: tuple[Any, ...], key: str, names: Sequence[Hashable] = ()) -> Any:
         if isinstance(source, str) and len(shape) == 3:
@@ -157,7 +120,7 @@ class Builder:
             raise ConfigError(
                 f"market.{key} is generated, so it needs its size. Set market.traders and market.goods, or give a file."
             )
-        return draw_numbers(source, shape, self._rng(key)) if isinstance(source, Draw) else np.full(shape, source)
+        return self._streams.numbers(source, shape, key) if isinstance(source, Draw) else np.full(shape, source)
 
     def _nest(self, nest: Nest, traders: int | None, key: str) -> NestedCES:
         children = [
@@ -179,7 +142,7 @@ class Builder:
                 raise ConfigError(
                     f"Random terminals need market.traders, and at most the network's {len(names)} nodes each."
                 )
-            rng = self._rng(f"{key}terminals")
+            rng = self._streams.generator(f"{key}terminals")
             terminals = [[names[k] for k in rng.choice(len(names), terminals, replace=False)] for _ in range(traders)]
         return SteinerTree(flow.network, terminals, own.roots or [nodes[0] for nodes in terminals if nodes])
 
@@ -204,7 +167,7 @@ class Builder:
             )
         values = self._numbers(source, (traders, goods), f"{key}values")
         if self.section.sample and isinstance(values, pd.DataFrame):
-            rows, columns = sample_places(values.to_numpy(), traders, goods, self._rng("sample"))
+            rows, columns = sample_places(values.to_numpy(), traders, goods, self._streams.generator("sample"))
             values, whole = values.to_numpy()[np.ix_(rows, columns)], self._tables.pop()
             own_amounts = {"budgets": (whole.budgets, rows), "supply": (whole.supply, columns)}
             sampled = {name: x[places] for name, (x, places) in own_amounts.items() if x is not None}
@@ -235,8 +198,22 @@ class Builder:
             raise ConfigError(f"The market's tables do not give one and the same {key} for all. Set market.{key}.")
         return amounts[0]
 
-    def market(self, dtype: str) -> Market:
-        self._tables, self.readings, self._remarks = [], [], []
+    def markets(self, seeds: Sequence[int], dtype: str) -> Market | None:
+        """The markets that `market` gives for these seeds, stacked on the host; None if each must be built alone."""
+        if (drawn := self._streams.again(seeds, dtype)) is None:
+            return None
+
+        def build(given: dict[str, Any]) -> Market:
+            return Builder(self.section, self.seed, self.files).market(dtype, given)
+
+        try:
+            return jax.tree.map(np.asarray, eqx.filter_vmap(build, axis_size=len(seeds))(drawn))
+        except jax.errors.JAXTypeError:  # A family's constructor looks at its numbers.
+            return None
+
+    def market(self, dtype: str, given: dict[str, Any] | None = None) -> Market:
+        """`given` holds numbers, by key, to use in place of drawing them."""
+        self._tables, self.readings, self._remarks, self._streams = [], [], [], Streams(self.seed, given or {})
         if self.network:
             self.readings += self.network.readings
             self._remarks += [note for note in self.network.notes if not note.startswith(LEFT_OUT)]

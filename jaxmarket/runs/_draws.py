@@ -1,10 +1,12 @@
 """The seeded random parts of a market: tables, networks, and samples of a file."""
 
+import dataclasses
 import math
+import zlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .. import io
 from .._graphs.network import Network
@@ -31,13 +33,65 @@ def random_network(traders: int | None, edges: int | None, rng: np.random.Genera
     return assemble(network, np.ones(edges), ((int(a), int(b), 1.0) for a, b in zip(*pairs(traders), strict=True)))
 
 
-def draw_numbers(draw: Draw, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
-    def numbers(size: Any) -> np.ndarray:
+def _generator(seed: int, key: str) -> np.random.Generator:
+    """That of `default_rng([seed, crc32(key)])`. Both fit 32 bits, and an array of them is taken in sooner."""
+    return np.random.Generator(np.random.PCG64(np.array([seed, zlib.crc32(key.encode())], np.uint32)))
+
+
+@dataclasses.dataclass
+class Streams:
+    """One seed's randomness. Each key has its own stream, so that changing one leaves the others' numbers alone."""
+
+    seed: int
+    given: dict[str, Any]
+    _drawers: dict[str, Callable[[np.random.Generator], Any]] = dataclasses.field(default_factory=dict)
+    _only_numbers: bool = True
+
+    def generator(self, key: str) -> np.random.Generator:
+        """For chance that shapes a market, and does not just fill its arrays."""
+        self._only_numbers = False
+        return _generator(self.seed, key)
+
+    def numbers(self, draw: Draw, shape: tuple[int, ...], key: str) -> Any:
+        if key in self.given:
+            return self.given[key]
+        self._drawers[key] = _drawer(draw, shape)
+        numbers = self._drawers[key](_generator(self.seed, key))
+        self._only_numbers &= isinstance(numbers, np.ndarray)
+        return numbers
+
+    def again(self, seeds: Sequence[int], dtype: str) -> dict[str, np.ndarray] | None:
+        """What was drawn so far, for each of these seeds and stacked; None unless it was all dense arrays."""
+        if not self._only_numbers:
+            return None
+        return {
+            key: np.array([drawer(_generator(seed, key)) for seed in seeds], dtype)
+            for key, drawer in self._drawers.items()
+        }
+
+
+def _drawer(draw: Draw, shape: tuple[int, ...]) -> Callable[[np.random.Generator], Any]:
+    def numbers(rng: np.random.Generator, size: Any = shape) -> np.ndarray:
         if draw.distribution == "integers":
             return rng.integers(math.ceil(draw.low), math.floor(draw.high), size, endpoint=True).astype(float)
         if draw.distribution == "log-uniform":
             return np.exp(rng.uniform(np.log(draw.low), np.log(draw.high), size))
         return rng.uniform(draw.low, draw.high, size)
+
+    def thinned(rng: np.random.Generator) -> Any:
+        if len(shape) == 1:
+            return numbers(rng) * (rng.random(shape) < draw.density)
+        # Every trader gets the same number of entries, so that none is empty and all seeds share one compilation.
+        count, rows = max(round(draw.density * shape[1]), 1), math.prod(shape) // shape[1]
+        columns = np.concatenate([np.sort(rng.choice(shape[1], count, replace=False)) for _ in range(rows)])
+        entries = numbers(rng, columns.size)
+        if sparse:
+            from scipy.sparse import csr_array  # Here, since it is slow to load.
+
+            return csr_array((entries, columns, np.arange(0, columns.size + 1, count)), shape)
+        matrix = np.zeros((rows, shape[1]))
+        matrix[np.arange(rows).repeat(count), columns] = entries
+        return np.moveaxis(matrix.reshape(shape[0], *shape[2:], shape[1]), -1, 1)
 
     sparse = len(shape) == 2 and draw.density <= 0.25 and math.prod(shape) >= _SPARSE_FROM
     require_memory(
@@ -45,19 +99,7 @@ def draw_numbers(draw: Draw, shape: tuple[int, ...], rng: np.random.Generator) -
         f"Drawing a table of shape {shape}",
         "Lower its size or density.",
     )
-    if draw.density == 1:
-        return numbers(shape)
-    if len(shape) == 1:
-        return numbers(shape) * (rng.random(shape) < draw.density)
-    # Every trader gets the same number of entries, so that none is empty and all seeds share one compilation.
-    count = max(round(draw.density * shape[1]), 1)
-    columns = np.concatenate(
-        [np.sort(rng.choice(shape[1], count, replace=False)) for _ in range(math.prod(shape) // shape[1])]
-    )
-    matrix = sp.csr_array(
-        (numbers(columns.size), columns, np.arange(0, columns.size + 1, count)), (columns.size // count, shape[1])
-    )
-    return matrix if sparse else np.moveaxis(matrix.toarray().reshape(shape[0], *shape[2:], shape[1]), -1, 1)
+    return numbers if draw.density == 1 else thinned
 
 
 def sample_places(

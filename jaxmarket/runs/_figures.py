@@ -15,7 +15,7 @@ from .. import plot
 from .._equilibrium import Equilibrium
 from ..plot import _fonts_for, _labels, _name_ticks
 from ._config import ConfigError
-from ._folder import atomic
+from ._files import atomic
 from ._schema import Plot
 
 _MOST_LINES_NAMED = 14
@@ -45,23 +45,29 @@ def draw_equilibrium(folder: Path, eq: Equilibrium, positions: Any) -> None:
         save(folder / "allocation.png", lambda ax: plot.allocation(eq, ax))
 
 
-def _chosen(spec: Plot, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    def require(name: str, known: Any, kind: str) -> None:
-        if name not in known:
-            columns = [(column, table) for table in tables for column in tables[table] if kind == "column"]
-            near = difflib.get_close_matches(name, [*known, *(column for column, _ in columns)], 1, 0)[0]
-            where = "" if near in known else f", in the table {dict(columns)[near]!r}"
-            raise ConfigError(
-                f"The plot {spec.name!r} asks for the {kind} {name!r}. The nearest is {near!r}{where}. "
-                "Correct it and run again: the solves are kept."
-            )
+def _require(spec: Plot, name: str, known: Any, kind: str, elsewhere: Mapping[str, str]) -> None:
+    if name not in known:
+        near = difflib.get_close_matches(name, [*known, *elsewhere], 1, 0)[0]
+        where = "" if near in known else f", in the table {elsewhere[near]!r}"
+        raise ConfigError(
+            f"The plot {spec.name!r} asks for the {kind} {name!r}. The nearest is {near!r}{where}. "
+            "Correct it and run again: the solves are kept."
+        )
 
-    require(spec.table, tables, "table")
-    table = tables[spec.table]
+
+def check_columns(spec: Plot, tables: Mapping[str, Any]) -> None:
+    """Each table may be just the names of its columns."""
+    _require(spec, spec.table, tables, "table", {})
+    homes = {column: table for table in tables for column in tables[table]}
     for column in (spec.x, *spec.y, *spec.by):
-        require(column, table.columns, "column")
+        _require(spec, column, list(tables[spec.table]), "column", homes)
+
+
+def _chosen(spec: Plot, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    check_columns(spec, tables)
+    table = tables[spec.table]
     for case in spec.cases or ():
-        require(case, set(dict(table.items()).get("case", ["none"])), "case")
+        _require(spec, case, set(dict(table.items()).get("case", ["none"])), "case", {})
     return table if spec.cases is None else table.loc[table["case"].isin(spec.cases)]
 
 

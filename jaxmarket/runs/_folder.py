@@ -1,32 +1,30 @@
-"""The run folder: writing each file atomically, and loading it all back. `docs/run-folders.md` has the format."""
+"""Loading a run folder. `docs/run-folders.md` has the format."""
 
-import contextlib
 import dataclasses
 import functools
 import json
-import os
-import re
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections import UserDict
+from collections.abc import Callable, MutableMapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from ruamel.yaml import YAML
 
-from ..io._numbers import is_number
 from ..io._options import FileError, FileName
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 CONFIG = "config.yaml"
+_MOST_READ_AT_ONCE = 2**24  # Bytes: a fraction of a second. A million markets would take minutes and gigabytes.
 # Before 3.1, pandas reads the last digit of a float exactly only when asked to.
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A finished run.
+    """A finished run. If it is over 16 MB, each table or array is read when it is first used.
 
     Attributes:
         path: Its folder.
@@ -39,8 +37,8 @@ class Run:
     path: Path
     manifest: dict[str, Any]
     config: dict[str, Any]
-    tables: dict[str, pd.DataFrame]
-    arrays: dict[str, Any]
+    tables: MutableMapping[str, pd.DataFrame]
+    arrays: MutableMapping[str, Any]
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -48,46 +46,32 @@ class Run:
         return self.tables["summary"]
 
 
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears whole or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    partial.unlink(missing_ok=True)  # One that an interruption left may be a link to a finished file.
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+class _ReadOnUse(UserDict[str, Any]):
+    """The tables or arrays of a large run. Each is read when it is first asked for."""
+
+    def __getitem__(self, name: str) -> Any:
+        if callable(self.data[name]):
+            self.data[name] = self.data[name]()
+        return self.data[name]
+
+    def __repr__(self) -> str:
+        return f"<{', '.join(self)}>"
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic(path) as file:
-        file.write(text.encode())
+def _later(path: Path, read: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """A reading that is refused if the file has changed by then, so that two runs are never mixed."""
+    return functools.partial(_read_unchanged, path.absolute(), _version(path), read, arguments)
 
 
-def write_json(path: Path, data: Any) -> None:
-    write_text(path, json.dumps(data, indent=2) + "\n")
+def _version(path: Path) -> tuple[int, ...]:
+    return (now := path.stat()).st_ino, now.st_size, now.st_mtime_ns
 
 
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet would take for a formula or a number gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and (re.match(r"\s*[-+=@']|[\t\r]", cell) or is_number(cell)) else cell
-
-
-def text_columns(table: pd.DataFrame) -> list[Any]:
-    return [column for column, dtype in table.dtypes.items() if dtype.kind not in "biuf"]
-
-
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    table = table.copy()
-    for column in text_columns(table):
-        table[column] = table[column].map(functools.cache(_inert))
-    with atomic(path) as file:
-        table.rename(columns=_inert).to_csv(file, index=False, lineterminator="\n")
+def _read_unchanged(path: Path, version: tuple[int, ...], read: Callable[..., Any], arguments: Any) -> Any:
+    contents = read(path, *arguments)
+    if _version(path) != version:
+        raise FileError(f"{path} has changed since its run was loaded. Load the folder again.")
+    return contents
 
 
 def _read_csv(path: Path, texts: list[str]) -> pd.DataFrame:
@@ -97,21 +81,10 @@ def _read_csv(path: Path, texts: list[str]) -> pd.DataFrame:
     return table
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    with atomic(path) as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
-
-
-def pack_arrays(arrays: Mapping[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
-    """One stacked array for each name; or, where the runs' shapes differ, one named "name/run" for each run."""
-    packed = {}
-    for name, each in arrays.items():
-        packed |= (
-            {name: np.stack(each)}
-            if len({x.shape for x in each}) == 1
-            else {f"{name}/{k}": x for k, x in enumerate(each)}
-        )
-    return packed
+def _read_arrays(path: Path, keys: list[str]) -> Any:
+    """One stacked array; or a list, where each run has its own."""
+    with np.load(path, allow_pickle=False) as stored:
+        return [stored[key] for key in keys] if "/" in keys[0] else stored[keys[0]]
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -133,14 +106,18 @@ def load(folder: FileName) -> Run:
     folder = Path(folder)
     if not (manifest := read_manifest(folder))["complete"]:
         raise FileError(f"The run in {folder} is not finished. Run the same command again to resume it.")
-    arrays: dict[str, Any] = {}
-    with np.load(folder / "arrays.npz", allow_pickle=False) as stored:
-        for key in stored.files:
-            name, ragged, _ = key.partition("/")
-            if ragged:
-                arrays.setdefault(name, []).append(stored[key])
-            else:
-                arrays[name] = stored[key]
-    tables = {name: _read_csv(folder / "tables" / f"{name}.csv", texts) for name, texts in manifest["tables"].items()}
+    keys, archive = dict[str, list[str]](), folder / "arrays.npz"
+    with zipfile.ZipFile(archive) as stored:
+        size = sum(member.file_size for member in stored.infolist())
+        for key in (name.removesuffix(".npy") for name in stored.namelist()):
+            keys.setdefault(key.partition("/")[0], []).append(key)
+    keys.pop("allow_pickle", None)  # With NumPy 2.0, release 0.1.0 stored that setting as an array.
+    paths = {name: folder / "tables" / f"{name}.csv" for name in manifest["tables"]}
+    arrays = _ReadOnUse({name: _later(archive, _read_arrays, own) for name, own in keys.items()})
+    tables = _ReadOnUse({name: _later(path, _read_csv, manifest["tables"][name]) for name, path in paths.items()})
+    if size + sum(path.stat().st_size for path in paths.values()) <= _MOST_READ_AT_ONCE:
+        arrays, tables = dict(arrays), dict(tables)
+    from ruamel.yaml import YAML  # Here, since `jaxmarket solve` imports this module and reads no YAML.
+
     config = YAML(typ="safe", pure=True).load(folder / Path(manifest.get("config", CONFIG)).name)
     return Run(folder, manifest, config, tables, arrays)

@@ -17,7 +17,8 @@ from typing import Any
 
 from ..io._options import FileError, FileName
 from . import _publish
-from ._folder import CONFIG, MANIFEST, read_manifest, write_json, write_text
+from ._files import write_json, write_text
+from ._folder import CONFIG, MANIFEST, read_manifest
 from ._publish import Digests
 
 _RESOLVED_CONFIG = "config-as-run.yaml"

@@ -3,14 +3,13 @@
 import hashlib
 import importlib.metadata
 import io
-import json
 import platform
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 from jax.experimental import multihost_utils
 from ruamel.yaml import YAML
 from tqdm import tqdm
@@ -18,13 +17,24 @@ from tqdm import tqdm
 from .._certificate import raise_fault
 from .._version import __version__
 from ..io._options import FileName
+from . import _figures, _report
+from ._archives import write_arrays
 from ._build import input_files
-from ._chunks import Computer, chunks, tidy
+from ._chunks import Chunk, chunks
+from ._collect import Collector, Overview
+from ._computer import Computer
 from ._config import SweepPoint, read_config
-from ._folder import FORMAT_VERSION, Run, load, pack_arrays, text_columns, write_arrays, write_csv, write_text
+from ._files import write_text
+from ._folder import FORMAT_VERSION, Run, load
+from ._parts import LAYOUT
 from ._progress import RunProgress, choose_folder
 from ._publish import digest
 from ._schema import Config
+
+
+class Finished(NamedTuple):
+    folder: Path
+    overview: Overview
 
 
 def run(
@@ -47,7 +57,8 @@ def run(
     Returns:
         The finished run; but None on every host of a cluster except the first, which alone writes.
     """
-    return execute(*read_config(config, overrides), Path(config), out=out, overwrite=overwrite, progress=progress)
+    done = execute(*read_config(config, overrides), Path(config), out=out, overwrite=overwrite, progress=progress)
+    return done and load(done.folder)
 
 
 def execute(
@@ -60,14 +71,19 @@ def execute(
     progress: bool,
     on_folder: Callable[[Path], None] = lambda _: None,
     on_note: Callable[[str], None] = lambda _: None,
-) -> Run | None:
+) -> Finished | None:
     """Run the config that was read from `source`. The callbacks hear of the folder, and of each note as it arises."""
-    from . import _figures  # Here, since Matplotlib is slow to load and `jaxmarket solve` imports this package.
+
+    def announced(built: Iterable[Chunk]) -> Iterator[Chunk]:
+        for chunk in built:
+            for note in chunk.notes if jax.process_index() == 0 else ():
+                on_note(note)
+            yield chunk
 
     with jax.enable_x64(config.dtype == "float64"):
         writes, total = jax.process_index() == 0, len(points) * config.seeds
         if total == 1:
-            raise_fault(next(chunks(config, points, 0))[0].market)
+            raise_fault(next(chunks(config, points, 0)).first.market)
         manifest = {
             "format_version": FORMAT_VERSION,
             "complete": False,
@@ -82,24 +98,20 @@ def execute(
         start = int(multihost_utils.broadcast_one_to_all(np.int32(start))) if jax.process_count() > 1 else start
         if folder:
             on_folder(folder.folder)
-        compute = Computer()
-        # None shows the bar on a terminal only, so that a log holds whole lines.
-        with tqdm(total=total, initial=start, unit="market", disable=None if progress and writes else True) as bar:
-            for chunk in chunks(config, points, start):
-                for note in dict.fromkeys(note for job in chunk for note in job.notes) if folder else ():
-                    on_note(note)
-                first, part = compute(chunk)
-                if folder and chunk[0].run == 0:
+        hidden = None if progress and writes else True  # None is a bar on a terminal only: a log holds whole lines.
+        with tqdm(total=total, initial=start, unit="market", disable=hidden) as bar:
+            for chunk, first, part in Computer()(announced(chunks(config, points, start))):
+                if folder and chunk.runs.start == 0:
                     # Only now, so that a config that cannot run leaves nothing behind.
                     tables = {f"tables/{key.split('/')[1]}.csv" for key in part if key.startswith("tables/")}
                     folder.begin([*sorted(tables), "arrays.npz"])
-                    network = chunk[0].builder.network
+                    network = chunk.first.builder.network
                     _figures.draw_equilibrium(folder.stage / "plots", first, network and network.positions)
                     folder.show_pictures()
                 if folder:
-                    write_arrays(folder.chunk(chunk[-1].run + 1), part)
-                bar.update(len(chunk))
-        return folder and _finish(folder, config)
+                    write_arrays(folder.chunk(chunk.runs.stop), part)
+                bar.update(len(chunk.runs))
+        return folder and _finish(folder, config, points, hidden)
 
 
 def _versions() -> dict[str, str]:
@@ -110,48 +122,29 @@ def _versions() -> dict[str, str]:
 def _fingerprint(config: Config, inputs: Iterable[Path]) -> str:
     """A digest of all that the results depend on. Plots and prose may change between a run and its resumption."""
     settings = config.model_dump_json(exclude={"plots", "description", "devices"})
-    return hashlib.sha256("".join([__version__, settings, *map(digest, inputs)]).encode()).hexdigest()
+    return hashlib.sha256("".join([__version__, str(LAYOUT), settings, *map(digest, inputs)]).encode()).hexdigest()
 
 
-def _finish(folder: RunProgress, config: Config) -> Run:
-    from . import _figures, _report
-
-    pieces, arrays, notes = dict[str, list[pd.DataFrame]](), dict[str, list[np.ndarray]](), []
-    stage, manifest = folder.stage, folder.manifest
-    for path in folder.chunks():
-        with np.load(path, allow_pickle=False) as part:
-            for name, table in tidy(part).items():
-                pieces.setdefault(name, []).append(table)
-            notes += json.loads(str(part["about"]))["notes"]
-            for key in (key for key in part if key.startswith("arrays/")):
-                arrays.setdefault(key.removeprefix("arrays/"), []).extend(part[key])
-    tables = {name: _joined(each) for name, each in pieces.items()}
-    for name, table in tables.items():
-        write_csv(stage / "tables" / f"{name}.csv", table)
-    write_arrays(
-        stage / "arrays.npz",
-        pack_arrays({name: each for name, each in arrays.items() if len(each) == manifest["runs"]}),
-    )
-    yaml, text = YAML(), io.StringIO()
+def _finish(folder: RunProgress, config: Config, points: list[SweepPoint], hidden: bool | None) -> Finished:
+    stage, collector = folder.stage, Collector(config, points, folder.chunks())
+    for spec in config.plots:
+        _figures.check_columns(spec, collector.columns)
+    shape = "Writing: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
+    with tqdm(total=collector.steps, bar_format=shape, disable=hidden, leave=False) as bar:
+        overview = collector.write(stage, bar.update)
+    yaml, text, tables = YAML(), io.StringIO(), overview.plotted()
     yaml.default_flow_style = None
     yaml.dump(config.model_dump(mode="json", exclude_none=True), text)
     for spec in config.plots:
         _figures.save(stage / "plots" / f"{spec.name}.png", lambda ax, spec=spec: _figures.draw_table(ax, spec, tables))
-    manifest = manifest | {
+    manifest = folder.manifest | {
         "complete": True,
         "config": folder.stage_config(text.getvalue()),
-        "notes": list(dict.fromkeys(notes)),
-        "tables": {name: text_columns(table) for name, table in tables.items()},
+        "notes": collector.notes,
+        "tables": {
+            name: [each for each in table.head if each in table.texts] for name, table in overview.tables.items()
+        },
     }
-    write_text(stage / "report.html", _report.render(stage, config, manifest, tables, arrays))
+    write_text(stage / "report.html", _report.render(stage, config, manifest, overview))
     folder.finish(manifest)
-    return load(folder.folder)
-
-
-def _joined(pieces: list[pd.DataFrame]) -> pd.DataFrame:
-    """One table, with every case's sweep columns ahead of the results."""
-    table = pd.concat(pieces, ignore_index=True)
-    leading = list(
-        dict.fromkeys(column for piece in pieces for column in piece.columns[: list(piece.columns).index("seed")])
-    )
-    return table.reindex(columns=[*leading, *(column for column in table.columns if column not in leading)])
+    return Finished(folder.folder, overview)

@@ -1,0 +1,142 @@
+"""Joining a run's chunks into its tables and arrays, with only a few of them in memory at a time."""
+
+import dataclasses
+import functools
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._numerics.eager import cores
+from . import _csv, _parts
+from ._archives import add_array, new_archive, stored_shape
+from ._config import SweepPoint
+from ._files import atomic
+from ._schema import Config
+from ._threads import in_order
+
+_HEAD_ROWS = 1000  # More than a report or a terminal shows.
+
+
+@dataclasses.dataclass
+class Excerpt:
+    """What is remembered of a table once it is written: its first rows, and whole the columns that plots need."""
+
+    head: pd.DataFrame
+    length: int = 0
+    texts: set[str] = dataclasses.field(default_factory=set)
+    plotted: list[pd.DataFrame] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass
+class Overview:
+    """All that a report or the command line says of a run. Only plotted columns grow with the number of markets."""
+
+    tables: dict[str, Excerpt] = dataclasses.field(default_factory=dict)
+    statuses: Counter[str] = dataclasses.field(default_factory=Counter)
+    converged: bool = True
+    residual: float = 0.0
+    first_allocation: np.ndarray | None = None
+
+    def add(self, name: str, rows: pd.DataFrame, plotted: set[str]) -> None:
+        table = self.tables.setdefault(name, Excerpt(rows.head(0)))
+        if table.length < _HEAD_ROWS and len(rows):
+            # What a trader gets may be any of the first market's goods.
+            most = max(_HEAD_ROWS - table.length, np.count_nonzero(rows["run"] == 0) if name == "goods" else 0)
+            more = _plain(rows.head(int(most)))
+            table.head = _stacked([table.head, more]) if table.length else more
+        table.length += len(rows)
+        table.texts.update(_csv.text_columns(rows))
+        if plotted:
+            table.plotted.append(_plain(rows.filter(sorted(plotted))))
+        if name == "summary":
+            self.statuses += Counter(rows["status"].value_counts().to_dict())
+            self.converged &= bool(rows["converged"].to_numpy().all())
+            self.residual = float(np.fmax.reduce(rows["residual"].to_numpy(), initial=self.residual))
+
+    def plotted(self) -> dict[str, pd.DataFrame]:
+        return {name: _stacked(table.plotted) for name, table in self.tables.items() if table.plotted}
+
+
+def _plain(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.astype(dict.fromkeys(_csv.text_columns(rows), object))
+
+
+def _stacked(pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Column by column, since `pd.concat` on tables warns of those that are empty in some pieces."""
+    return pd.DataFrame({name: np.concatenate([each[name].to_numpy() for each in pieces]) for name in pieces[0]})
+
+
+class Collector:
+    """Reads the chunks at `paths`, which cover every run in order."""
+
+    def __init__(self, config: Config, points: Sequence[SweepPoint], paths: Sequence[Path]):
+        self._config, self._paths = config, paths
+        self._labels = pd.DataFrame([point.labels for point in points])
+        self._holders, self._shapes = dict[str, list[Path]](), dict[str, list[tuple[int, ...]]]()
+        labels, results, notes = dict[str, dict[str, Any]](), dict[str, dict[str, None]](), dict[str, None]()
+        for path in paths:
+            with np.load(path, allow_pickle=False) as part, zipfile.ZipFile(path) as archive:
+                about = _parts.about(part)
+                start, stop = about["runs"]
+                own = points[start // config.seeds : (stop - 1) // config.seeds + 1]
+                notes |= dict.fromkeys(about["notes"])
+                for table, names in _parts.column_names(part).items():
+                    self._holders.setdefault(table, []).append(path)
+                    labels.setdefault(table, {}).update(pair for point in own for pair in point.labels.items())
+                    results.setdefault(table, {}).update(dict.fromkeys(names))
+                for key in (key for key in part if key.startswith("arrays/")):
+                    self._shapes.setdefault(key, []).append(stored_shape(archive, key))
+        self.notes, self.steps = list(notes), sum(map(len, self._holders.values()))
+        # Every case's sweep columns stand ahead of the results.
+        self.columns = {table: ["run", *labels[table], "seed", *results[table]] for table in results}
+
+    def write(self, stage: Path, on_step: Callable[[], Any]) -> Overview:
+        """Write the tables and arrays. `on_step` is called `steps` times."""
+        overview = Overview()
+        for name, paths in self._holders.items():
+            specs = [spec for spec in self._config.plots if spec.table == name]
+            plotted = {column for spec in specs for column in ("case", spec.x, *spec.y, *spec.by)}
+            with atomic(stage / "tables" / f"{name}.csv") as file:
+                file.write(_csv.header(self.columns[name]))
+                for rows, text in in_order((functools.partial(self._rows, each, name) for each in paths), cores()):
+                    file.writelines(text)
+                    overview.add(name, rows, plotted)
+                    on_step()
+        self._write_arrays(stage / "arrays.npz")
+        if "arrays/allocation" in self._shapes and overview.tables["summary"].length == 1:
+            overview.first_allocation = next(self._blocks("arrays/allocation"))[0]
+        return overview
+
+    def _rows(self, path: Path, table: str) -> tuple[pd.DataFrame, list[Any]]:
+        with np.load(path, allow_pickle=False) as part:
+            runs, columns = _parts.tidy(part, table)
+        points, seeds = np.divmod(runs, self._config.seeds)
+        columns |= {"run": runs, "seed": self._config.seed + seeds}
+        for name in (name for name in self.columns[table] if name not in columns):
+            labelled = name in self._labels
+            columns[name] = _parts.spread(self._labels[name], points) if labelled else np.full(runs.size, np.nan)
+        rows = pd.DataFrame({name: columns[name] for name in self.columns[table]}, copy=False)
+        return rows, _csv.rows(rows)
+
+    def _blocks(self, key: str) -> Iterator[np.ndarray]:
+        for path in self._paths:
+            with np.load(path, allow_pickle=False) as part:
+                yield part[key]
+
+    def _write_arrays(self, path: Path) -> None:
+        """One stacked array for each name; or, where the runs' shapes differ, one named "name/run" for each run."""
+        with new_archive(path) as archive:
+            for key, shapes in self._shapes.items():
+                name = key.removeprefix("arrays/")
+                if len(shapes) < len(self._paths):
+                    continue  # Not kept for every market.
+                if len({shape[1:] for shape in shapes}) == 1:
+                    add_array(archive, name, (sum(shape[0] for shape in shapes), *shapes[0][1:]), self._blocks(key))
+                    continue
+                for run, array in enumerate(row for block in self._blocks(key) for row in block):
+                    add_array(archive, f"{name}/{run}", array.shape, [array])

@@ -1,0 +1,42 @@
+"""From a config's section to a solver."""
+
+import functools
+from typing import Any
+
+from .._solvers.auto import Auto
+from .._solvers.base import Chooser
+from .._solvers.ellipsoid import Ellipsoid
+from .._solvers.first_order import PriceUpdates, ProportionalResponse
+from .._solvers.interior import InteriorPoint
+from .._solvers.newton import Newton
+from .._solvers.smoothed import Smoothed
+from .._solvers.tatonnement import Tatonnement
+from ._schema import SolverSection
+
+_SOLVERS = {
+    "auto": Auto,
+    "newton": Newton,
+    "interior-point": InteriorPoint,
+    "tatonnement": Tatonnement,
+    "smoothed": Smoothed,
+    "ellipsoid": Ellipsoid,
+    "proportional-response": ProportionalResponse,
+    "price-updates": PriceUpdates,
+}
+
+
+@functools.cache
+def _optimizer(name: str, learning_rate: float) -> Any:
+    """Cached, since solvers can share a batch only if they hold the very same functions."""
+    import optax  # Here, since it is slow to load.
+
+    return {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}[name](
+        learning_rate
+    )
+
+
+def build_solver(section: SolverSection) -> Chooser:
+    settings = section.model_dump(exclude_none=True, exclude={"name", "optimizer", "learning_rate"})
+    if section.name == "price-updates":
+        settings["optimizer"] = _optimizer(section.optimizer or "sgd", section.learning_rate or 0.1)
+    return _SOLVERS[section.name](**settings)
