@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
 from .._numerics.roots import bisect
@@ -28,6 +27,8 @@ class Bounds(Constraint):
     upper: Any = jnp.inf
 
     def project(self, x: Parameter, initial: Parameter) -> Parameter:
+        import optax  # Here, since it is slow to load.
+
         return optax.projections.projection_box(x, jnp.asarray(self.lower, x.dtype), jnp.asarray(self.upper, x.dtype))
 
 

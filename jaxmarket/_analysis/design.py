@@ -1,12 +1,11 @@
 """Optimising a market's parameters through its equilibrium."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float
 
 from .._equilibrium import Equilibrium
@@ -16,6 +15,9 @@ from .._solve import raise_for_status, solve
 from .._solvers.base import Chooser
 from .._types import Flag, Scalar
 from .constraints import Constraint, Positive
+
+if TYPE_CHECKING:
+    import optax
 
 
 class History(eqx.Module):
@@ -69,7 +71,7 @@ def design(
     over: Callable[[Any], Any],
     constraint: Constraint | tuple[Constraint | None, ...] | None = Positive(),  # noqa: B008 (it is immutable)
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 200,
     maximize: bool = True,
     solver: Chooser | None = None,
@@ -108,6 +110,8 @@ def design(
         raise ValueError(
             "`over` must pick a floating-point array of the market, or a tuple of them with a constraint for each."
         )
+    import optax  # Here, since it is slow to load.
+
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.05, max(steps, 1)))
     result = _design(
         objective, market, over, constraints, optimizer, steps, maximize, solver, scenarios, keep_parameters
@@ -143,7 +147,7 @@ def _design(
     market: Market,
     over: Callable[[Any], Any],
     constraints: tuple[Constraint | None, ...],
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     steps: int,
     maximize: bool,
     solver: Chooser | None,

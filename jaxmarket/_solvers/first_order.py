@@ -1,9 +1,8 @@
 """Simple dynamics to compare with: proportional response, and price updates by an optax optimiser."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-import optax
 
 from .._markets import Market
 from .._numerics.arrays import divide, negligible
@@ -13,6 +12,9 @@ from .._profile import profile
 from .._types import Allocation, PerGood
 from .base import Method
 from .stepwise import Solver
+
+if TYPE_CHECKING:
+    import optax
 
 
 class ProportionalResponse(Solver):
@@ -66,9 +68,9 @@ class PriceUpdates(Solver):
         max_steps: The step limit.
     """
 
-    optimizer: optax.GradientTransformation
+    optimizer: "optax.GradientTransformation"
 
-    def __init__(self, optimizer: optax.GradientTransformation, tol: float = 1e-3, max_steps: int = 100_000):
+    def __init__(self, optimizer: "optax.GradientTransformation", tol: float = 1e-3, max_steps: int = 100_000):
         self.optimizer, self.tol, self.max_steps = optimizer, tol, max_steps
 
     def init(self, market: Market, prices: PerGood) -> Any:
