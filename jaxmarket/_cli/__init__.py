@@ -5,27 +5,19 @@ import dataclasses
 import functools
 import importlib.resources
 import json
-import os
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args
 
-from . import _interrupt
+from . import _interrupt, _process
 
-with _interrupt.ends_at_once():  # These take long enough for somebody to change their mind.
+# These take long enough for somebody to change their mind.
+with _interrupt.ends_at_once(), _process.uncollected():
     import click
-    import jax
-    from tqdm import tqdm
 
-    from .._equilibrium import Equilibrium
     from .._failures import failure_message
-    from .._markets import Market
-    from .._numerics.eager import UNOPTIMISED, is_eager, tuned
-    from .._profile import profile
-    from .._solve import raise_for_status, solve
-    from .._solvers.base import Chooser, Exact
     from .._utilities.registry import FAMILIES
     from .._version import __version__
     from ..io import Options
@@ -33,9 +25,11 @@ with _interrupt.ends_at_once():  # These take long enough for somebody to change
     from ..runs._build import Builder, Files, input_files
     from ..runs._config import read_config, validate
     from ..runs._folder import read_manifest
-    from ..runs._schema import Devices, SolverSection
+    from ..runs._schema import SolverSection
     from ..runs._solvers import build_solver
     from . import _output
+    from ._cache import Cache, forget_damaged
+    from ._solving import solve_once
 
 _UTILITIES = (*(name for name, family in FAMILIES.items() if family.from_table), "flow")
 
@@ -51,14 +45,17 @@ class _Name(click.Choice[str]):
 def _note(note: str) -> None:
     """One line on stderr, above any progress bar."""
     text = _output.printable(note if note.startswith("Read ") else f"Note: {note}")
-    tqdm.write(text.replace("\n", " "), sys.stderr)
+    if bars := sys.modules.get("tqdm"):  # Only a run loads it.
+        bars.tqdm.write(text.replace("\n", " "), sys.stderr)
+    else:
+        print(text.replace("\n", " "), file=sys.stderr)
 
 
 @contextlib.contextmanager
 def _plain_messages() -> Iterator[None]:
     """Show warnings as notes, bad input as one message with exit code 2, and Ctrl-C as one with code 130."""
     with _interrupt.ends_at_once(), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: _note(str(message))
+        warnings.showwarning = lambda message, *_: forget_damaged(str(message)) or _note(str(message))
         try:
             yield
         except BrokenPipeError:
@@ -68,37 +65,6 @@ def _plain_messages() -> Iterator[None]:
             bare = advice if isinstance(error, MemoryError) else type(error).__name__
             click.echo(f"Error: {_output.printable(str(error) or bare)}", err=True)
             sys.exit(2)
-
-
-def _configure(devices: Devices | None = None) -> None:
-    """The process is ours here, so JAX's global settings may be changed."""
-    jax.config.update("jax_enable_x64", True)
-    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxmarket")
-    if (cache := os.environ.get("JAXMARKET_CACHE", str(default))) and not jax.config.values[
-        "jax_compilation_cache_dir"
-    ]:
-        with contextlib.suppress(OSError):
-            Path(cache).mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", cache)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    if devices and devices.cpus:
-        jax.config.update("jax_num_cpu_devices", devices.cpus)
-    if devices and devices.coordinator:
-        # JAX's defaults would listen on every interface, and may ask a cloud's metadata server about the cluster.
-        cluster = (devices.coordinator, devices.processes, devices.process)
-        jax.distributed.initialize(
-            *cluster, coordinator_bind_address=devices.coordinator, cluster_detection_method="deactivate"
-        )
-
-
-def _solve_once(market: Market, solver: Chooser) -> Equilibrium:
-    """One small Newton-type solve spends its time compiling, so ask for plain code, compiled quickly."""
-    method = solver._choose(market)[-1]  # The one that needs no other behind it.
-    if not (isinstance(method, Exact) and profile(market).small and is_eager(market)):
-        return solve(market, solver, throw=False)
-    eq = tuned(solve, UNOPTIMISED)(market, method)
-    raise_for_status(eq, throw=False)
-    return eq
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -177,7 +143,7 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
       jaxmarket solve edges.csv --demands demands.csv --undirected
     """
     with _plain_messages():
-        _configure()
+        _process.configure()
         networked = (
             file.startswith("sndlib:")
             or plain_suffix(file) == ".tntp"
@@ -203,7 +169,8 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         finally:  # How a file was read may be the reason why it does not fit another.
             for note in builder.notes:
                 _note(note)
-        eq = _solve_once(built, build_solver(config.solver))
+        with Cache.opened() as cache:
+            eq = solve_once(built, build_solver(config.solver), cache)
         if out is not None:
             for note in _output.write(out, eq, builder.network and builder.network.positions, builder.readings):
                 _note(note)
@@ -231,23 +198,27 @@ def run_command(config: str, overrides: tuple[str, ...], out: str | None, overwr
     """
     with _plain_messages():
         _interrupt.advise("Give the same command to resume: any finished chunks are kept.")
-        from ..runs._runner import execute
+        with _process.uncollected():
+            from ..runs._runner import execute
 
         settings, points = read_config(source := _shipped(config), overrides)
-        _configure(settings.devices)
+        _process.configure(settings.devices)
         note_once = functools.cache(_note)
-        run = execute(
-            settings,
-            points,
-            source,
-            out=out,
-            overwrite=overwrite,
-            progress=True,
-            on_folder=lambda folder: _interrupt.advise(
-                f"Give the same command to resume: finished chunks are kept in {_output.printable(folder)}."
-            ),
-            on_note=note_once,
-        )
+        with Cache.opened() as cache:
+            if cache:
+                cache.lend_to_jax()
+            run = execute(
+                settings,
+                points,
+                source,
+                out=out,
+                overwrite=overwrite,
+                progress=True,
+                on_folder=lambda folder: _interrupt.advise(
+                    f"Give the same command to resume: finished chunks are kept in {_output.printable(folder)}."
+                ),
+                on_note=note_once,
+            )
         if run is None:
             return
         _interrupt.advise(f"The run is finished, in {_output.printable(run.folder)}.")

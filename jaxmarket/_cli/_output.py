@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._certificate import Certificate
 from .._equilibrium import Equilibrium
 from .._solvers.base import Status
 from .._summary import bundles, cut, headline, printed_width, shortened
@@ -49,6 +50,10 @@ def _number(x: Any) -> float | None:
     return float(x) if np.isfinite(x) else None
 
 
+def _certificate(eq: Equilibrium) -> dict[str, Any]:
+    return {field.name: getattr(eq.certificate, field.name) for field in dataclasses.fields(Certificate)}
+
+
 def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
@@ -57,7 +62,8 @@ def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:
         "status": Status(int(eq.status)).name.lower(),
         "steps": int(eq.steps),
         "residual": _number(eq.certificate.residual),
-        "certificate": {name: _number(value) for name, value in vars(eq.certificate).items()},
+        "price_error": _number(np.max(np.asarray(eq.price_error))),
+        "certificate": {name: _number(value) for name, value in _certificate(eq).items()},
         "prices": {
             str(name): _number(price) for name, price in zip(eq.market.good_names, np.asarray(eq.prices), strict=True)
         },
@@ -106,9 +112,7 @@ def _who_gets_what(eq: Equilibrium) -> pd.DataFrame:
 
 def as_table(eq: Equilibrium) -> str:
     parts = [
-        f"{name.replace('_', ' ')} {value:.1e}"
-        for name, value in vars(eq.certificate).items()
-        if name != "oracle_factor"
+        f"{name.replace('_', ' ')} {value:.1e}" for name, value in _certificate(eq).items() if name != "oracle_factor"
     ]
     revenue = [f"Revenue: {eq.revenue:.7g}."] * eq._paced
     sentences = [*headline(eq), *revenue, f"Certificate: {', '.join(parts)}."]

@@ -1,0 +1,77 @@
+"""Solving one market in a process that will solve no other, where nearly all the time would go to compiling."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from .._certificate import raise_fault
+from .._equilibrium import Equilibrium
+from .._inputs import unlabelled
+from .._markets import Market
+from .._numerics.eager import UNOPTIMISED, _is_known, is_eager
+from .._profile import profile
+from .._solve import raise_for_status, solve
+from .._solvers.auto import Auto
+from .._solvers.base import Chooser, Exact, Status
+from ._cache import Cache, Program, key_of
+from ._padding import padded, trimmed
+
+
+class _Evaluated:
+    """An object with some of its properties already worked out. Each would otherwise compile a program of its own."""
+
+    def __init__(self, whole: Any, **known: Any):
+        vars(self).update(known, _whole=whole)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._whole, name)
+
+
+def _solved(market: Market, solver: Chooser) -> tuple[Equilibrium, dict[str, Any]]:
+    """The equilibrium without its market, and the figures that are printed."""
+    eq = solve(market, solver._choose(market)[-1])  # The method that needs no other behind it.
+    figures = {"residual": eq.certificate.residual, "satiated": eq.satiated, "revenue": eq.revenue}
+    return dataclasses.replace(eq, market=None), figures | (
+        {"allocation": eq.allocation} if market._traders.by_trader else {}
+    )
+
+
+def _run(market: Market, solver: Chooser, cache: Cache | None) -> tuple[Equilibrium, dict[str, Any]] | None:
+    """None if the market is large enough to repay optimised code."""
+    key = key_of((market, solver)) if cache else ""
+    if (program := cache and cache.load(key)) is None:
+        if not profile(market).small:
+            return None
+        # Plain code is quickest to compile.
+        program = Program.of(_solved, (market, solver), dict(filter(_is_known, UNOPTIMISED)))
+        if cache and not jax.config.values["jax_compilation_cache_dir"]:  # What came from there cannot be kept again.
+            cache.store(key, program)
+    return program((market, solver))
+
+
+def _quickly(market: Market, solver: Auto | Exact, cache: Cache | None) -> tuple[Equilibrium, dict[str, Any]] | None:
+    plain, (traders, goods) = unlabelled(market), market.shape
+    to_the_end = solver.tol is None and solver.max_steps is None  # Stopped early, an answer depends on its path.
+    if to_the_end and (standard := padded(plain)) is not None and (found := _run(standard, solver, cache)):
+        eq, figures = found
+        if eq.status == Status.INVALID_INPUT:
+            raise_fault(market)
+        if (real := trimmed(eq, figures["allocation"], market)) is not None:
+            cut = {"satiated": figures["satiated"][:traders], "allocation": figures["allocation"][:traders, :goods]}
+            return real, figures | cut
+    return _run(plain, solver, cache)  # A failure is always the real market's own.
+
+
+def solve_once(market: Market, solver: Chooser, cache: Cache | None) -> Any:
+    """`solve(market, solver, throw=False)`, or what stands for that equilibrium in print."""
+    found = _quickly(market, solver, cache) if isinstance(solver, Auto | Exact) and is_eager(market) else None
+    if found is None:
+        if cache:
+            cache.lend_to_jax()
+        return solve(market, solver, throw=False)
+    eq, figures = dataclasses.replace(found[0], market=market), found[1]
+    if not eq.converged:  # Saying why takes the equilibrium itself.
+        raise_for_status(eq := jax.device_put(eq), throw=False)
+        return eq
+    return _Evaluated(eq, certificate=_Evaluated(eq.certificate, residual=figures.pop("residual")), **figures)

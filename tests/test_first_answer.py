@@ -1,0 +1,158 @@
+"""What makes the command line's first answer quick: padding, a cache of programs, and few imports."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from cases import ROOT
+from numpy.testing import assert_allclose
+
+import jaxmarket as jm
+from jaxmarket._cli import _cache, _process, _solving
+from jaxmarket._cli._cache import Cache, Program, key_of
+from jaxmarket._cli._padding import padded
+from jaxmarket.runs._schema import Devices
+
+MARKETS = {
+    "linear": lambda values, budgets: jm.FisherMarket(jm.Linear(values), budgets),
+    "quasi-linear": lambda values, budgets: jm.FisherMarket(jm.QuasiLinear(values), budgets),
+    "leontief": lambda values, budgets: jm.FisherMarket(jm.Leontief(values), budgets),
+    "ces": lambda values, budgets: jm.FisherMarket(jm.CES(values, np.linspace(-2, 0.7, len(values))), budgets),
+}
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMARKET_CACHE", str(tmp_path / "cache"))
+    return Cache.find()
+
+
+@pytest.fixture
+def entry(cache):
+    """The path of a stored program that doubles, and its key."""
+    arguments = [np.ones(2)]
+    cache.store(key := key_of(arguments), Program.of(lambda x: {"twice": 2 * x}, arguments, {}))
+    return cache.folder / f"{key}.program", key
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MARKETS)
+def test_padding_changes_no_answer_and_shapes_share_a_program(name, cache):
+    rng = np.random.default_rng(0)
+    tied = rng.integers(1, 3, (7, 4)).astype(float)
+    for values, budgets in ((rng.random((7, 4)), rng.random(7)), (tied, np.arange(7.0)), (rng.random((33, 20)), None)):
+        market = MARKETS[name](values, budgets)
+        eq = _solving.solve_once(market, jm.Auto(), cache)
+        assert (eq.converged, eq.market is market, eq._anchor) == (True, True, None)
+        assert (eq.allocation.shape, eq.satiated.shape) == (values.shape, values.shape[:1])
+        if len(values) == 7:
+            plain = jm.solve(market)
+            unless_tied = () if values is tied else ("spending", "allocation", "satiated")
+            for field in ("prices", "utilities", "demand", "revenue", *unless_tied):
+                assert_allclose(getattr(eq, field), getattr(plain, field), rtol=1e-7, atol=1e-9, err_msg=field)
+            assert_allclose(eq.certificate.residual, jm.certify(market, eq.prices, eq.allocation).residual, atol=1e-13)
+    assert len(list(cache.folder.iterdir())) == 1
+
+
+def test_an_answer_that_uses_the_padding_is_refused():
+    market = jm.FisherMarket(jm.CobbDouglas([[1.0, 2.0]]))
+    eq, figures = _solving._run(padded(market), jm.Auto(), None)
+    assert _solving.trimmed(eq, figures["allocation"], market) is not None
+    assert _solving.trimmed(eq, figures["allocation"], jm.FisherMarket(jm.CobbDouglas([[1.0]]))) is None
+    # Any two prices that add up to 1 would clear this one.
+    assert _solving.trimmed(eq, figures["allocation"], jm.FisherMarket(jm.Leontief([[1.0, 1.0]]))) is None
+
+
+def test_a_damaged_entry_is_rebuilt(cache, entry):
+    path, key = entry
+    sound, program = path.read_bytes(), cache.load(key)
+    assert program([np.arange(2.0)])["twice"].tolist() == [0, 2]
+    for damaged in (b"", sound[:-1], sound[:500] + bytes([sound[500] ^ 1]) + sound[501:]):
+        path.write_bytes(damaged)
+        assert cache.load(key) is None
+    cache.store(key, Program.of(lambda x: 2 * x, [np.ones(2)], {}))
+    assert cache.load(key) is not None
+    path.rename(path.with_stem("0" * 64))
+    assert cache.load("0" * 64) is None
+
+
+def test_only_a_private_cache_is_read(cache, entry, monkeypatch):
+    path, key = entry
+    assert (cache.folder.stat().st_mode & 0o777, path.stat().st_mode & 0o777) == (0o700, 0o600)
+    path.chmod(0o660)
+    assert cache.load(key) is None
+    path.chmod(0o600)
+    cache.folder.chmod(0o707)
+    with pytest.warns(UserWarning, match="others can write"):
+        assert Cache.find() is None
+    cache.folder.chmod(0o700)
+    monkeypatch.setattr(os, "geteuid", lambda: path.stat().st_uid + 1)
+    with pytest.warns(UserWarning, match="not yours"):
+        assert (Cache.find(), cache.load(key)) == (None, None)
+
+
+def test_the_cache_is_bounded_and_removes_only_its_own(cache, entry, monkeypatch):
+    path, key = entry
+    older = [cache.folder / name for name in (f"{'a' * 64}.program", f"jit_f-{'b' * 64}-cache", "mine.program")]
+    for each in older:
+        each.write_bytes(b"x")
+        os.utime(each, (100, 100))
+    os.utime(path, (1, 1))
+    monkeypatch.setattr(_cache, "MOST_BYTES", path.stat().st_size)
+    with Cache.opened() as opened:
+        opened.load(key)
+    assert set(cache.folder.iterdir()) == {path, older[2]}
+
+
+def test_the_key_follows_all_that_a_program_depends_on(tmp_path, monkeypatch):
+    (tmp_path / "_cli").mkdir()
+    monkeypatch.setattr(_cache, "_identity", _cache._identity.__wrapped__)
+    monkeypatch.setattr(_cache, "__file__", str(tmp_path / "_cli" / "_cache.py"))
+    keys = [key_of(jm.ExchangeMarket(jm.Linear([[1, 2]]), [[1, 1]], numeraire)) for numeraire in (0, 1)]
+    for change in (
+        lambda: (tmp_path / "a.py").write_text("1"),
+        lambda: (tmp_path / "a.py").write_text("2"),
+        lambda: monkeypatch.setattr(jax, "__version__", "99"),
+        lambda: monkeypatch.setattr(_cache, "_processor", lambda: "another"),
+        lambda: monkeypatch.setenv("XLA_FLAGS", "another"),
+    ):
+        change()
+        keys.append(key_of(jm.Auto()))
+    keys += [key_of(jm.Auto(1e-3)), key_of(jm.Newton())]
+    assert len(set(keys)) == len(keys)
+
+
+@pytest.mark.parametrize(("own", "bound"), [("", "127.0.0.1:1"), ("127.0.0.2:2", "127.0.0.2:2")])
+def test_a_users_bind_address_is_kept(monkeypatch, own, bound):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **settings: calls.append(settings))
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", own)
+    _process.configure(Devices(coordinator="127.0.0.1:1", processes=2, process=0))
+    assert calls == [{"coordinator_bind_address": bound, "cluster_detection_method": "deactivate"}]
+
+
+_COMMAND = """
+import sys
+import jaxmarket
+from jaxmarket._cli import _solving, main
+if sys.argv[1].endswith("later.csv"):
+    _solving.Program.of = _solving.profile = None
+main(["solve", "--json", sys.argv[1]], standalone_mode=False)
+jaxmarket.solve
+assert not {"matplotlib", "optax", "networkx", "tqdm", "jinja2", "topohub"} & set(sys.modules)
+"""
+
+
+@pytest.mark.slow
+def test_a_later_process_compiles_nothing_and_imports_little(cache, tmp_path):
+    (tmp_path / "first.csv").write_text("buyer,tea,rum\nAnn,3,2\nBo,1,4\n")
+    (tmp_path / "later.csv").write_text("buyer,a,b,c\nAnn,1,4,3\nBo,4,2,1\nCy,1,1,2\n")
+    for name, prices in (("first.csv", {"tea": 1, "rum": 1}), ("later.csv", {"a": 1, "b": 1, "c": 1})):
+        done = subprocess.run([sys.executable, "-c", _COMMAND, tmp_path / name], cwd=ROOT, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        done = json.loads(done.stdout)
+        assert (done["prices"], done["price_error"] < 1e-6) == (pytest.approx(prices), True)
