@@ -47,7 +47,9 @@ def test_padding_changes_no_answer_and_shapes_share_a_program(name, cache):
     for values, budgets in ((rng.random((7, 4)), rng.random(7)), (tied, np.arange(7.0)), (rng.random((33, 20)), None)):
         market = MARKETS[name](values, budgets)
         eq = _solving.solve_once(market, jm.Auto(), cache)
-        assert (eq.converged, eq.market is market, eq._anchor) == (True, True, None)
+        # Only an unpadded solve has an anchor. The tied Leontief market has many prices, so it gets one.
+        unpadded = name == "leontief" and values is tied
+        assert (eq.converged, eq.market is market, eq._anchor is not None) == (True, True, unpadded)
         assert (eq.allocation.shape, eq.satiated.shape) == (values.shape, values.shape[:1])
         if len(values) == 7:
             plain = jm.solve(market)
@@ -55,7 +57,7 @@ def test_padding_changes_no_answer_and_shapes_share_a_program(name, cache):
             for field in ("prices", "utilities", "demand", "revenue", *unless_tied):
                 assert_allclose(getattr(eq, field), getattr(plain, field), rtol=1e-7, atol=1e-9, err_msg=field)
             assert_allclose(eq.certificate.residual, jm.certify(market, eq.prices, eq.allocation).residual, atol=1e-13)
-    assert len(list(cache.folder.iterdir())) == 1
+    assert len(list(cache.folder.iterdir())) == 1 + (name == "leontief")
 
 
 def test_an_answer_that_uses_the_padding_is_refused():

@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from . import first_call, reading, scale, speed
+from . import first_call, reading, runs, scale, speed
 from .measure import markdown
 
 TABLES = {
@@ -17,6 +17,7 @@ TABLES = {
     "tatonnement": {"a step on household": speed.tatonnement},
     "first-call": first_call.ROWS,
     "reading": reading.ROWS,
+    "runs": runs.ROWS,
     "scale": scale.LARGE,
     "hard": scale.HARD,
 }

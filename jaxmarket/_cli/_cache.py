@@ -47,6 +47,7 @@ class Program(NamedTuple):
             skeletons.append(shape.unflatten(range(len(results))))
             return results
 
+        flat.__name__ = function.__name__  # For JAX's logs.
         return Program(jax.jit(flat).lower(leaves).compile(options), skeletons[0])
 
     def __call__(self, arguments: Sequence[Any]) -> Any:

@@ -18,7 +18,7 @@ from ._schema import TASKS, Config
 from ._solvers import build_solver
 
 # A chunk is a file, a step of the progress bar, and what an interruption loses: aim at under a second of work.
-_BYTES_PER_QUICK_CHUNK = 2**25
+_BYTES_PER_QUICK_CHUNK = 2**28
 _BYTES_PER_SLOW_CHUNK = 2**22
 _MOST_MARKETS = {"cpu": 2**12}  # Results of the tiniest markets outweigh their workspace, and the host holds them.
 _MOST_ON_ACCELERATOR = 2**16
