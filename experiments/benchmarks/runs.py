@@ -1,6 +1,8 @@
 """What a run adds to its solves: drawing, saving, tables and the report."""
 
+import functools
 import itertools
+import os
 import resource
 import subprocess
 import sys
@@ -52,20 +54,27 @@ def further_market() -> dict[str, str]:
     }
 
 
-def million() -> dict[str, str]:
-    """The whole command, which needs 6 GB of disk while it runs."""
+def command(seeds: int) -> dict[str, str]:
+    """The whole command, with an empty cache. A million markets need 6 GB of disk while it runs."""
     with tempfile.TemporaryDirectory() as out:
-        line = [sys.executable, "-m", "jaxmarket", "run", "quickstart", "seeds=1000000", "--out", out]
-        seconds = _clocks(lambda: subprocess.run(line, check=True, capture_output=True))[0]
+        line = [sys.executable, "-m", "jaxmarket", "run", "quickstart", f"seeds={seeds}", "--out", out]
+        seconds = _clocks(
+            lambda: subprocess.run(line, check=True, capture_output=True, env=os.environ | {"JAXMARKET_CACHE": ""})
+        )[0]
         sizes = {path.name: path.stat().st_size for path in Path(out).rglob("*") if path.is_file()}
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return {
         "time": duration(seconds),
         "CPU time": duration(usage.ru_utime + usage.ru_stime),
         "peak memory": f"{usage.ru_maxrss * (1 if sys.platform == 'darwin' else 1024) / 1e9:.1f} GB",
-        "folder": f"{sum(sizes.values()) / 1e9:.1f} GB",
+        "folder": f"{sum(sizes.values()) / 1e9:.2f} GB",
         "report": f"{sizes['report.html'] / 1e3:.0f} kB",
     }
 
 
-ROWS = {"a further market in the quickstart": further_market, "a million of them": million}
+ROWS = {
+    "a further market in the quickstart": further_market,
+    "the command, 5,000 markets": functools.partial(command, 5000),
+    "the command, 100,000 markets": functools.partial(command, 100_000),
+    "the command, a million markets": functools.partial(command, 1_000_000),
+}

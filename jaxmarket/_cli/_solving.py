@@ -32,9 +32,9 @@ def _solved(market: Market, solver: Chooser) -> tuple[Equilibrium, dict[str, Any
     """The equilibrium without its market, and the figures that are printed."""
     eq = solve(market, solver._choose(market)[-1])  # The method that needs no other behind it.
     figures = {"residual": eq.certificate.residual, "satiated": eq.satiated, "revenue": eq.revenue}
-    return dataclasses.replace(eq, market=None), figures | (
-        {"allocation": eq.allocation} if market._traders.by_trader else {}
-    )
+    if market._traders.by_trader:
+        figures["allocation"] = eq.allocation
+    return dataclasses.replace(eq, market=None), figures
 
 
 def _run(market: Market, solver: Chooser, cache: Cache | None) -> tuple[Equilibrium, dict[str, Any]] | None:
