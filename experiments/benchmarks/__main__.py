@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from . import first_call, own_utility, reading, scale, speed
+from . import first_call, own_utility, reading, runs, scale, speed
 from .measure import markdown
 
 TABLES = {
@@ -18,6 +18,7 @@ TABLES = {
     "first-call": first_call.ROWS,
     "own-utility": own_utility.ROWS,
     "reading": reading.ROWS,
+    "runs": runs.ROWS,
     "scale": scale.LARGE,
     "hard": scale.HARD,
 }
