@@ -74,7 +74,7 @@ def unique_names(names: Sequence[Hashable], kind: str) -> Names:
     return names
 
 
-def _is_nested(data: Data) -> bool:
+def is_nested(data: Data) -> bool:
     return isinstance(data, Mapping) and bool(data) and all(isinstance(row, Mapping) for row in data.values())
 
 
@@ -84,7 +84,7 @@ def _inner_keys(data: Any) -> list[Hashable]:
 
 def labels_of(data: Data) -> Labels:
     """A DataFrame's index and columns, or the keys of a dict of dicts. pandas' default numbering counts as no names."""
-    if _is_nested(data):
+    if is_nested(data):
         return Labels(unique_names(list(data), "trader"), unique_names(_inner_keys(data), "good"))
     if not (_is_pandas(data) and hasattr(data, "columns")):
         return Labels()
@@ -184,7 +184,7 @@ def _from_nested(data: Any, what: str, sparse: bool) -> Data:
 
 def as_matrix(data: Data, what: str, sparse: bool = True) -> Matrix:
     """A traders x goods matrix, kept sparse if it is and the family allows."""
-    if _is_nested(data):
+    if is_nested(data):
         data = _from_nested(data, what, sparse)
     if _is_pandas(data) and hasattr(data, "sparse"):
         data = data.sparse.to_coo()

@@ -253,3 +253,11 @@ def test_tntp_nodes_with_gaps(save):
     market = read_tntp(save(net, "m_net.tntp.gz")).market
     assert market.good_names == ("2146237932->75674", "75674->1000000", "1000000->2146237932")
     assert (market.utility.network.num_nodes, market.trader_names) == (3, ("2146237932->75674",))
+
+
+def test_endowments_as_a_dict_of_dicts_are_matched_by_name():
+    utility = jm.CobbDouglas({"ann": {"bike": 3, "car": 1}, "bo": {"bike": 1, "car": 1}})
+    economy = jm.ExchangeMarket(utility, {"bo": {"car": 2, "bike": 1}, "ann": {"car": 5}})
+    assert economy.endowments.tolist() == [[0, 5], [1, 2]]
+    with pytest.raises(ValueError, match="names 'boat'"):
+        jm.ExchangeMarket(utility, {"bo": {"boat": 2}, "ann": {"car": 5}})

@@ -42,6 +42,23 @@ def test_the_solve_and_its_gradient_lower_for_cuda(family):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.parametrize("family", slow_unless(["linear"], [*BASIC, "quasi-linear", "resource-allocation", "flow"]))
+def test_strict_promotion(family):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        slopes = jax.eval_shape(eqx.filter_grad(lambda m: jm.solve(m).prices[0]), market(family))
+    assert slopes.budgets.shape == (6,)
+
+
+@pytest.mark.slow
+def test_a_batchs_gradient_keeps_no_workspace():
+    def total(values):
+        return jm.solve_batch(jax.vmap(lambda v: jm.FisherMarket(jm.Linear(v)))(values)).prices[:, 0].sum()
+
+    shape = (16_384, 50, 20)
+    compiled = jax.jit(jax.grad(total)).lower(jax.ShapeDtypeStruct(shape, float)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 4 * 8 * np.prod(shape)
+
+
 def test_no_lapack_call_is_batched_on_a_cpu():
     """Several at once can deadlock jaxlib's thread pool."""
     ring = jm.Network(range(20), [*range(1, 20), 0], directed=False)

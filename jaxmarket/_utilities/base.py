@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._groups import summed
-from .._inputs import Fault, Labels, as_floats, by_name, one_each, trader_fault, unique_names
+from .._inputs import Fault, Labels, as_floats, by_name, is_nested, one_each, trader_fault, unique_names
 from .._numerics.arrays import concrete, example_of
 from .._numerics.tables import SparseMatrix
 from .._preferences.abilities import Domain, Smooth
@@ -110,6 +110,10 @@ class Utility(eqx.Module):
             allocation = allocation.to_scipy()
         if hasattr(allocation, "tocsr"):
             allocation = allocation.toarray()
+        if is_nested(allocation):  # Goods that a trader's dict leaves out are 0.
+            names, rows = self._labels.goods, by_name(allocation, self._labels.traders, what, "trader")
+            nothing = dict.fromkeys(names or range(self.shape[1]), 0)
+            allocation = [by_name(nothing | dict(row), names, what, "good") for row in rows]
         if hasattr(allocation, "columns"):
             allocation = allocation.sparse.to_dense() if hasattr(allocation, "sparse") else allocation
             allocation = by_name(
