@@ -275,14 +275,15 @@ def test_every_product_in_a_users_function_has_full_precision():
     worth.defvjp(lambda a, x: (a @ x, (a, x)), lambda kept, bar: (bar * kept[1], jnp.diag(kept[0]) @ jnp.full(N, bar)))
     helper = jax.jit(lambda a, x: jnp.log(a @ jnp.sqrt(x)))
 
-    def results(values):
+    def results(values, worth):
         own = jm.Concave(lambda a, x: helper(a, x) + jnp.log(values[0] @ x) + jnp.log(worth(a, x)), values)
         eq = jm.solve(jm.FisherMarket([own, Formula(values)]))
         return eq.prices[0] + eq.utilities[0] + own.demand(eq.prices, 1.0)[0, 0]
 
     values = draw(0)[0].astype(np.float32)
-    program = str(jax.make_jaxpr(jax.grad(results))(values))
-    assert program.count("precision=(Precision.HIGHEST") == program.count("dot_general[") > 0
+    for function in (lambda v: results(v, worth), jax.grad(lambda v: results(v, jnp.dot))):
+        program = str(jax.make_jaxpr(function)(values))
+        assert program.count("precision=(Precision.HIGHEST") == program.count("dot_general[") > 0
 
 
 # Demand
