@@ -8,20 +8,24 @@ import sys
 import textwrap
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._certificate import Certificate
 from .._equilibrium import Equilibrium
 from .._solvers.base import Status
 from .._summary import bundles, cut, headline, printed_width, shortened
 from .._version import __version__
 from ..io import FileError, Reading
 from ..runs import _publish
-from ..runs._folder import FORMAT_VERSION, Run, write_csv, write_json
-from ..runs._report import main_columns
+from ..runs._files import write_csv, write_json
+from ..runs._folder import FORMAT_VERSION
 from . import _interrupt
+
+if TYPE_CHECKING:
+    from ..runs._collect import Overview
 
 _RESULT = "result.json"
 _FEWEST_ROWS = 12
@@ -46,6 +50,10 @@ def _number(x: Any) -> float | None:
     return float(x) if np.isfinite(x) else None
 
 
+def _certificate(eq: Equilibrium) -> dict[str, Any]:
+    return {field.name: getattr(eq.certificate, field.name) for field in dataclasses.fields(Certificate)}
+
+
 def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
@@ -54,7 +62,8 @@ def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:
         "status": Status(int(eq.status)).name.lower(),
         "steps": int(eq.steps),
         "residual": _number(eq.certificate.residual),
-        "certificate": {name: _number(value) for name, value in vars(eq.certificate).items()},
+        "price_error": _number(np.max(np.asarray(eq.price_error))),
+        "certificate": {name: _number(value) for name, value in _certificate(eq).items()},
         "prices": {
             str(name): _number(price) for name, price in zip(eq.market.good_names, np.asarray(eq.prices), strict=True)
         },
@@ -103,9 +112,7 @@ def _who_gets_what(eq: Equilibrium) -> pd.DataFrame:
 
 def as_table(eq: Equilibrium) -> str:
     parts = [
-        f"{name.replace('_', ' ')} {value:.1e}"
-        for name, value in vars(eq.certificate).items()
-        if name != "oracle_factor"
+        f"{name.replace('_', ' ')} {value:.1e}" for name, value in _certificate(eq).items() if name != "oracle_factor"
     ]
     revenue = [f"Revenue: {eq.revenue:.7g}."] * eq._paced
     sentences = [*headline(eq), *revenue, f"Certificate: {', '.join(parts)}."]
@@ -179,10 +186,12 @@ def write(folder: Path, eq: Equilibrium, positions: Any, readings: Sequence[Read
     return notes
 
 
-def run_summary(run: Run) -> str:
-    summary = run.summary
-    lines = _text(main_columns(summary), "markets", 4)
-    if len(summary) == 1:
-        lines = [*_text(run.tables["goods"].iloc[:, list(summary).index("seed") + 1 :], "goods"), "", *lines]
-    counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())
-    return printable("\n".join([*lines, "", f"Markets: {counts}. Report: {run.path / 'report.html'}"]))
+def run_summary(folder: Path, overview: "Overview") -> str:
+    from ..runs._report import main_columns
+
+    summary, goods = overview.tables["summary"], overview.tables["goods"]
+    lines = _text(main_columns(summary.head), "markets", 4, summary.length)
+    if summary.length == 1:
+        lines = [*_text(goods.head.iloc[:, list(summary.head).index("seed") + 1 :], "goods"), "", *lines]
+    counts = ", ".join(f"{count:,} {status}" for status, count in overview.statuses.most_common())
+    return printable("\n".join([*lines, "", f"Markets: {counts}. Report: {folder / 'report.html'}"]))
