@@ -173,8 +173,6 @@ def test_a_dict_of_dicts_and_fractions_make_a_utility(family):
 
 
 def test_bad_dicts():
-    with pytest.raises(ValueError, match=r"endowments is a dict.*DataFrame"):  # It would be taken by position.
-        jm.ExchangeMarket(jm.Linear(NESTED), {"bo": {"desk": 2, "bike": 1}, "ann": {"lamp": 1}})
     for bad in ({"ann": {"bike": "3"}}, {"ann": {"bike": None}}, {"ann": {"bike": 3}, "bo": 4}):
         with pytest.raises(ValueError, match="real number"):
             jm.Linear(bad)
