@@ -116,7 +116,8 @@ def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
 def _device_count(market: Market) -> int:
     if concrete(market.supply) is None:
         return jax.device_count()
-    return max(len(x.sharding.device_set) if isinstance(x, jax.Array) else 1 for x in jax.tree.leaves(constant(market)))
+    shardings = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(market))  # A tracer has none.
+    return max(len(getattr(sharding, "device_set", [0])) for sharding in shardings)
 
 
 def _warm_start(market: Market, init: Any) -> Start | None:

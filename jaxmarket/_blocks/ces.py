@@ -47,8 +47,7 @@ class CESBlock(ElasticBlock):
     def stiffness(self) -> Scalar:
         return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
 
-    def evaluated(self, prices: PerGood) -> "CESBlock":
-        """For use at these prices only. XLA would work the shares out once for demand and again for the matrix."""
+    def evaluated(self, prices: PerGood, incomes: PerTrader) -> "CESBlock":
         return dataclasses.replace(self, known_shares=self._shares(prices))
 
     def shares(self, prices: PerGood) -> Entries:

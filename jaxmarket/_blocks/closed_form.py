@@ -1,12 +1,13 @@
 """Traders whose smooth demand is a user's own formula."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from .._numerics.arrays import divide, dot, epsilon, unit, worst
+from .._numerics.arrays import divide, dot, epsilon, tangent_of, unit, worst
 from .._numerics.curvature import row_sums
 from .._numerics.factors import Square
 from .._numerics.systems import PriceMatrix
@@ -25,15 +26,23 @@ class Formula(Protocol):
 
 class ClosedFormBlock(SmoothBlock):
     formula: Formula
+    known: tuple[PerGood, Square] | None = None  # Demand and the matrix.
     traits: ClassVar = Traits(linear=False, symmetric=False, unique_prices=False)
 
     def plan(self, local: Local | None, prices: PerGood, incomes: PerTrader) -> Allocation:
         return self.formula._best_plan(prices * self.units.money / self.units.goods, incomes * self.units.money)
 
     def demand(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        return self.plan(None, prices, incomes).sum(axis=0) / self.units.goods
+        demand = self.plan(None, prices, incomes).sum(axis=0) / self.units.goods
+        return demand if self.known is None else self.known[0] + tangent_of(demand)
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
+        return PriceMatrix(jnp.zeros_like(prices), dense=(self.known or self._linearized(prices, incomes))[1])
+
+    def evaluated(self, prices: PerGood, incomes: PerTrader) -> "ClosedFormBlock":
+        return dataclasses.replace(self, known=self._linearized(prices, incomes))
+
+    def _linearized(self, prices: PerGood, incomes: PerTrader) -> tuple[PerGood, Square]:
         bundles, slope = jax.linearize(lambda *terms: self.plan(None, *terms) / self.units.goods, prices, incomes)
         entries = bundles.size * prices.size
 
@@ -43,9 +52,9 @@ class ClosedFormBlock(SmoothBlock):
             return -jax.lax.map(lambda unit: slope(unit, 0 * incomes).sum(axis=0), units, batch_size=together).T
 
         if entries < _FEWEST_FOR_SLUTSKY:
-            return PriceMatrix(jnp.zeros_like(prices), dense=by_columns())
+            return bundles.sum(axis=0), by_columns()
         guess, right = _slutsky(bundles, slope, prices, incomes)
-        return PriceMatrix(jnp.zeros_like(prices), dense=jax.lax.cond(right, lambda: guess, by_columns))
+        return bundles.sum(axis=0), jax.lax.cond(right, lambda: guess, by_columns)
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         per_coin = divide(self.plan(None, prices, incomes), incomes[:, None]).max(axis=0) / self.units.goods

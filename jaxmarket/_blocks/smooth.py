@@ -25,6 +25,10 @@ class SmoothBlock(Block):
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
         """Minus the Jacobian of `demand`."""
 
+    def evaluated(self, prices: PerGood, incomes: PerTrader) -> Self:
+        """For use at these prices and incomes only. XLA would not share the work of `demand` and `matrix` itself."""
+        return self
+
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         return ()
 

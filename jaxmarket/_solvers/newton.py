@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._blocks.ces import CESBlock
 from .._certificate import price_tolerance, relative_errors
 from .._conditions import Anchor, Central, Conditions, Point, Vertex
 from .._markets import Market
@@ -47,7 +46,7 @@ def _evaluate(
 ) -> tuple[PerGood, GoodMask, PerGood, PerGood, PerGood]:
     """Demand, the goods on the price floor, log(demand / supply), the Newton direction, and each log price's doubt."""
     prices, zero, stocked = jnp.exp(logs), jnp.zeros_like(logs), conditions.units.stocked
-    parts = tuple(part.evaluated(prices) if isinstance(part, CESBlock) else part for part in conditions.block.parts)
+    parts = conditions.block.each(lambda part, own: part.evaluated(prices, own), conditions.incomes(prices))
     conditions = eqx.tree_at(lambda whole: whole.block.parts, conditions, parts)
     point = _point(conditions, prices, zero)
     demand = conditions.block.equations(point.local, prices, conditions.incomes(prices)).demand

@@ -75,8 +75,10 @@ class Smoothed(Method):
             descent = _Descent(point, jnp.maximum(move.barrier, goal), solved, solved | ~useful)
             return descent, Progress.single(size, conditions.unscaled(point.prices))
 
-        point, barrier, no, _ = set_out(conditions, state)
-        (point, barrier, solved, _), clock = clock.run(step, _Descent(point, barrier, no, no), lambda d: ~d.paused)
+        start, no = set_out(conditions, state), jnp.bool_(False)
+        (point, barrier, solved, _), clock = clock.run(
+            step, _Descent(start.point, start.barrier, no, no), lambda d: ~d.paused
+        )
         anchor = Anchor(point, Proportional(barrier))
         return state, clock, Candidate(*conditions.answer(point), anchor, exhausted=True, eligible=solved)
 
