@@ -76,7 +76,8 @@ def maximize(value: Value, fixed_value: Value, choice: Choice, guess: Allocation
     root = jax.tree.map(lambda a, b: jnp.where(better, a, b), polished, start)
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], right: Unknowns) -> Unknowns:
-        return implicit_solve(jacobian, jax.linearize(fixed_conditions, root)[1], inverse_at(root), right, lambda u: u)
+        fixed_jacobian = jax.linearize(fixed_conditions, root)[1]
+        return implicit_solve(jacobian, fixed_jacobian, inverse_at(root), right, lambda u: (u, ()))
 
     moving = jax.lax.custom_root(lambda u: conditions(value, choice, u), root, lambda _, root: root, tangent_solve)
     return bundles(choice, moving) + jnp.where(better, 0, rough - bundles(fixed, start))

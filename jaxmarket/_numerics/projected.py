@@ -142,9 +142,13 @@ def _projected_step(value: Value, choice: Choice, x: Allocation) -> tuple[Alloca
     return point(multiplier), multiplier, slope
 
 
-def _backtracked(value: Value, x: Allocation, slope: Allocation, move: Allocation) -> Allocation:
-    """Each trader's move, halved until it gains a little of what its slope promises, give or take rounding."""
-    height, promise = value(x), 1e-4 * (slope * move).sum(axis=1)
+def _backtracked(value: Value, x: Allocation, slope: Allocation, move: Allocation, cost: PerTrader) -> Allocation:
+    """Each trader's move, halved until it gains a little of what its slope promises, give or take rounding.
+
+    The gain is net of the move's `cost` in utility. The budget is met only to a few digits less than the value has, and
+    that loss would otherwise veto the move of a tiny amount.
+    """
+    height, promise = value(x), cost + 1e-4 * ((slope * move).sum(axis=1) - cost)
     least = height - 8 * epsilon(x) * (jnp.abs(height) + (jnp.abs(slope) * x).sum(axis=1))
 
     def halve(state: tuple[PerTrader, TraderMask]) -> tuple[PerTrader, TraderMask]:
@@ -172,7 +176,8 @@ def ascend(
     def step(state: tuple[Allocation, PerTrader, Count, TraderMask]) -> tuple[Allocation, PerTrader, Count, TraderMask]:
         x, earlier, count, moving = state
         target, multiplier, slope = _projected_step(value, choice, x)
-        move = _backtracked(value, x, slope, jnp.where(moving[:, None], target - x, 0))
+        move = jnp.where(moving[:, None], target - x, 0)
+        move = _backtracked(value, x, slope, move, multiplier * jnp.minimum(dot(move, choice.prices), 0))
         large = jnp.abs(move) > epsilon(x) ** 0.5 * (x - choice.lower) + 4 * epsilon(x) * x
         return x + move, jnp.where(moving, multiplier, earlier), count + 1, large.any(axis=1)
 
