@@ -65,6 +65,7 @@ def test_near_complements_in_the_interior_point(utility):
     assert count_right(single_markets(utility, nearly_even)) >= 20
 
 
+@pytest.mark.slow
 def test_pacing_with_supplies_over_six_decades():
     assert count_right(single_markets(jm.QuasiLinear, lambda rng: 10 ** rng.uniform(-3, 3, 6))) == 60
 
@@ -112,6 +113,7 @@ def test_float32_gradients_of_a_thousand_buyers():
 
 
 @pytest.mark.parametrize("gap", [3e-7, 1e-6, 1e-5])
+@pytest.mark.slow
 def test_float32_gradients_at_a_near_tie(gap):
     """The rich buyer alone buys both goods, so p_0 = 4 v_00 / (v_00 + v_01), whatever the other's values."""
     values = np.array([[1, 1], [1, 1 - gap]], np.float32)
@@ -180,7 +182,9 @@ class Wrong(jm.CobbDouglas):
     [
         (lambda: market("linear"), jm.Auto(tol=1e-30), "`tol` is finer than float64 can reach"),
         (lambda: market("linear"), jm.Auto(max_steps=1), "Raise `max_steps`"),
-        (lambda: jm.FisherMarket(Wrong(draw(0)[0])), None, "Wrong.demand disagrees with its `value`"),
+        pytest.param(
+            lambda: jm.FisherMarket(Wrong(draw(0)[0])), None, "Wrong.demand disagrees", marks=pytest.mark.slow
+        ),
         pytest.param(
             lambda: jm.FisherMarket(jm.Concave(lambda a, x: a @ x**0.5, np.ones((2, 2)), lower=0.3), [1, 100]),
             None,

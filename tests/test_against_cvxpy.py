@@ -38,7 +38,16 @@ def utility_of(family, values, i, x):
 
 
 @pytest.mark.parametrize(
-    "family", ["linear", "leontief", "cobb-douglas", "ces", "nested-ces", "resource-allocation", "quasi-linear"]
+    "family",
+    [
+        "linear",
+        "leontief",
+        "cobb-douglas",
+        "ces",
+        pytest.param("nested-ces", marks=pytest.mark.slow),
+        "resource-allocation",
+        "quasi-linear",
+    ],
 )
 def test_prices_are_the_eisenberg_gale_duals(family):
     values, budgets, supply = draw(0)

@@ -56,6 +56,7 @@ def test_one_nan_among_thousands_is_seen():
     assert jm.certify(market, [2500, 2500], allocation).residual == np.inf
 
 
+@pytest.mark.slow
 def test_theorem_3s_program_holds_exactly_at_equilibria():
     eq = jm.solve(market("ces"))
     assert jm.check_program(eq.market, 7 * eq.prices, eq.allocation).holds()

@@ -82,6 +82,7 @@ def test_the_examples_in_the_help_parse(call, command):
         assert main.commands[name].make_context(name, arguments).params
 
 
+@pytest.mark.slow
 def test_a_network(call, tmp_path):
     (tmp_path / "edges.csv").write_text("from,to,capacity\na,b,2\nb,c,1\n")
     (tmp_path / "demands.csv").write_text("source,sink,budget\na,c,3\nb,c,0\n")

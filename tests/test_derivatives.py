@@ -38,7 +38,7 @@ def score(eq):
     return eq.prices @ by_good + eq.utilities @ by_trader + (0 if networked else (eq.allocation * weights).sum())
 
 
-@pytest.mark.parametrize("family", slow_unless(["linear", "ces"], FAMILIES))
+@pytest.mark.parametrize("family", slow_unless([], FAMILIES))
 def test_every_solver_transformation_and_dtype(family):
     """The default solver in float64 against finite differences, to second order; the other cells against that."""
     h, base = 1e-6, market(family)
@@ -92,6 +92,7 @@ def test_256_random_markets(family):
     assert_allclose(compiled(*points)[1], (up - down) / (2 * h), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_cobb_douglas_closed_form_even_at_zeros():
     values, budgets, supply = draw(0)
     values[1, 2] = values[1:, 4] = budgets[0] = 0  # Only a trader without money wants the last good.
@@ -145,6 +146,7 @@ def test_at_a_zero_budget_the_derivative_is_the_one_from_above():
         assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_reach_what_a_users_function_closes_over():
     """The same traders as `CES`, whose derivative in rho takes another path."""
     values, budgets, supply = draw(0)
@@ -158,6 +160,7 @@ def test_gradients_reach_what_a_users_function_closes_over():
     assert_allclose(found, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_endowments():
     values, endowments, step = draw(2)[0], draw(3)[0], 1e-6 * draw(4)[0]
     for family in ("ces", "linear"):
@@ -189,6 +192,7 @@ def test_bad_markets_leave_their_neighbours_alone(family):
     assert np.isnan(dirty.prices[1:3]).all()
 
 
+@pytest.mark.slow
 def test_reverse_mode_memory_does_not_depend_on_the_steps():
     def memory(steps, adjoint):
         slope = jax.grad(lambda m: jm.solve(m, jm.Tatonnement(0.1, steps=steps), adjoint=adjoint).prices[0])

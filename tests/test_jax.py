@@ -59,6 +59,7 @@ def test_a_batchs_gradient_keeps_no_workspace():
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * 8 * np.prod(shape)
 
 
+@pytest.mark.slow
 def test_no_lapack_call_is_batched_on_a_cpu():
     """Several at once can deadlock jaxlib's thread pool."""
     ring = jm.Network(range(20), [*range(1, 20), 0], directed=False)
@@ -69,6 +70,7 @@ def test_no_lapack_call_is_batched_on_a_cpu():
     assert not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+", line)]
 
 
+@pytest.mark.slow
 def test_solve_batch_matches_single_solves_and_differentiates():
     markets = [market("ces", seed) for seed in range(7)]
     batch = jm.solve_batch(markets, chunk_size=3)
@@ -119,6 +121,7 @@ def test_importing_loads_only_the_core_and_changes_no_setting():
     )
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_answers():
     subprocess.run(
         [sys.executable, ROOT / "tests" / "on_devices.py"],

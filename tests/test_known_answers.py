@@ -92,6 +92,7 @@ def test_mas_colell_exercise_15b6_has_three_equilibria():
     assert stability == ["stable", "unstable", "stable"]
 
 
+@pytest.mark.slow
 def test_mas_colell_example_15b2_has_three_equilibria():
     r = 2 ** (8 / 9) - 2 ** (1 / 9)
     utility = jm.Concave(lambda own, x: own @ x - (own[::-1] @ x) ** -8.0 / 8, jnp.eye(2))
@@ -100,6 +101,7 @@ def test_mas_colell_example_15b2_has_three_equilibria():
     assert stability == ["stable", "unstable", "stable"]
 
 
+@pytest.mark.slow
 def test_gale_1976_has_no_equilibrium():
     economy = jm.ExchangeMarket(jm.Linear([[1, 0], [0, 1]]), [[1, 1], [0, 1]])
     with pytest.raises(jm.ConvergenceError, match="need not have one"):

@@ -49,7 +49,7 @@ def recheck(eq, tolerance=1e-8):
         assert_allclose(sum(rate for _, rate in eq.paths(int(trader))), rates[trader], rtol=tolerance)
 
 
-@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize("directed", slow_unless([True], [True, False]))
 def test_random_flow_markets(directed):
     """With parallel edges, a loop, a closed node, free links, zero capacities and zero budgets."""
     ring = np.arange(9)
@@ -90,6 +90,7 @@ def test_budgets_and_capacities_over_many_decades():
         assert_allclose(change, value, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_equal_links_in_series_share_their_price_and_have_finite_gradients():
     def answer(budgets, capacities):
         eq = jm.solve(jm.FisherMarket(jm.Flow(jm.Network([0, 1], [1, 2]), [0], [2]), budgets, capacities))
@@ -119,7 +120,7 @@ def all_trees(network, terminals):
     return np.array([np.isin(range(len(edges)), tree) for tree in found], float)
 
 
-@pytest.mark.parametrize("directed", slow_unless([True], [True, False]))
+@pytest.mark.parametrize("directed", slow_unless([], [True, False]))
 def test_steiner_markets_against_all_their_trees(directed):
     network = jm.Network([0, 1, 2, 3, 4, 0, 1, 2, 3, 4], [1, 2, 3, 4, 0, 2, 3, 4, 0, 1], directed)
     terminals = [[0, 2, 3], [1, 4], [2, 0, 1, 3, 4], [3, 1, 2, 4]]

@@ -33,6 +33,7 @@ def test_other_solvers_meet_their_tolerance(family, solver):
     assert reference.residual(MODELS[family](draw(0)[0]), jm.solve(market(family), solver)) <= solver.tol
 
 
+@pytest.mark.slow
 def test_ellipsoid_respects_bounds_and_goods_without_supply():
     bounded = jm.Concave(roots, [[1, 3], [3, 1]], upper=0.7, convex_indirect=True)
     assert_allclose(

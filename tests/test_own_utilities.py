@@ -353,6 +353,7 @@ def assert_capped_equilibrium(values, budgets, supply, prices, allocation):
         assert own @ bundle >= -linprog(-own, [prices], [budget], bounds=(0, 1)).fun * (1 - 1e-8)
 
 
+@pytest.mark.slow
 def test_linear_values_with_caps():
     rngs = map(np.random.default_rng, range(300))
     draws = [(r.integers(0, 5, (4, 4)) * 1.0, r.integers(1, 3, 4) * 1.0, r.integers(1, 5, 4) * 1.0) for r in rngs]

@@ -213,9 +213,7 @@ STUDIES = {
 
 @pytest.mark.parametrize(
     "name",
-    slow_unless(
-        ["quickstart", "paper-strong", "subsidies"], [path.stem for path in sorted((ROOT / "configs").glob("*.yaml"))]
-    ),
+    slow_unless(["quickstart"], [path.stem for path in sorted((ROOT / "configs").glob("*.yaml"))]),
 )
 def test_shipped_configs(name, tmp_path):
     overrides, finding = STUDIES[name]

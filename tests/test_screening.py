@@ -22,7 +22,7 @@ def crowd(seed):
     return values, budgets / 300, supply
 
 
-@pytest.mark.parametrize("family", SCREENED)
+@pytest.mark.parametrize("family", slow_unless(["linear"], SCREENED))
 def test_screening_alone_solves_ordinary_markets(family):
     for seed in range(6):
         values, budgets, supply = crowd(seed)
@@ -34,7 +34,7 @@ def test_screening_alone_solves_ordinary_markets(family):
     assert bool(eq.satiated.any()) == (family == "quasi-linear")
 
 
-@pytest.mark.parametrize("family", slow_unless(["quasi-linear"], SCREENED))
+@pytest.mark.parametrize("family", slow_unless([], SCREENED))
 def test_derivatives_with_and_without_clear_choices(family):
     """Identical traders are all in doubt, so screening fails and the plain interior point takes over."""
     values, budgets, supply = crowd(10)
@@ -55,6 +55,7 @@ def test_derivatives_with_and_without_clear_choices(family):
         assert_allclose(predicted, (up - down) / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_screened_answer_is_a_warm_start():
     values, budgets, supply = crowd(1)
     earlier = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply))

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxmarket as jm
 
 
-@pytest.mark.parametrize("family", MODELS)
+@pytest.mark.parametrize(
+    "family", slow_unless([*BASIC, "quasi-linear", "resource-allocation", "separable-log", "mixed"], MODELS)
+)
 def test_random_markets_meet_the_reference(family):
     for seed in range(8):
         eq = jm.solve(market(family, seed))
@@ -163,6 +165,7 @@ def test_exchange_economies_with_linear_traders():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+@pytest.mark.slow
 def test_leontief_traders_who_own_little_but_one_good(dtype, tolerance):
     """As in Scarf's example, tatonnement cycles; and the central path bends back, so Newton steps get stuck."""
     rng = np.random.default_rng(0)

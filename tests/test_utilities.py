@@ -76,6 +76,7 @@ def test_projected_gradient_demand_has_the_closed_forms_derivatives():
     assert_allclose(found, exact, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_bounds_hold_and_a_sated_trader_is_reported():
     values, budgets, _ = draw(6)
     upper = np.full((M, N), np.inf)
@@ -92,6 +93,7 @@ def test_bounds_hold_and_a_sated_trader_is_reported():
     assert jm.certify(market, eq.prices, eq.allocation.at[0, 0].add(0.5)).infeasibility == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_sum_of_equal_parts_has_the_parts_equilibrium():
     values, budgets, supply = draw(7)
     twice = jm.solve(jm.FisherMarket(jm.CobbDouglas(values) + jm.CobbDouglas(values), budgets, supply))
