@@ -6,17 +6,18 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 T = TypeVar("T")
 
 
 def primitives_in(function: Callable[..., Any], *arguments: Any) -> set[str]:
-    """The names of the JAX primitives that a call would use, at any depth."""
+    """The names of the JAX primitives that a call would use on arrays alone, at any depth: so not that of `x == 0`."""
 
     def names(jaxpr: Any) -> Iterator[str]:
         for equation in jaxpr.eqns:
-            yield equation.primitive.name
+            if not any(isinstance(each, Literal) for each in equation.invars):
+                yield equation.primitive.name
             for inner in jax.tree.leaves(equation.params):
                 if isinstance(inner, Jaxpr | ClosedJaxpr):
                     yield from names(inner)

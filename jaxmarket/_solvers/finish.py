@@ -26,7 +26,7 @@ class _Attempt(NamedTuple):
     defect: Scalar
     errors: PerGood
     start_errors: PerGood
-    count: Count
+    steps: Count
     going: Flag
 
 
@@ -70,7 +70,7 @@ def finish(conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, 
     first = _Attempt(start, unknown[0], unknown, unknown, jnp.int32(0), allowed > 0)
     end = jax.lax.while_loop(lambda state: state.going, step, first)
     point = _snapped(conditions, end.point, conditions.vertex(end.point, sizes))
-    return Finish(point, end.defect <= 1, end.count, end.errors, end.start_errors)
+    return Finish(point, end.defect <= 1, end.steps, end.errors, end.start_errors)
 
 
 def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:

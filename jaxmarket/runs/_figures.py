@@ -102,9 +102,9 @@ def draw_table(ax: Axes, spec: Plot, tables: Mapping[str, pd.DataFrame]) -> None
                 ax.bar(xs - 0.4 + (bar + 0.5) * width, stats["mean"], width, color=f"C{bar % 10}", label=label)
     if not numeric:
         _name_ticks(ax.xaxis, kinds, most=_MOST_BARS_NAMED)
-    for name, axis in (("x", ax.xaxis), ("y", ax.yaxis)):
+    for name, axis, set_scale in (("x", ax.xaxis, ax.set_xscale), ("y", ax.yaxis, ax.set_yscale)):
         if spec.log in (name, "both"):
-            getattr(ax, f"set_{name}scale")("log")
+            set_scale("log")
             low, high = axis.get_view_interval()
             if high < 300 * low:  # Too few decades for Matplotlib's own labels to read well.
                 axis.set(

@@ -48,8 +48,13 @@ def _report(eq: Equilibrium, **more: dict[str, Any]) -> Report:
         "residual": eq.certificate.residual,
     }
     summary |= vars(eq.certificate) | {
-        name: getattr(measures, name)(eq)
-        for name in ("nash_welfare", "utilitarian_welfare", "egalitarian_welfare", "revenue")
+        measure.__name__: measure(eq)
+        for measure in (
+            measures.nash_welfare,
+            measures.utilitarian_welfare,
+            measures.egalitarian_welfare,
+            measures.revenue,
+        )
     }
     tables = {
         "summary": summary,
