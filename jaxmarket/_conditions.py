@@ -22,7 +22,7 @@ from ._markets import Market
 from ._numerics.arrays import add, constant, divide, dot, is_double, unit, worst
 from ._numerics.systems import PriceMatrix, combine, factor
 from ._preferences.base import TraderPreferences
-from ._types import Flag, PerGood, PerTrader, Plan, Scalar
+from ._types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar
 
 # By (float64, unique prices): the proximal terms for a zero slack, for a zero quantity, and for a good that sells out.
 # Smaller ones converge faster, but rounding errors grow as 1 / (first x third) in directions that nothing pins down.
@@ -164,6 +164,10 @@ class Conditions(eqx.Module):
         scales = self.block.scales(point.local, point.prices, self.incomes(point.prices))
         price = jnp.where(jnp.isfinite(scales.prices), unit(scales.prices), 1)
         return constant(((*scales.quantities, jnp.ones_like(price)), (*scales.slacks, price)))
+
+    def used(self, point: Point) -> GoodMask:
+        """The goods that some trader could use."""
+        return self.block.scales(point.local, point.prices, self.incomes(point.prices)).prices != jnp.inf
 
     def residual(self, point: Point, closure: Closure, incomes: PerTrader | None = None) -> Point:
         incomes = self.incomes(point.prices) if incomes is None else incomes

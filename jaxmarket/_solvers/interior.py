@@ -84,6 +84,9 @@ class InteriorPoint(Exact):
         finished = finish(conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
         exact = finished.exact & finishing
         point = jax.lax.cond(exact, lambda: finished.point, lambda: position.point)
+        # A good that nobody can use is free, though at an interior point the barrier still gives it a price.
+        used = conditions.used(position.point)
+        point = point._replace(prices=jnp.where(used, point.prices, 0))
         prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
         plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
 
@@ -99,7 +102,7 @@ class InteriorPoint(Exact):
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
         settled = (exact & ~refilled) | (good_enough & ~warm)
         errors = jnp.where(exact, finished.errors, jnp.fmin(finished.start_errors, position.errors))
-        errors += refill.saving * point.prices
+        errors = jnp.where(used, errors, 0) + refill.saving * point.prices
         exhausted |= refill.hopeless
         return (
             onward,
