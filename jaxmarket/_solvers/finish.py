@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from .._certificate import price_tolerance, relative_errors
 from .._conditions import Conditions, Point, Sizes, Vertex
-from .._numerics.arrays import add, divide, is_double, rounding_pattern, scale, worst
+from .._numerics.arrays import add, divide, is_double, worst
 from .._types import Count, Flag, PerGood, Scalar
+from .steps import hidden_errors
 
 _MAX_STEPS = 12
 
@@ -43,11 +44,7 @@ def finish(conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, 
         ambiguity, errors = conditions.ambiguity(point, sizes), jnp.abs(correction.prices)
         defect = worst(ambiguity / exact, errors / sizes[1][-1] / still)
         errors += ambiguity * jnp.abs(point.prices)  # A wrong structure can be solved exactly too.
-        hidden = jnp.zeros_like(errors)
-        if not is_double(errors) and (pinned := conditions.block.elastic_goods(point.prices, alone=True)) is not None:
-            # Smooth demand may respond so little to prices that rounding hides an error in them.
-            noise = scale(residual, 0)._replace(prices=jnp.where(pinned, rounding_pattern(errors), 0))
-            hidden = jnp.where(pinned, jnp.abs(solve(noise).prices), 0)
+        hidden = hidden_errors(conditions, solve, state.point)
         errors += hidden
         if not conditions.block.traits.linear:
             # Where a slope is infinite at zero, a tiny amount can be far off while prices stand still; and only a

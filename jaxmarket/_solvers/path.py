@@ -15,7 +15,7 @@ from .._types import Count, Flag, PerGood, Scalar
 from .clock import Clock
 from .continuation import Heading, along_path
 from .restarts import EVEN_PRICES, Restart
-from .steps import Move, Solve, damped, eased, moved, predictor_corrector, total_weight
+from .steps import Move, Solve, damped, eased, hidden_errors, moved, predictor_corrector, total_weight
 from .trace import Progress
 
 _QUICK_STARTS = 20
@@ -98,11 +98,13 @@ def _distance(conditions: Conditions, solve: Solve, point: Point, barrier: Scala
     """How far prices are from the path's end after a move, by Newton's step there from the point before it.
 
     The finish has no estimate where amounts or prices are positive but too small to tell from zero, as steep
-    utilities make them. Where both sides of a pair vanish the step goes only half of the way, hence the factor.
+    utilities make them. Where both sides of a pair vanish the step goes only half of the way; the factor allows
+    for that, with a margin.
     """
     rest = solve(conditions.residual(point, Central(jnp.zeros_like(barrier)))).prices
     known = (barrier * conditions.block.stiffness < 1) & (True if conditions.holding is None else ~conditions.holding)
-    return jnp.where(known, 2 * jnp.abs(rest) + move.length * jnp.abs(move.correction.prices), jnp.inf)
+    distance = 3 * jnp.abs(rest) + move.length * jnp.abs(move.correction.prices)
+    return jnp.where(known, distance + hidden_errors(conditions, solve, point), jnp.inf)
 
 
 def _waste(conditions: Conditions, point: Point, barrier: Scalar) -> Scalar:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from .._blocks.base import Pair
 from .._conditions import Central, Conditions, Point
-from .._numerics.arrays import add, divide, is_double, select, worst
-from .._types import Flag, Scalar
+from .._numerics.arrays import add, divide, is_double, rounding_pattern, select, worst
+from .._types import Flag, PerGood, Scalar
 
 Solve: TypeAlias = Callable[[Point], Point]
 
@@ -89,6 +89,14 @@ def relative_product(point: Point, first: Point, second: Point) -> Scalar:
 
 def _norm(point: Point, correction: Point) -> Scalar:
     return jnp.sqrt(relative_product(point, correction, correction))
+
+
+def hidden_errors(conditions: Conditions, solve: Solve, point: Point) -> PerGood:
+    """The errors in float32 prices that rounding could hide, where smooth demand responds very little to them."""
+    if is_double(point.prices) or (pinned := conditions.block.elastic_goods(point.prices, alone=True)) is None:
+        return jnp.zeros_like(point.prices)
+    noise = jax.tree.map(jnp.zeros_like, point)._replace(prices=jnp.where(pinned, rounding_pattern(point.prices), 0))
+    return jnp.where(pinned, jnp.abs(solve(noise).prices), 0)
 
 
 def eased(conditions: Conditions, barrier: Scalar) -> Conditions:
