@@ -65,12 +65,14 @@ def drive(
     run = tuned(_run_constant, options)
     result = run(market, methods[0], start, trace_rows, None)
     for method in methods[1:]:
-        done = (result.status != Status.STALLED.value) & (result.status != Status.INACCURATE.value)
-        if (known := concrete(done)) is None:
+        known = concrete(result.status)
+        status = result.status if known is None else known  # On the device, comparing would compile a program.
+        done = (status != Status.STALLED.value) & (status != Status.INACCURATE.value)
+        if known is None:
             result = jax.lax.cond(
                 done, lambda r=result: r, lambda m=method, d=done: run(market, m, start, trace_rows, d)
             )
-        elif not known:  # Called eagerly, a method is compiled only if it is needed.
+        elif not done:  # Called eagerly, a method is compiled only if it is needed.
             result = run(market, method, start, trace_rows, None)
     return result
 
