@@ -23,7 +23,6 @@ from ._types import Count
 
 _AXIS = "shards"
 _CPU_CHUNK_BYTES = 3 * 2**19
-_LARGEST_FOR_ONE_CORE = 2**20
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:
@@ -102,7 +101,7 @@ def _solve_on_cores(markets: Market, solver: Chooser | None, chunk_size: int) ->
     """XLA cannot spread the small kernels of small markets over cores, so each core takes a part of the batch."""
     count = len(markets.supply)
     threads = min(cores(), count // chunk_size)
-    if threads < 2 or profile(markets).footprint > _LARGEST_FOR_ONE_CORE:
+    if threads < 2 or not profile(markets).takes_one_core:
         return _solve_chunks(markets, solver, chunk_size, None)
     size = math.ceil(count / threads)
     calls = [(markets, solver, np.int32(start), size, chunk_size) for start in range(0, count, size)]

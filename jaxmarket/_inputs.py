@@ -160,6 +160,11 @@ def _from_lists(data: Data) -> Any:
         return jnp.asarray(data)
 
 
+def stays_sparse(shape: Sequence[int], entries: float) -> bool:
+    """Whether a table with this many entries is large and empty enough to be held sparse."""
+    return int(shape[0]) * int(shape[1]) >= max(_SPARSE_FROM, 4 * entries)
+
+
 def _from_nested(data: Any, what: str, sparse: bool) -> Data:
     """A dict of dicts as a matrix, with the outer keys as rows. Missing pairs are 0."""
     place = {key: column for column, key in enumerate(_inner_keys(data))}
@@ -171,7 +176,7 @@ def _from_nested(data: Any, what: str, sparse: bool) -> Data:
                 raise ValueError(f"{what} has {entry!r} for trader {trader!r} and good {good!r}. Give a real number.")
     entries = as_floats([entry for row in data.values() for entry in row.values()], what)
     shape = (len(data), len(place))
-    if sparse and shape[0] * shape[1] >= max(_SPARSE_FROM, 4 * entries.size):
+    if sparse and stays_sparse(shape, entries.size):
         order = np.lexsort((columns, rows))
         return SparseMatrix(rows[order], columns[order], entries[order], shape)
     require_memory(shape[0] * shape[1] * entries.dtype.itemsize, f"{what}, of shape {shape},", "Use fewer goods.")

@@ -43,6 +43,11 @@ class Profile(NamedTuple):
         """Whether a Newton-type solve takes seconds to compile and milliseconds to run."""
         return self.footprint < 50_000_000
 
+    @property
+    def takes_one_core(self) -> bool:
+        """Whether its kernels are too small for XLA to spread over cores, so that markets must be spread instead."""
+        return self.footprint <= 2**20
+
 
 def _is_written_sum(traders: Traders, block: Block) -> bool:
     separable = isinstance(block, ConcaveBlock) and block.structure is not Structure.GENERAL

@@ -189,9 +189,9 @@ def write(folder: Path, eq: Equilibrium, positions: Any, readings: Sequence[Read
 def run_summary(folder: Path, overview: "Overview") -> str:
     from ..runs._report import main_columns
 
-    summary, goods = overview.tables["summary"], overview.tables["goods"]
+    summary = overview.tables["summary"]
     lines = _text(main_columns(summary.head), "markets", 4, summary.length)
     if summary.length == 1:
-        lines = [*_text(goods.head.iloc[:, list(summary.head).index("seed") + 1 :], "goods"), "", *lines]
+        lines = [*_text(overview.results("goods"), "goods"), "", *lines]
     counts = ", ".join(f"{count:,} {status}" for status, count in overview.statuses.most_common())
     return printable("\n".join([*lines, "", f"Markets: {counts}. Report: {folder / 'report.html'}"]))

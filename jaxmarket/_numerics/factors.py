@@ -93,9 +93,8 @@ def _small_inverse_root(matrix: Float[Array, "n n *batch"]) -> Float[Array, "n n
         return rows, pivot_of(rows, k + 1) if batched else None
 
     full = jnp.where(row >= column, matrix, matrix.swapaxes(0, 1))
-    rows = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, (full, pivot_of(full, 0) if batched else None))[
-        0
-    ]
+    start = (full, pivot_of(full, 0) if batched else None)
+    rows, _ = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
     return jnp.where(row >= column, rows, 0).swapaxes(0, 1)
 
 

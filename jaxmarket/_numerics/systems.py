@@ -98,9 +98,8 @@ def _matrix_free(matrix: PriceMatrix) -> Solve:
         return balance * matrix._replace(diagonal=ridged).times(balance * x)
 
     def iterate(_: Solve, right: PerGood) -> PerGood:
-        x = jax.scipy.sparse.linalg.cg(multiply, right, tol=1e-7 if is_double(own) else 1e-4, maxiter=_MOST_ITERATIONS)[
-            0
-        ]
+        tolerance = 1e-7 if is_double(own) else 1e-4
+        x = jax.scipy.sparse.linalg.cg(multiply, right, tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
         # The callers' own steps make up for a rough answer, but would take a useless one for a sign of convergence.
         return jnp.where(jnp.linalg.norm(multiply(x) - right) <= 0.5 * jnp.linalg.norm(right), x, jnp.nan)
 

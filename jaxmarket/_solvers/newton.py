@@ -128,7 +128,8 @@ class Newton(Exact):
     """
 
     def _choose(self, market: Market) -> tuple[Method, ...]:
-        if not (profile(market).unbounded_demand or profile(market).own_demand):
+        kind = profile(market)
+        if not (kind.unbounded_demand or kind.own_demand):
             raise ValueError(
                 "Newton is for CobbDouglas and CES traders, and others whose `demand` is smooth. "
                 "Use the default solver or InteriorPoint."

@@ -56,14 +56,12 @@ def as_grid(content: Content, options: Options) -> tuple[Grid, Options]:
         grid = Grid.of_rows(path, [list(map(repr, row)) for row in data.toarray().tolist()], decimal=".")
     elif kind == "json":
         grid, options = json_grid(path, data, options)
+    elif kind == "table":
+        grid = delimited_grid(path, data, options)
+    elif kind == "frame":
+        grid = frame_grid(path, data)
     else:
-        grid = (
-            delimited_grid(path, data, options)
-            if kind == "table"
-            else frame_grid(path, data)
-            if kind == "frame"
-            else data
-        )
+        grid = data  # A workbook's, which is a grid already.
     if kind in ("table", "workbook") and (grid := _without_blanks(grid)).shape[0]:
         grid = _without_title(_without_comments(grid))
     if not grid.filled.any():

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._inputs import stays_sparse
 from ._margins import Axis, find_margins
 from ._names import Choices
 from ._options import FileError
-from ._reading import MarketTable, Reading, as_frame, size_of, stays_sparse
+from ._reading import MarketTable, Reading, as_frame, size_of
 
 
 @dataclasses.dataclass

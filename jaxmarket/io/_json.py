@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs import stays_sparse
 from ._grid import Grid
 from ._options import FileError, Options
-from ._reading import stays_sparse
 from ._text import plain
 
 

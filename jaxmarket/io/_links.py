@@ -14,7 +14,7 @@ from ._names import Choices, to_names
 from ._numbers import is_text, to_numbers
 from ._options import FileName, Options
 from ._reading import Reading
-from ._words import is_about, says, words_of
+from ._words import is_about, says
 
 _AMOUNTS = {
     "capacity": (vocabulary.CAPACITY, vocabulary.CAPACITY, "supply_column"),
@@ -128,7 +128,7 @@ def read_links(path: FileName, options: Options, what: str) -> Links:
         (f"each {what} from {amount.title}" if amount else f"each {what} is 1",),
         (*grid.left_out, *(column.title for column in columns if column not in (start, stop, amount))),
     )
-    marks = (each for each in free if words_of(each.heading or "") == ("directed",))
+    marks = (each for each in free if each.words == ("directed",))
     two_way = next((each for each in marks if _NO & {cell.casefold() for cell in each.grid.texts.to_pylist()}), None)
     amounts = to_numbers(amount.grid, options, what)[:, 0] if amount else np.ones(len(starts))
     return Links(ends, starts, stops, amounts, reading, two_way)

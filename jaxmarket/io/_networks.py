@@ -63,11 +63,14 @@ def assemble(
     )
 
 
+def _left_out(read: NetworkMarket) -> tuple[str, ...]:
+    return tuple(note[len(LEFT_OUT) : -1] for note in read.notes if note.startswith(LEFT_OUT))
+
+
 def with_reading(read: NetworkMarket, file: FileName, layout: str, names: str, *used: str) -> NetworkMarket:
     """With the account of a format that holds a whole market."""
     counts = {"buyers": read.market.shape[0], "goods": read.market.shape[1]}
-    left_out = tuple(note[len(LEFT_OUT) : -1] for note in read.notes if note.startswith(LEFT_OUT))
-    return dataclasses.replace(read, readings=(Reading(str(file), layout, counts, names, used, left_out),))
+    return dataclasses.replace(read, readings=(Reading(str(file), layout, counts, names, used, _left_out(read)),))
 
 
 def read_edges(
@@ -96,11 +99,11 @@ def read_edges(
         if source == sink and budgets[row] > 0:
             raise body.error(row, 1, f"node {source!r} is both the source and the sink. Remove the row.")
     read = assemble(network, links.amounts, zip(sources, sinks, budgets.tolist(), strict=True))
-    whole, way = with_reading(read, demands, "", "").readings[0], "directed" if directed else "undirected"
+    way = "directed" if directed else "undirected"
     readings = (
         dataclasses.replace(links.reading, used=(*links.reading.used, way)),
         dataclasses.replace(
-            trips.reading, counts={"buyers": read.market.shape[0]}, left_out=trips.reading.left_out + whole.left_out
+            trips.reading, counts={"buyers": read.market.shape[0]}, left_out=trips.reading.left_out + _left_out(read)
         ),
     )
     return dataclasses.replace(read, readings=readings)

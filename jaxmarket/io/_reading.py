@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-_SPARSE_FROM = 1_000_000  # Entries. Below this a dense table is small, and solves sooner.
+from .._inputs import stays_sparse
+
 _MOST_LISTED = 8  # Things left out that one line names.
 
 
@@ -64,10 +65,6 @@ class Known(NamedTuple):
 
     names: frozenset[Hashable] = frozenset()
     shape: tuple[int, int] = (0, 0)
-
-
-def stays_sparse(shape: Sequence[int], entries: int) -> bool:
-    return int(shape[0]) * int(shape[1]) >= max(_SPARSE_FROM, 4 * entries)
 
 
 def as_frame(matrix: Any, traders: Sequence[Hashable] | None, goods: Sequence[Hashable] | None) -> pd.DataFrame:

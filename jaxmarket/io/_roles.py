@@ -56,7 +56,6 @@ class _Table:
         return all(
             each.is_text or each.is_index or each.is_time or heads_names(each.words)
             for each in self.columns[: column.place]
-            if each.place < column.place
         )
 
 

@@ -58,6 +58,10 @@ class Overview:
             self.converged &= bool(rows["converged"].to_numpy().all())
             self.residual = float(np.fmax.reduce(rows["residual"].to_numpy(), initial=self.residual))
 
+    def results(self, name: str) -> pd.DataFrame:
+        """A table's first rows, without the columns that only say which market they belong to."""
+        return self.tables[name].head.iloc[:, list(self.tables["summary"].head).index("seed") + 1 :]
+
     def plotted(self) -> dict[str, pd.DataFrame]:
         return {name: _stacked(table.plotted) for name, table in self.tables.items() if table.plotted}
 

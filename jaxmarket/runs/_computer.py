@@ -20,7 +20,6 @@ from ._tasks import compute
 from ._threads import in_order
 
 _LARGEST_DEFAULT_ALLOCATION = 1_000_000
-_LARGEST_FOR_ONE_CORE = 2**20  # Bytes of workspace. XLA spreads the kernels of larger markets by itself.
 
 
 class Computed(NamedTuple):
@@ -59,8 +58,7 @@ def _program(job: Job, lanes: int | None) -> Callable[[Inputs], Any]:
 
 
 def _takes_one_core(job: Job) -> bool:
-    small = profile(job.market).footprint <= _LARGEST_FOR_ONE_CORE
-    return small and not job.point.config.devices and is_eager(job.market)
+    return profile(job.market).takes_one_core and not job.point.config.devices and is_eager(job.market)
 
 
 def _arguments(chunk: Chunk) -> Inputs:

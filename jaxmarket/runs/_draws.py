@@ -10,12 +10,11 @@ import numpy as np
 
 from .. import io
 from .._graphs.network import Network
+from .._inputs import stays_sparse
 from .._numerics.memory import require_memory
 from ..io._networks import assemble
 from ._config import ConfigError
 from ._schema import Draw
-
-_SPARSE_FROM = 1_000_000
 
 
 def random_network(traders: int | None, edges: int | None, rng: np.random.Generator) -> io.NetworkMarket:
@@ -93,7 +92,7 @@ def _drawer(draw: Draw, shape: tuple[int, ...]) -> Callable[[np.random.Generator
         matrix[np.arange(rows).repeat(count), columns] = entries
         return np.moveaxis(matrix.reshape(shape[0], *shape[2:], shape[1]), -1, 1)
 
-    sparse = len(shape) == 2 and draw.density <= 0.25 and math.prod(shape) >= _SPARSE_FROM
+    sparse = len(shape) == 2 and stays_sparse(shape, draw.density * math.prod(shape))
     require_memory(
         math.prod(shape) * (48 * draw.density if sparse else 24),
         f"Drawing a table of shape {shape}",

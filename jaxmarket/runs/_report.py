@@ -43,9 +43,7 @@ def _results(overview: Overview) -> list[tuple[str, pd.DataFrame, int]]:
     tables = overview.tables
     if (summary := tables["summary"]).length > 1:
         return [("Markets", main_columns(summary.head), summary.length)]
-    goods, traders = (
-        tables[name].head.iloc[:, list(summary.head).index("seed") + 1 :] for name in ("goods", "traders")
-    )
+    goods, traders = overview.results("goods"), overview.results("traders")
     if overview.first_allocation is not None:
         gets = bundles(goods["good"].tolist(), overview.first_allocation[:_MOST_ROWS], goods["supply"].to_numpy(), 120)
         traders = traders.assign(gets=pd.Series(gets, traders.index[: len(gets)]))

@@ -26,7 +26,7 @@ from ._computer import Computer
 from ._config import SweepPoint, read_config
 from ._files import write_text
 from ._folder import FORMAT_VERSION, Run, load
-from ._parts import LAYOUT
+from ._parts import LAYOUT, column_names
 from ._progress import RunProgress, choose_folder
 from ._publish import digest
 from ._schema import Config
@@ -103,7 +103,7 @@ def execute(
             for chunk, first, part in Computer()(announced(chunks(config, points, start))):
                 if folder and chunk.runs.start == 0:
                     # Only now, so that a config that cannot run leaves nothing behind.
-                    tables = {f"tables/{key.split('/')[1]}.csv" for key in part if key.startswith("tables/")}
+                    tables = (f"tables/{name}.csv" for name in column_names(part))
                     folder.begin([*sorted(tables), "arrays.npz"])
                     network = chunk.first.builder.network
                     _figures.draw_equilibrium(folder.stage / "plots", first, network and network.positions)
