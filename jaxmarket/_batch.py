@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._equilibrium import Equilibrium
 from ._inputs import unlabelled
-from ._markets import FisherMarket, Market
+from ._markets import Market, NashBargaining
 from ._numerics.eager import OWN_REDUCTIONS, cores, is_eager, side_by_side, tuned
 from ._numerics.memory import device_memory, require_memory
 from ._profile import profile
@@ -82,6 +82,7 @@ def solve_batch(
     require_memory(
         5 * stored / shards, f"A batch of {count:,} such markets", "Solve it in parts, or over more devices."
     )
+    require_memory(profile(markets).footprint, "Each market of this batch", "Solve them one by one, or smaller ones.")
     plain, chunk_size = unlabelled(markets), chunk_size or chunk_size_for(markets)
     if devices or not is_eager((plain, solver)):
         batch = _solve_chunks(plain, solver, chunk_size, mesh_of(devices) if devices else None)
@@ -162,7 +163,9 @@ def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Marke
         utility = utility.named([*names, *(f"padding {k}" for k in range(size - traders))])
 
     def wealth(market: Any) -> jax.Array:
-        return market.budgets if isinstance(market, FisherMarket) else market.endowments
+        return next(vars(market)[name] for name in ("budgets", "endowments", "weights") if name in vars(market))
 
     padded = spread(jnp.pad(wealth(market), [(0, size - traders)] + [(0, 0)] * (wealth(market).ndim - 1)))
+    if isinstance(market, NashBargaining) and market.disagreement is not None:
+        market = eqx.tree_at(lambda m: m.disagreement, market, spread(_pad(market.disagreement, size)))
     return eqx.tree_at(lambda m: (m.utility, wealth(m)), market, (utility, padded))

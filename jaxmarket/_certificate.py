@@ -1,5 +1,6 @@
 """How far prices and bundles are from an equilibrium, computed from those numbers alone."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from ._clearing import Clearing
-from ._inputs import unlabelled
-from ._markets import Market
-from ._numerics.arrays import concrete, constant, divide, dot, is_double, worst
+from ._inputs import Fault, one_each, unlabelled
+from ._markets import Market, ProductionEconomy
+from ._numerics.arrays import concrete, constant, default_tolerance, divide, dot, is_double, worst
+from ._producers.base import Firms
 from ._storage.base import Outcome
 from ._types import Allocation, Data, Flag, PerGood, Plan, Scalar
 
@@ -22,10 +24,14 @@ class Certificate(eqx.Module):
         overspending: The largest `spending / income - 1`.
         regret: The largest `1 - utility / indirect utility`.
         unsold: The value of unsold goods as a part of the value of all goods. In an exchange economy, the largest part
-            of a trader's income that comes from unsold goods.
-        infeasibility: The largest negative amount or price, or breach of a trader's bounds.
+            of a trader's income that comes from unsold goods. With reserves, only what a price has above its own
+            counts.
+        infeasibility: The largest negative amount or price, shortfall of a price from its reserve, or breach of a
+            trader's feasible set.
         oracle_factor: 1, unless demand comes from an approximate oracle. Then `regret` is measured against that
             oracle, and a trader might reach up to this many times the utility that it finds.
+        profit: In a production economy, the largest profit as a part of its revenue, or the losses of the producers
+            that run as a part of all income. Otherwise None. Incomes hold exactly the taxes that these levels pay.
     """
 
     excess_demand: Scalar
@@ -34,11 +40,16 @@ class Certificate(eqx.Module):
     unsold: Scalar
     infeasibility: Scalar
     oracle_factor: Scalar
+    profit: Scalar | None = None
+
+    @property
+    def _parts(self) -> dict[str, Scalar]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     @property
     def residual(self) -> Scalar:
-        """The worst of the five violations; inf if any is not a number."""
-        parts = jnp.stack([self.excess_demand, self.overspending, self.regret, self.unsold, self.infeasibility])
+        """The worst of the violations; inf if any is not a number."""
+        parts = jnp.stack([value for name, value in self._parts.items() if name != "oracle_factor"])
         return jnp.where(jnp.isnan(parts), jnp.inf, parts).max(axis=0)
 
     def holds(self, tol: float | None = None) -> Flag:
@@ -46,14 +57,10 @@ class Certificate(eqx.Module):
         return self.residual <= (default_tolerance(self.regret) if tol is None else tol)
 
     def __repr__(self) -> str:
-        parts = {name: concrete(value) for name, value in vars(self).items()}
+        parts = {name: concrete(value) for name, value in self._parts.items()}
         if any(value is None or value.ndim or value.dtype.kind != "f" for value in parts.values()):
             return super().__repr__()
         return f"Certificate({', '.join(f'{name}={value:.3g}' for name, value in parts.items())})"
-
-
-def default_tolerance(like: Any) -> float:
-    return 1e-8 if is_double(like) else 1e-3
 
 
 def price_tolerance(like: Any) -> float:
@@ -63,7 +70,7 @@ def price_tolerance(like: Any) -> float:
 
 def relative_errors(clearing: Clearing, prices: PerGood, errors: PerGood) -> PerGood:
     """Errors in a solver's prices, as parts of the reported prices. One under 1e-4 of the largest counts as that."""
-    stocked = clearing.supply > 0
+    stocked = clearing.stocked
     prices, errors = jnp.where(stocked, prices, 0), jnp.where(stocked, errors, 0)
     relative = divide(errors, jnp.maximum(prices, 1e-4 * prices.max()), errors)
     if clearing.fixed_incomes:
@@ -74,17 +81,21 @@ def relative_errors(clearing: Clearing, prices: PerGood, errors: PerGood) -> Per
 
 
 def _measure(market: Market, prices: PerGood, plan: Plan, outcome: Outcome, negative: Scalar) -> Certificate:
-    traders, clearing = market._traders, market._clearing
-    units, incomes = clearing.units(), clearing.incomes(prices)
-    typical_supply = jnp.where(units.stocked, units.goods, units.goods.max())
+    traders, clearing = market._traders, market._settled(prices, plan)
+    units, incomes, typical_supply = clearing.units(), clearing.incomes(prices), clearing.volume
     negative_price = divide(-prices * typical_supply, dot(jnp.abs(prices), typical_supply))
+    if clearing.floors is not None:
+        negative_price = jnp.maximum(negative_price, divide(clearing.floors - prices, clearing.floors))
     return Certificate(
         excess_demand=worst((outcome.demand - market.supply) / typical_supply),
-        overspending=worst(divide(outcome.spending - incomes, jnp.where(incomes > 0, incomes, incomes.sum()), jnp.inf)),
+        overspending=worst(clearing.overspending(outcome.spending, incomes)),
         regret=worst(jnp.where(units.funded, traders.regret(plan, outcome, prices, incomes), 0)),
         unsold=worst(clearing.unsold_share(prices, jnp.maximum(market.supply - outcome.demand, 0))),
-        infeasibility=worst(jnp.maximum(traders.out_of_bounds(plan) / typical_supply, negative_price), negative),
+        infeasibility=worst(*traders.breaches(plan, units._replace(goods=typical_supply)), negative_price, negative),
         oracle_factor=jnp.asarray(traders.oracle_factor, prices.dtype),
+        profit=firms.profit(plan[-1], prices, incomes.sum())
+        if isinstance(firms := traders.groups[-1], Firms)
+        else None,
     )
 
 
@@ -94,38 +105,53 @@ def certify_plan(market: Market, prices: PerGood, plan: Plan) -> tuple[Outcome, 
     return outcome, _measure(market, prices, plan, outcome, jnp.where(negative, jnp.inf, 0).astype(prices.dtype))
 
 
-def _certify_allocation(market: Market, prices: PerGood, allocation: Allocation) -> Certificate:
+def _certify_allocation(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> Certificate:
     traders, held = market._traders, jnp.maximum(allocation, 0)
     negative = worst(-allocation / market._clearing.units().goods[None])
-    return _measure(market, prices, traders.compress(held), traders.outcome_of_bundles(held, prices), negative)
+    plan, outcome = traders.compress(held), traders.outcome_of_bundles(held, prices)
+    if isinstance(firms := traders.groups[-1], Firms):
+        plan = (*plan[:-1], firms.by_process(levels, prices))
+        outcome = outcome._replace(demand=outcome.demand + firms._storage.outcome(plan[-1], prices).demand)
+        negative = jnp.where((levels < 0).any(), jnp.inf, negative)
+    return _measure(market, prices, plan, outcome, negative)
+
+
+def _any(faults: Iterable[Fault], like: PerGood) -> Flag:
+    return worst(*(fault.where.astype(like.dtype) for fault in faults)) > 0
 
 
 def is_invalid(market: Market) -> Flag:
-    return worst(*(fault.where.astype(market.supply.dtype) for fault in constant(market)._faults())) > 0
+    return _any(constant(market)._faults(), market.supply)
 
 
-def raise_fault(market: Market) -> None:
-    """Raise `ValueError` for the first thing that is wrong with a market, if anything is."""
+def is_obstructed(market: Market, prices: PerGood, plan: Plan) -> Flag:
+    return _any(constant(market)._obstacles(*constant((prices, plan))), prices)
+
+
+def raise_fault(market: Market, attempt: tuple[PerGood, Plan] | None = None) -> None:
+    """Raise `ValueError` for the first thing that is wrong with a market, or that a failed `attempt` brings out."""
     market = constant(market)
-    for fault in market._faults():
-        if message := fault.describe(market.utility._labels):
-            raise ValueError(message)
+    for find in (market._faults, lambda: [] if attempt is None else market._obstacles(*constant(attempt))):
+        for fault in find():
+            if message := fault.describe(market.utility._labels):
+                raise ValueError(message)
 
 
 @eqx.filter_jit
-def _certify(market: Market, prices: PerGood, allocation: Allocation) -> tuple[Certificate, Flag]:
+def _certify(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> tuple[Certificate, Flag]:
     invalid = is_invalid(market)
-    certificate = _certify_allocation(*constant((market, prices, allocation)))
+    certificate = _certify_allocation(*constant((market, prices, allocation, levels)))
     return jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), certificate), invalid
 
 
-def certify(market: Market, prices: Data, allocation: Data) -> Certificate:
+def certify(market: Market, prices: Data, allocation: Data, levels: Data = None) -> Certificate:
     """Check anybody's answer.
 
     Args:
         market: The market.
         prices: One for each good.
         allocation: (m, n): each trader's bundle.
+        levels: In a production economy, one for each producer. A sector with several recipes uses its best.
 
     Examples:
         >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
@@ -135,7 +161,12 @@ def certify(market: Market, prices: Data, allocation: Data) -> Certificate:
         0.75
     """
     allocation = market.utility._as_allocation(allocation).astype(market.supply.dtype)
-    certificate, invalid = _certify(unlabelled(market), market._as_prices(prices), allocation)
+    if isinstance(market, ProductionEconomy) == (levels is None):
+        raise ValueError("A production economy's answer needs `levels`, and no other market's has any.")
+    if isinstance(market, ProductionEconomy):
+        names, count = market._producer_labels.traders, len(market.producer_names)
+        levels = one_each(levels, count, "levels", "producer", allocation, names).astype(allocation.dtype)
+    certificate, invalid = _certify(unlabelled(market), market._as_prices(prices), allocation, levels)
     if concrete(invalid):
         raise_fault(market)
     return certificate

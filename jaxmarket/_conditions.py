@@ -1,8 +1,9 @@
 """A market's equilibrium conditions as one square system, and its linearisation.
 
 The system is the traders' block (see `_blocks.base`) plus one more kind of pair, each good's unsold amount with its
-price, and market clearing. A *closure* decides what is asked of the pairs: `Central` puts them on the central path, and
-`Vertex` sets one side of each to zero. The Newton solvers and the implicit derivative all solve this same system.
+price above its floor, and market clearing. A *closure* decides what is asked of the pairs: `Central` puts them on the
+central path, and `Vertex` sets one side of each to zero. The Newton solvers and the implicit derivative all solve this
+same system.
 """
 
 import dataclasses
@@ -12,14 +13,14 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ._blocks.activities import ActivityBlock, Recipes
 from ._blocks.base import Arrays, Block, Local, Pair, Units
 from ._blocks.combined import Blocks
 from ._clearing import Clearing
 from ._markets import Market
-from ._numerics.arrays import add, constant, divide, dot, is_double, unit, worst
+from ._numerics.arrays import add, constant, divide, dot, epsilon, is_double, unit, worst
 from ._numerics.systems import PriceMatrix, combine, factor
 from ._preferences.base import TraderPreferences
 from ._types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar
@@ -129,7 +130,11 @@ class Conditions(eqx.Module):
         return x if self.holding is None else jnp.where(self.holding, 0, x)
 
     def incomes(self, prices: PerGood) -> PerTrader:
-        return self.clearing.shares(prices, self.units.money, self.units.goods)
+        """Without what producers pay."""
+        return self.clearing.shares(prices, self.units)
+
+    def earned(self, point: Point) -> PerTrader:
+        return self.clearing.shares(point.prices, self.units, self.block.earnings(point.local, point.prices))
 
     def scaled(self, prices: PerGood) -> PerGood:
         """A guess of the prices in scaled units."""
@@ -139,10 +144,21 @@ class Conditions(eqx.Module):
     def unscaled(self, prices: PerGood) -> PerGood:
         return prices * self.units.money / self.units.goods
 
+    @property
+    def floors(self) -> PerGood | float:
+        """The least prices, in scaled units."""
+        floors, units = self.clearing.floors, self.units
+        return 0.0 if floors is None else jnp.where(units.stocked, floors * units.goods / units.money, 0)
+
     def answer(self, point: Point) -> tuple[PerGood, Plan]:
         """The prices and plan at a point, in the market's own units."""
-        plan = self.block.plan(point.local, point.prices, self.incomes(point.prices))
-        return self.unscaled(point.prices), plan
+        plan = self.block.plan(point.local, point.prices, self.earned(point))
+        if self.clearing.floors is None:
+            return self.unscaled(point.prices), plan
+        # A price on its floor must not be moved off it by rounding, in scaling and scaling back.
+        above = point.prices - self.floors
+        above -= constant(jnp.where(jnp.abs(above) < 4 * epsilon(above) * self.floors, above, 0))
+        return self.clearing.floors + self.unscaled(above), plan
 
     def pairs(self, incomes: PerTrader, proportional: bool = False) -> tuple[Pair, ...]:
         if self.known_pairs is not None and not proportional:
@@ -152,25 +168,26 @@ class Conditions(eqx.Module):
         return *self.block.pairs(incomes, weights), disposal
 
     def start(self, prices: PerGood, barrier: Scalar) -> Point:
-        """A point with these prices whose pairs are on the central path."""
+        """A point whose pairs are on the central path, with prices that are this much above their floors."""
+        above, prices = jnp.where(prices > 0, prices, 1), prices + self.floors
         incomes = self.incomes(prices)
         *targets, last = (pair.target(barrier) for pair in self.pairs(incomes))
         local = self.block.start(prices, incomes, tuple(targets))
         return Point(
-            (*local.quantities, last / prices), (*local.slacks, jnp.where(last > 0, prices, 1)), local.free, prices
+            (*local.quantities, last / above), (*local.slacks, jnp.where(last > 0, above, 1)), local.free, prices
         )
 
     def sizes(self, point: Point) -> Sizes:
-        scales = self.block.scales(point.local, point.prices, self.incomes(point.prices))
+        scales = self.block.scales(point.local, point.prices, self.earned(point))
         price = jnp.where(jnp.isfinite(scales.prices), unit(scales.prices), 1)
         return constant(((*scales.quantities, jnp.ones_like(price)), (*scales.slacks, price)))
 
     def used(self, point: Point) -> GoodMask:
         """The goods that some trader could use."""
-        return self.block.scales(point.local, point.prices, self.incomes(point.prices)).prices != jnp.inf
+        return self.block.scales(point.local, point.prices, self.earned(point)).prices != jnp.inf
 
     def residual(self, point: Point, closure: Closure, incomes: PerTrader | None = None) -> Point:
-        incomes = self.incomes(point.prices) if incomes is None else incomes
+        incomes = self.earned(point) if incomes is None else incomes
         equations = self.block.equations(point.local, point.prices, incomes)
         pairs = self.pairs(incomes, isinstance(closure, Proportional))
         products = []
@@ -181,7 +198,7 @@ class Conditions(eqx.Module):
                 products.append(jnp.where(closure.active[k], slack, quantity))
             else:
                 products.append(quantity * slack - jnp.where(pair.present, pair.income, 0))
-        each = zip(pairs, point.slacks, (*equations.slacks, point.prices), strict=True)
+        each = zip(pairs, point.slacks, (*equations.slacks, point.prices - self.floors), strict=True)
         slacks = tuple(slack - jnp.where(pair.present, ought, 1) for pair, slack, ought in each)
         excess = self._unless_held(equations.demand + point.quantities[-1] - self.clearing.supply / self.units.goods)
         return Point(
@@ -202,7 +219,7 @@ class Conditions(eqx.Module):
         rigid, loose, cheap = _PROXIMAL[is_double(point.prices), self.block.traits.unique_prices]
         if cheap and (pinned := self.block.elastic_goods(point.prices, alone=True)) is not None:
             cheap = jnp.where(pinned, 0, cheap).astype(point.prices.dtype)  # It would hide a weak response to prices.
-        pairs, own, cross = self.pairs(self.incomes(point.prices)), [], []
+        pairs, own, cross = self.pairs(self.earned(point)), [], []
         each = zip(pairs, closure.active, point.quantities, point.slacks, *(sizes or self.sizes(point)), strict=True)
         for pair, active, quantity, slack, quantity_size, slack_size in each:
             if pair.income is None:
@@ -215,7 +232,7 @@ class Conditions(eqx.Module):
 
     def linearize(self, point: Point, closure: Closure, sizes: Sizes | None = None) -> Callable[[Point], Point]:
         """Factor the Jacobian of `residual`, and return the linear function that applies its inverse."""
-        incomes, stocked = self.incomes(point.prices), self.units.stocked
+        incomes, stocked = self.earned(point), self.units.stocked
         own, cross = self._slopes(point, closure, sizes)
         gains = tuple(b / a for a, b in zip(own, cross, strict=True))
         response = self.block.linearize(point.local, point.prices, incomes, gains[:-1])
@@ -227,41 +244,65 @@ class Conditions(eqx.Module):
             shifts = shifts_of(right)
             return response.demand(shifts[:-1], right.free) + shifts[-1] - right.prices
 
-        matrices = [response.matrix, PriceMatrix(jnp.where(stocked, gains[-1], 1))]
-        through_incomes = None
-        if not self.clearing.fixed_incomes:
-            by_income = jax.linearize(lambda incomes: self.residual(point, closure, incomes), incomes)[1]
-            sensitivity = jax.jacfwd(self.incomes)(point.prices)
-            columns = jax.lax.map(
-                lambda column: reduced(by_income(column)), sensitivity.T, batch_size=min(32, stocked.size)
-            )
-            matrices.append(PriceMatrix(jnp.zeros_like(point.prices), dense=columns.T))
-            through_incomes = lambda step: by_income(dot(sensitivity, step))  # noqa: E731
-        solve_prices = factor(combine(matrices), self.block.traits.symmetric and self.clearing.fixed_incomes)
-
-        def solve(right: Point) -> Point:
-            step = self._unless_held(solve_prices(reduced(right)))
-            if through_incomes is not None:
-                right = add(right, through_incomes(step), -1)
+        def completed(right: Point, step: PerGood) -> Point:
             shifts = shifts_of(right)
             change = response.change(shifts[:-1], right.free, step)
             each = zip(self.pairs(incomes), (*change.slacks, step), right.slacks, strict=True)
             slacks = tuple(jnp.where(pair.present, moved, 0) + offset for pair, moved, offset in each)
             return Point((*change.quantities, shifts[-1] - gains[-1] * step), slacks, change.free, step)
 
+        matrix = combine([response.matrix, PriceMatrix(jnp.where(stocked, gains[-1], 1))])
+        if not self.clearing.fixed_incomes:
+            return self._through_incomes(point, closure, matrix, reduced, completed)
+        solve_prices = factor(matrix, self.block.traits.symmetric)
+        return lambda right: completed(right, self._unless_held(solve_prices(reduced(right))))
+
+    def _through_incomes(
+        self,
+        point: Point,
+        closure: Closure,
+        matrix: PriceMatrix,
+        reduced: Callable[[Point], PerGood],
+        completed: Callable[[Point, PerGood], Point],
+    ) -> Callable[[Point], Point]:
+        """The same where a step moves incomes: by prices, and by the taxes of producers, who do not mind incomes."""
+        (incomes, earn), zero = jax.linearize(self.earned, point), jax.tree.map(jnp.zeros_like, point)
+        by_income = jax.linearize(lambda incomes: self.residual(point, closure, incomes), incomes)[1]
+
+        def rise(step: PerGood) -> PerTrader:
+            return earn(completed(zero, step) if self.block.pays else zero._replace(prices=step))
+
+        def effects(rises: Float[Array, "some traders"]) -> Float[Array, "goods some"]:
+            return jax.lax.map(lambda each: reduced(by_income(each)), rises, batch_size=min(32, len(rises))).T
+
+        if incomes.size < point.prices.size:  # Take one derivative for each of whichever are fewer.
+            sensitivity = jax.jacrev(rise)(zero.prices)
+            dense = dot(effects(jnp.eye(incomes.size, dtype=incomes.dtype)), sensitivity)
+        else:
+            sensitivity = jax.jacfwd(rise)(zero.prices)
+            dense = effects(sensitivity.T)
+        solve_prices = factor(combine([matrix, PriceMatrix(zero.prices, dense=dense)]), definite=False)
+
+        def solve(right: Point) -> Point:
+            if self.block.pays:
+                right = add(right, by_income(earn(completed(right, zero.prices))), -1)
+            step = self._unless_held(solve_prices(reduced(right)))
+            return completed(add(right, by_income(dot(sensitivity, step)), -1), step)
+
         return solve
 
     def vertex(self, point: Point, sizes: Sizes) -> Vertex:
         """The vertex that a point is nearest to: of each pair, the side that is relatively smaller is zero."""
-        each = zip(self.pairs(self.incomes(point.prices)), point.quantities, point.slacks, *sizes, strict=True)
+        each = zip(self.pairs(self.earned(point)), point.quantities, point.slacks, *sizes, strict=True)
         *own, free = (pair.present & ((q * b > s * a) | (pair.income is not None)) for pair, q, s, a, b in each)
         if (elastic := self.block.elastic_goods(point.prices, alone=False)) is not None:
-            free &= ~elastic | (point.quantities[-1] > 0.03)  # Smooth demand takes up a small surplus at a lower price.
+            # Smooth demand takes up a small surplus at a lower price, if there is room for one.
+            free &= ~elastic | (point.quantities[-1] > 0.03) | (self.floors > 0)
         return Vertex((*own, free))
 
     def ambiguity(self, point: Point, sizes: Sizes) -> Scalar:
         """How far the pairs are from holding: the largest relative size of a smaller side, or error in a budget."""
-        each = zip(self.pairs(self.incomes(point.prices)), point.quantities, point.slacks, *sizes, strict=True)
+        each = zip(self.pairs(self.earned(point)), point.quantities, point.slacks, *sizes, strict=True)
         errors = (
             jnp.minimum(q / a, s / b) if pair.income is None else divide(q * s - pair.income, pair.income)
             for pair, q, s, a, b in each

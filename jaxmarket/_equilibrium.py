@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _summary
-from ._certificate import Certificate, default_tolerance
+from ._certificate import Certificate
 from ._conditions import Anchor
 from ._groups import joined
 from ._inputs import position, unlabelled
-from ._markets import Market
-from ._numerics.arrays import concrete, divide
+from ._markets import Market, ProductionEconomy
+from ._numerics.arrays import concrete, default_tolerance, divide
 from ._numerics.tables import SparseMatrix
 from ._preferences.abilities import KeepsMoney, Routed
 from ._solvers.trace import Trace
@@ -31,7 +31,7 @@ class Equilibrium(eqx.Module):
     Attributes:
         prices: One for each good.
         utilities: Each trader's utility for their bundle.
-        demand: The total of each good that is bought.
+        demand: The total of each good that is bought, less any that is made.
         spending: What each trader pays.
         converged: Whether the certificate meets the solver's criterion.
         status: A `Status`, as an integer.
@@ -99,6 +99,27 @@ class Equilibrium(eqx.Module):
         return self._each(_pacing)
 
     @property
+    def _economy(self) -> ProductionEconomy:
+        if not isinstance(self.market, ProductionEconomy):
+            raise AttributeError("Only a ProductionEconomy has levels, output and tax revenue.")
+        return self.market
+
+    @property
+    def levels(self) -> jax.Array:
+        """In a production economy, each producer's level."""
+        return self._each(_levels)
+
+    @property
+    def output(self) -> PerGood:
+        """In a production economy, how much of each good is made."""
+        return self._each(_output)
+
+    @property
+    def tax_revenue(self) -> jax.Array:
+        """In a production economy, all taxes less all subsidies."""
+        return self._each(_tax_revenue)
+
+    @property
     def rates(self) -> PerTrader:
         """`utilities`, under its name in a network market."""
         return self.utilities
@@ -146,10 +167,15 @@ class Equilibrium(eqx.Module):
         )
 
     def goods_table(self) -> "pd.DataFrame":
-        """Each good's price, demand and supply, by name."""
-        return self._frame(
-            {"price": self.prices, "demand": self.demand, "supply": self.market.supply}, self.market.good_names, "good"
-        )
+        """Each good's price, demand and supply, by name; and its output, where there are producers."""
+        columns = {"price": self.prices, "demand": self.demand, "supply": self.market.supply}
+        if isinstance(self.market, ProductionEconomy):
+            columns["output"] = self.output
+        return self._frame(columns, self.market.good_names, "good")
+
+    def producers_table(self) -> "pd.DataFrame":
+        """Each producer's level, by name."""
+        return self._frame({"level": self.levels}, self._economy.producer_names, "producer")
 
     def traders_table(self) -> "pd.DataFrame":
         """Each trader's income, spending and utility, by name; and pacing multiplier, where there is one."""
@@ -193,7 +219,19 @@ def _sparse_allocation(eq: Equilibrium) -> SparseMatrix | None:
 
 
 def _incomes(eq: Equilibrium) -> PerTrader:
-    return eq.market.incomes(eq.prices)
+    return eq.market._settled(eq.prices, eq._plan).incomes(eq.prices)
+
+
+def _levels(eq: Equilibrium) -> jax.Array:
+    return eq._economy._firms.by_producer(eq._plan[-1])
+
+
+def _output(eq: Equilibrium) -> PerGood:
+    return eq._economy._settled(eq.prices, eq._plan).made
+
+
+def _tax_revenue(eq: Equilibrium) -> jax.Array:
+    return eq._economy._settled(eq.prices, eq._plan).revenue
 
 
 def _pacing(eq: Equilibrium) -> PerTrader:

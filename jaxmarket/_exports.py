@@ -5,14 +5,17 @@ from ._adjoints import Implicit, Unrolled
 from ._analysis.constraints import Bounds, Constraint, FixedTotal, Positive
 from ._analysis.design import Design, History, design
 from ._analysis.dynamics import Found, Search, Trajectory, find_equilibria, price_dynamics
+from ._analysis.rounding import round_allocation
 from ._analysis.sensitivity import Sensitivities, sensitivities
 from ._analysis.theory import ProgramCheck, QuahCheck, check_program, check_quah
 from ._batch import shard_traders, solve_batch
 from ._certificate import Certificate, certify
 from ._equilibrium import Equilibrium
 from ._graphs.network import Network
-from ._markets import ExchangeMarket, FisherMarket, Market
+from ._markets import ExchangeMarket, FisherMarket, Market, NashBargaining, ProductionEconomy
 from ._numerics.tables import SparseMatrix
+from ._producers.activities import Activities
+from ._producers.sectors import Sectors
 from ._solve import ConvergenceError, solve
 from ._solvers.auto import Auto
 from ._solvers.base import Status
@@ -39,6 +42,7 @@ from ._version import __version__
 
 __all__ = [
     "CES",
+    "Activities",
     "Auto",
     "Bounds",
     "Certificate",
@@ -61,11 +65,13 @@ __all__ = [
     "Leontief",
     "Linear",
     "Market",
+    "NashBargaining",
     "NestedCES",
     "Network",
     "Newton",
     "Positive",
     "PriceUpdates",
+    "ProductionEconomy",
     "ProgramCheck",
     "ProportionalResponse",
     "QuahCheck",
@@ -73,6 +79,7 @@ __all__ = [
     "ResourceAllocation",
     "Routes",
     "Search",
+    "Sectors",
     "Sensitivities",
     "SeparableLog",
     "SeparablePower",
@@ -94,6 +101,7 @@ __all__ = [
     "find_equilibria",
     "measures",
     "price_dynamics",
+    "round_allocation",
     "sensitivities",
     "shard_traders",
     "solve",

@@ -3,11 +3,11 @@
 import numpy as np
 
 from . import measures
-from ._certificate import default_tolerance, price_tolerance
+from ._certificate import price_tolerance
 from ._equilibrium import Equilibrium
-from ._numerics.arrays import is_double
+from ._numerics.arrays import default_tolerance, is_double
+from ._preferences.abilities import domain_of
 from ._preferences.stated import ClosedForm, Searched
-from ._preferences.traders import domain_of
 from ._solvers.base import Status
 
 _USE_FLOAT64 = 'Use float64, with `jax.config.update("jax_enable_x64", True)`.'

@@ -45,7 +45,12 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answ
     # On both sides, since a mask in between could hide the NaN from either forward or reverse mode.
     validity = jnp.where(converged, 1, jnp.nan).astype(answer.prices.dtype)
     tangent = eqx.filter_jvp(functools.partial(_answer_at, anchor), (market,), (scale(tangents[0], validity),))[1]
-    tangent = jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t * validity, answer, tangent)
+
+    def checked(x: Any, t: Any) -> Any:
+        """An inexact solver's plan may lack parts that the exact one has."""
+        return None if x is None else jnp.zeros_like(x) if t is None else t * validity
+
+    tangent = jax.tree.map(checked, answer, tangent, is_leaf=lambda x: x is None)
     return _attach(market, answer, anchor, converged), tangent
 
 
@@ -53,12 +58,12 @@ def _answer_at(anchor: Any, market: Market) -> Answer:
     conditions, traders = Conditions.of(market, anchor.recipes), market._traders
     prices, plan = conditions.answer(_root((market, conditions), anchor.point, anchor.closure))
     stocked = conditions.units.stocked
-    prices = conditions.clearing.normalized(jnp.where(stocked, prices, traders.choke_prices(prices, stocked)))
+    prices = conditions.clearing.reported(prices, traders.choke_prices(prices, stocked))
     if not isinstance(anchor.closure, Vertex):
         return Answer(prices, plan, traders.outcome(plan, prices))
     firsts = _first_purchases(market, conditions, prices)
     plan = tuple(own if first is None else add(own, first) for own, first in zip(plan, firsts, strict=True))
-    incomes = market.incomes(prices)
+    incomes = market._settled(prices, plan).incomes(prices)
     return Answer(prices, plan, traders.combined(lambda g, own, e: g._optimal_outcome(own, prices, e), plan, incomes))
 
 
@@ -79,7 +84,7 @@ def _residual(problem: tuple[Market, Conditions], point: Point, closure: Closure
     residual, units = conditions.residual(point, closure), conditions.units
     spending = conditions.block.each(
         lambda block, own: block.first_spending(point.prices, own) if isinstance(block, ShareBlock) else 0.0,
-        conditions.incomes(point.prices),
+        conditions.earned(point),
     )
     rise = divide(summed(spending), point.quantities[-1])
     firsts = _first_purchases(

@@ -232,6 +232,7 @@ class Fault(NamedTuple):
         traders: The trader at each place, broadcastable to `where`.
         goods: Likewise the good.
         values: Likewise the offending number.
+        labels: Names to use in place of the market's, as for producers.
     """
 
     where: Bool[Array, "..."]
@@ -239,8 +240,10 @@ class Fault(NamedTuple):
     traders: Any = 0
     goods: Any = 0
     values: Any = 0.0
+    labels: Labels | None = None
 
     def describe(self, labels: Labels) -> str | None:
+        labels = self.labels or labels
         if not (where := np.asarray(self.where)).any():
             return None
         place = np.unravel_index(where.argmax(), where.shape)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from ._blocks.base import Block
 from ._blocks.closed_form import ClosedFormBlock
 from ._blocks.concave import ConcaveBlock
 from ._blocks.smooth import ShareBlock, SmoothBlock
@@ -12,9 +11,9 @@ from ._markets import Market
 from ._numerics.programs import by_shape
 from ._numerics.separability import Structure
 from ._pools.shortlist import worth_screening
-from ._preferences.abilities import Oracle
+from ._preferences.abilities import Oracle, domain_of
 from ._preferences.stated import Searched
-from ._preferences.traders import Traders, domain_of
+from ._preferences.traders import Traders
 
 _FEWEST_TO_MATCH = 4096  # With fewer amounts, a second method would take longer to compile than it could save.
 
@@ -49,9 +48,11 @@ class Profile(NamedTuple):
         return self.footprint <= 2**20
 
 
-def _is_written_sum(traders: Traders, block: Block) -> bool:
+def _is_written_sum(conditions: Conditions, traders: Traders) -> bool:
+    block, *others = conditions.block.parts
     separable = isinstance(block, ConcaveBlock) and block.structure is not Structure.GENERAL
-    return separable and traders.dense and traders.any_has(Searched)
+    plain = not others and conditions.clearing.floors is None
+    return separable and plain and traders.dense and traders.any_has(Searched)
 
 
 @by_shape
@@ -59,13 +60,14 @@ def _profile(market: Market) -> Profile:
     conditions, traders, (count, goods) = Conditions.of(market), market._traders, market.shape
     blocks, pooled = conditions.block.parts, traders.any_has(Oracle)
     through_incomes = 0 if conditions.clearing.fixed_incomes else 6 * goods**2 + 40 * count * goods
-    smooth = all(isinstance(block, SmoothBlock) for block in blocks)
+    # Newton's log prices cannot rest on a floor.
+    smooth = all(isinstance(block, SmoothBlock) for block in blocks) and conditions.clearing.floors is None
     return Profile(
         own_demand=smooth and any(isinstance(block, ClosedFormBlock) for block in blocks),
-        unbounded_demand=all(isinstance(block, ShareBlock) and block.traits.unique_prices for block in blocks),
+        unbounded_demand=smooth and all(isinstance(b, ShareBlock) and b.traits.unique_prices for b in blocks),
         smooth_value=traders.dense and domain_of(traders.groups[0]) is not None,
         crowded=not pooled and worth_screening(conditions),
-        written_sum=_is_written_sum(traders, blocks[0]) and count * goods >= _FEWEST_TO_MATCH,
+        written_sum=_is_written_sum(conditions, traders) and count * goods >= _FEWEST_TO_MATCH,
         footprint=(sum(block.workspace for block in blocks) + through_incomes) * market.supply.dtype.itemsize,
     )
 

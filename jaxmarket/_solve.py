@@ -1,5 +1,7 @@
 """The entry point."""
 
+import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,14 +12,17 @@ from ._equilibrium import Equilibrium
 from ._failures import failure_message
 from ._inputs import unlabelled
 from ._markets import Market
-from ._numerics.arrays import concrete, constant
+from ._numerics.arrays import concrete, constant, is_double
+from ._numerics.eager import is_eager
 from ._numerics.memory import require_memory
+from ._padding import SMALL_SHAPES, padded, trimmed
 from ._preferences.concavity import warn_unless_concave
 from ._profile import profile
 from ._solvers.auto import Auto
 from ._solvers.base import Chooser, Start, Status
 from ._solvers.interior import Screening
 from ._types import Data
+from ._utilities.tabular import Tabular
 
 _TRACE_ROWS = 512
 
@@ -48,7 +53,7 @@ def solve(
     Under `jit` or `vmap` nothing raises: check `converged`.
 
     Args:
-        market: A `FisherMarket` or an `ExchangeMarket`.
+        market: A `FisherMarket`, an `ExchangeMarket`, a `NashBargaining` or a `ProductionEconomy`.
         solver: By default `Auto()`.
         init: A warm start: the `Equilibrium` of a similar market, or prices.
         adjoint: By default `Implicit()`.
@@ -75,15 +80,31 @@ def solve(
         raise ValueError("solve was given a batch of markets. Use `solve_batch`, or `jax.vmap(solve)`.")
     if not isinstance(solver, Chooser | None):
         raise ValueError(f"The solver is {solver!r}. Pass a solver object, such as `Tatonnement(epsilon=0.05)`.")
+    solver, adjoint, equilibrium = solver or Auto(), adjoint or Implicit(), None
+    if init is None and not trace and is_eager((market, solver)):
+        standard = padded(unlabelled(market), solver, SMALL_SHAPES)
+        if standard is not None and (real := trimmed(_solved(standard, solver, None, adjoint, 0), market)) is not None:
+            equilibrium = dataclasses.replace(_beside(market.supply, real), market=market)
+    if equilibrium is None:  # So a failure is always the real market's own.
+        equilibrium = _solved(market, solver, init, adjoint, _TRACE_ROWS if trace is True else max(int(trace), 0))
+    warn_unless_concave(market._traders, equilibrium._plan, market.utility._labels)
+    raise_for_status(equilibrium, throw)
+    return equilibrium
+
+
+def _beside(array: Any, tree: Equilibrium) -> Equilibrium:
+    """On that array's device; and like it free to move, unless it was put there by the user."""
+    return jax.device_put(tree, array.sharding if getattr(array, "committed", False) else None)
+
+
+def _solved(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, rows: int) -> Equilibrium:
     size = f"Solving this market of {market.shape[0]:,} traders and {market.shape[1]:,} goods"
-    remedy = "Pass a sparse matrix if most values are 0, use float32, or spread the traders with `shard_traders`."
-    require_memory(profile(market).footprint / _device_count(market), size, remedy)
-    methods = (solver or Auto())._choose(market)
+    require_memory(profile(market).footprint / _device_count(market), size, _remedies(market))
+    methods = solver._choose(market)
     methods = methods if init is None else tuple(method for method in methods if not isinstance(method, Screening))
-    rows = _TRACE_ROWS if trace is True else max(int(trace), 0)
-    result = (adjoint or Implicit())._solve(unlabelled(market), methods, _warm_start(market, init), rows)
+    result = adjoint._solve(unlabelled(market), methods, _warm_start(market, init), rows)
     ((prices, plan, outcome), certificate, anchor, error, _, converged), status, steps, record = result
-    equilibrium = Equilibrium(
+    return Equilibrium(
         prices,
         outcome.utilities,
         outcome.demand,
@@ -98,26 +119,36 @@ def solve(
         anchor,
         error,
     )
-    warn_unless_concave(market._traders, plan, market.utility._labels)
-    raise_for_status(equilibrium, throw)
-    return equilibrium
 
 
 def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
     """Outside `jit` and `vmap`, raise for bad input; and for a failed solve, if `throw`."""
     if (status := concrete(equilibrium.status)) == Status.INVALID_INPUT:
-        raise_fault(equilibrium.market)
+        raise_fault(equilibrium.market, (equilibrium.prices, equilibrium._plan))
     if throw and status in (Status.MAX_STEPS, Status.STALLED, Status.INACCURATE):
         raise ConvergenceError(
             f"{failure_message(constant(equilibrium))} Pass `throw=False` to get that answer.", equilibrium
         )
 
 
+def _remedies(market: Market) -> str:
+    """The ways in which this market could take less memory."""
+    traders = market._traders
+    ways = {
+        "pass a sparse matrix if most values are 0": traders.dense and traders.any_has(Tabular),
+        "use float32": is_double(market.supply),
+        "spread the traders with `shard_traders`": traders.by_trader,
+        "solve a smaller one": True,
+    }
+    text = ", or ".join(way for way, exists in ways.items() if exists)
+    return f"{text[0].upper()}{text[1:]}."
+
+
 def _device_count(market: Market) -> int:
-    if concrete(market.supply) is None:
-        return jax.device_count()
-    shardings = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(market))  # A tracer has none.
-    return max(len(getattr(sharding, "device_set", [0])) for sharding in shardings)
+    """Of those that the market's arrays are spread over. Within `shard_map`, each device has its own."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(market) if isinstance(leaf, jax.Array))
+    counts = (math.prod(n for axis, n in mesh.shape.items() if axis not in mesh.manual_axes) for mesh in meshes)
+    return max(counts, default=1)
 
 
 def _warm_start(market: Market, init: Any) -> Start | None:

@@ -97,7 +97,7 @@ def headline(eq: Any) -> list[str]:
             "Approximate: "
             f"a trader's best tree may be up to {eq.certificate.oracle_factor:.3g} times cheaper than the one found."
         )
-    if eq.converged and (left := int(np.sum(eq.satiated))):
+    if eq.converged and not hasattr(eq.market, "disagreement") and (left := int(np.sum(eq.satiated))):
         why = "" if eq._paced else " (Assumption 1 fails)"
         lines.append(f"Traders who leave money unspent{why}: {left:,}.")
     return lines

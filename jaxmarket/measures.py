@@ -10,12 +10,16 @@ import jax.numpy as jnp
 
 from ._equilibrium import Equilibrium
 from ._numerics.arrays import constant, divide, dot, log
+from ._preferences.abilities import Homogeneous
+from ._preferences.traders import Traders
 from ._storage.base import Outcome
-from ._types import PerGood, PerTrader, Scalar
+from ._types import Allocation, Data, PerGood, PerTrader, Scalar
 
 __all__ = [
     "egalitarian_welfare",
     "envy",
+    "envy_up_to_one",
+    "equivalent_variation",
     "nash_welfare",
     "proportional_share",
     "regret",
@@ -86,6 +90,41 @@ def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
     envied = jax.lax.scan(compare, (jnp.full_like(sizes, -jnp.inf), traders), (traders, constant(per_size)))[0][1]
     coveted = utility.value(sizes[:, None] * per_size[envied])
     return jnp.where(shares > 0, jnp.maximum(divide(coveted - utility.value(allocation), jnp.abs(coveted)), 0), 0)
+
+
+def envy_up_to_one(eq: Equilibrium, allocation: Data) -> PerTrader:
+    """For each trader, the `envy` that is left once their favourite unit is taken from each other trader's bundle.
+
+    Bundles are scaled by the ratio of incomes. If it is 0 for all, the allocation is envy-free up to one good.
+
+    Args:
+        eq: The equilibrium of a market of linear utilities.
+        allocation: (m, n): whole goods, as from `round_allocation`.
+    """
+    return _envy_up_to_one(eq.market._traders, _shares(eq), eq.market.utility._as_allocation(allocation))
+
+
+@eqx.filter_jit
+def _envy_up_to_one(traders: Traders, shares: PerTrader, allocation: Allocation) -> PerTrader:
+    values = jax.grad(lambda x: traders.value(x).sum())(jnp.ones_like(allocation))
+
+    def compare(most: PerTrader, other: tuple[PerGood, Scalar]) -> tuple[PerTrader, None]:
+        bundle, share = other
+        rest = dot(values, bundle) - jnp.where(bundle[None] >= 1, values, 0).max(axis=1)
+        return jnp.maximum(most, divide(shares, share) * rest), None
+
+    coveted = jax.lax.scan(compare, jnp.zeros_like(shares), (allocation, shares))[0]
+    return jnp.maximum(divide(coveted - (values * allocation).sum(axis=1), coveted), 0)
+
+
+def equivalent_variation(eq: Equilibrium, before: Equilibrium) -> PerTrader:
+    """For each trader, the change of income at the prices of `before` that is worth as much as the move to `eq`.
+
+    It is in the money of `before`. The utilities must be homogeneous, as `CES` is, and the same in both.
+    """
+    if not all(isinstance(group, Homogeneous) for group in eq.market.utility._traders().groups) or eq._paced:
+        raise ValueError("equivalent_variation needs homogeneous utilities. For others, compare `eq.utilities`.")
+    return before.incomes * (divide(eq.utilities, before.utilities, 1.0) - 1)
 
 
 def proportional_share(eq: Equilibrium) -> PerTrader:

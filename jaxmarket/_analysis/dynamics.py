@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._certificate import default_tolerance, is_invalid, raise_fault
+from .._certificate import is_invalid, raise_fault
 from .._equilibrium import Equilibrium
 from .._inputs import unlabelled
-from .._markets import Market
-from .._numerics.arrays import concrete, divide, dot, epsilon
+from .._markets import Market, ProductionEconomy
+from .._numerics.arrays import concrete, default_tolerance, divide, dot, epsilon
+from .._preferences.constrained import Constrained
 from .._solve import solve
 from .._solvers.base import Chooser
 from .._types import Data, PerGood, Scalar
@@ -99,7 +100,7 @@ class Found:
     Attributes:
         equilibrium: It, certified.
         stability: Under `price_dynamics`, near it. "neutral" if the leading eigenvalue is imaginary, and
-            "undetermined" if demand jumps there, as linear traders' does.
+            "undetermined" if demand jumps there, as linear traders' does, and with feasible sets or producers.
         eigenvalues: Of the linearised process, without the one for the price level.
         starts: How many starts led to it.
     """
@@ -148,6 +149,10 @@ def _linearized(market: Market, prices: PerGood) -> tuple[PerGood, Float[Array, 
 
 
 def _classify(equilibrium: Equilibrium, starts: int) -> Found:
+    market = equilibrium.market
+    # Neither a producer's supply nor a linear program's solution has a slope that could be trusted.
+    if isinstance(market, ProductionEconomy) or market._traders.any_has(Constrained):
+        return Found(equilibrium, "undetermined", np.empty(0, complex), starts)
     growth, jacobian = (np.asarray(x, float) for x in _linearized(unlabelled(equilibrium.market), equilibrium.prices))
     margin = default_tolerance(equilibrium.prices) ** 0.5
     if not (np.isfinite(jacobian).all() and growth.max() < margin):
@@ -178,8 +183,8 @@ def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: in
     supply = np.asarray(market._clearing.units().goods)
     spread = np.geomspace(0.1, 3, starts)[:, None] * np.random.default_rng(seed).normal(size=(starts, supply.size))
     batch = _solve_from_each(unlabelled(market), solver, jnp.asarray(np.exp(spread) / supply, supply.dtype))
-    values, groups = np.asarray(batch.prices * market.supply), dict[int, int]()
-    shares, close = values / values.sum(axis=1, keepdims=True), default_tolerance(supply) ** 0.5
+    values, groups = np.asarray(batch.prices) * np.where(market._clearing.stocked, supply, 0), dict[int, int]()
+    shares, close = np.asarray(divide(values, values.sum(axis=1, keepdims=True))), default_tolerance(supply) ** 0.5
     for start in np.argsort(batch.certificate.residual):
         if batch.converged[start]:
             same = next((k for k in groups if np.abs(shares[k] - shares[start]).max() < close), int(start))

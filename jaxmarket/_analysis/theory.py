@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._certificate import certify, default_tolerance
+from .._certificate import certify
 from .._markets import Market
-from .._numerics.arrays import concrete, divide, dot, example_of
+from .._numerics.arrays import concrete, default_tolerance, divide, dot, example_of
 from .._preferences.abilities import KeepsMoney
 from .._types import Allocation, Data, Flag, PerTrader, Scalar
 from .._utilities.base import Utility

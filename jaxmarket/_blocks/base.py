@@ -106,12 +106,14 @@ class Traits(NamedTuple):
         symmetric: The price matrix is symmetric and positive semidefinite.
         unique_prices: Equilibrium pins down every price and free variable.
         convex: At fixed incomes the central path has no bends, so there is no use in setting out again.
+        straight: Bends are so rare that a few new starts get round them, and the path need not be followed closely.
     """
 
     linear: bool = True
     symmetric: bool = True
     unique_prices: bool = False
     convex: bool = True
+    straight: bool = True
 
 
 class Block(eqx.Module):
@@ -161,6 +163,20 @@ class Softens(eqx.Module):
     @abc.abstractmethod
     def softened(self, sharpness: Scalar) -> Self:
         """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
+
+
+class Earnings(NamedTuple):
+    """Income beyond that from endowments: tax revenue, and a gift to all that vanishes with the barrier."""
+
+    revenue: Scalar
+    gift: Scalar
+
+
+class Pays(eqx.Module):
+    """A block whose variables add to the traders' incomes."""
+
+    @abc.abstractmethod
+    def earnings(self, local: Local, prices: PerGood) -> Earnings: ...
 
 
 def dense_workspace(units: Units) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._groups import each, spans, summed
 from .._numerics.systems import combine
 from .._types import GoodMask, PerGood, PerTrader, Plan, Scalar
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits
+from .base import Arrays, Block, Earnings, Equations, Local, Pair, Pays, Response, Scales, Softens, Traits
 from .smooth import ShareBlock
 
 T = TypeVar("T")
@@ -61,6 +61,15 @@ class Blocks(eqx.Module):
         """See `ShareBlock`. None if no trader is known by their budget shares."""
         masks = [part.elastic_goods(prices, alone) for part in self.parts if isinstance(part, ShareBlock)]
         return functools.reduce(jnp.logical_or, masks) if masks else None
+
+    @property
+    def pays(self) -> bool:
+        return isinstance(self.parts[-1], Pays)
+
+    def earnings(self, local: Local, prices: PerGood) -> Earnings | None:
+        """Only producers pay, and they come last."""
+        last = self.parts[-1]
+        return last.earnings(self.locals(local)[-1], prices) if isinstance(last, Pays) else None
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         return _chained(self.each(lambda part, *own: part.pairs(*own), incomes, weights))

@@ -38,13 +38,13 @@ class LinearBlock(Block):
     traits: ClassVar = Traits(unique_prices=True)
 
     @staticmethod
-    def of(values: Table, units: Units, keeps_money: bool) -> "LinearBlock":
+    def of(values: Table, units: Units, cash: PerTrader | float | None) -> "LinearBlock":
+        """`cash` is what a unit of money is worth to traders who may keep it."""
         offered = values.by_column(units.stocked) & values.by_row(units.funded)
         worth = jnp.where(offered, values.data * values.by_column(units.goods), 0)
         size = unit(row_maxima(values, worth))
-        return LinearBlock(
-            units, refill(values, worth / values.by_row(size)), (units.money / size,) * keeps_money, size
-        )
+        kept = () if cash is None else (cash * units.money / size,)
+        return LinearBlock(units, refill(values, worth / values.by_row(size)), kept, size)
 
     @property
     def workspace(self) -> int:

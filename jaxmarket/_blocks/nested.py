@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import divide, log
+from .._numerics.arrays import constant, divide, dot, log, tangent_of
 from .._numerics.means import log_power_mean
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Dense
@@ -53,11 +53,37 @@ def spend(nest: ShareNest, log_prices: Allocation) -> Spending:
     below = [spend(child, log_prices) for child in nest.nests]
     logs = nest.columns(log_prices, [child.log_cost for child in below])
     table, log_weights, count = Dense(nest.weights), log(nest.weights), len(nest.goods)
-    log_cost = log_power_mean(table, log_weights, logs, 1 - nest.elasticity)
-    own = ces_shares(table, log_weights, jnp.where(nest.weights == 0, nest.weights, 0), nest.elasticity, logs)
+    absent, power = jnp.where(nest.weights == 0, nest.weights, 0), 1 - nest.elasticity
+    log_cost = log_power_mean(table, log_weights + tangent_of(absent.sum(axis=1, keepdims=True)), logs, power)
+    # A logarithm loses the derivative in a weight of 0, so that is added by itself.
+    dearer = jnp.clip(jnp.nan_to_num(constant(logs - log_cost[:, None])), -40, 40)
+    bend = jnp.minimum(constant(power)[:, None] * dearer, 40)
+    log_cost += tangent_of((absent * dearer * divide(jnp.expm1(bend), bend, 1.0)).sum(axis=1))
+    own = ces_shares(table, log_weights, absent, nest.elasticity, logs)
     shares = jnp.zeros_like(log_prices).at[:, jnp.array(nest.goods, int)].set(own[:, :count])
     shares += sum(own[:, count + k, None] * child.shares for k, child in enumerate(below))
     return Spending(jnp.where(nest.weights.max(axis=1) > 0, log_cost, 0), shares, own[:, count:], below)
+
+
+def substitution(
+    root: ShareNest, spending: Spending, money: PerTrader, compensated: bool, paid: Allocation, prices: PerGood
+) -> PriceMatrix:
+    """How fast total demand falls as `prices` rise. Buyers pay `paid`, which are in proportion to those.
+
+    They keep to their `money`; or if `compensated`, to what it buys now.
+    """
+    diagonal, products = jnp.zeros_like(prices), []
+    pending = [(root, spending, money, jnp.full_like(money, 0 if compensated else 1))]
+    while pending:
+        nest, spending, money, outer_elasticity = pending.pop()
+        bought, weighing, goods = spending.shares / paid, spending.shares / prices[None], jnp.array(nest.goods, int)
+        diagonal = diagonal.at[goods].set((dot(money * nest.elasticity, bought) / prices)[goods])
+        products.append(
+            Product(Dense(bought), (money * (nest.elasticity - outer_elasticity))[:, None] * bought, weighing)
+        )
+        for k, (child, below) in enumerate(zip(nest.nests, spending.below, strict=True)):
+            pending.append((child, below, money * spending.children[:, k], nest.elasticity))
+    return PriceMatrix(diagonal, tuple(products))
 
 
 class NestedBlock(ElasticBlock):
@@ -89,17 +115,4 @@ class NestedBlock(ElasticBlock):
         return self._spend(prices).shares
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
-        diagonal, products = jnp.zeros_like(prices), []
-        pending = [(self._softened_root(), self._spend(prices), incomes, jnp.ones_like(incomes))]
-        while pending:
-            nest, spending, money, outer_elasticity = pending.pop()
-            bought, goods = spending.shares / prices[None], jnp.array(nest.goods, int)
-            diagonal = diagonal.at[goods].set(
-                ((money * nest.elasticity)[:, None] * bought / prices[None])[:, goods].sum(axis=0)
-            )
-            products.append(
-                Product(self.table, (money * (nest.elasticity - outer_elasticity))[:, None] * bought, bought)
-            )
-            for k, (child, below) in enumerate(zip(nest.nests, spending.below, strict=True)):
-                pending.append((child, below, money * spending.children[:, k], nest.elasticity))
-        return PriceMatrix(diagonal, tuple(products))
+        return substitution(self._softened_root(), self._spend(prices), incomes, False, prices[None], prices)

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._certificate import Certificate
 from .._equilibrium import Equilibrium
 from .._solvers.base import Status
 from .._summary import bundles, cut, headline, printed_width, shortened
@@ -51,7 +50,7 @@ def _number(x: Any) -> float | None:
 
 
 def _certificate(eq: Equilibrium) -> dict[str, Any]:
-    return {field.name: getattr(eq.certificate, field.name) for field in dataclasses.fields(Certificate)}
+    return eq.certificate._parts
 
 
 def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:

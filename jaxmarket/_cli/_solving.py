@@ -10,12 +10,12 @@ from .._equilibrium import Equilibrium
 from .._inputs import unlabelled
 from .._markets import Market
 from .._numerics.eager import UNOPTIMISED, _is_known, is_eager
+from .._padding import ROOMY_SHAPES, padded, trimmed
 from .._profile import profile
 from .._solve import raise_for_status, solve
 from .._solvers.auto import Auto
 from .._solvers.base import Chooser, Exact, Status
 from ._cache import Cache, Program, key_of
-from ._padding import padded, trimmed
 
 
 class _Evaluated:
@@ -52,12 +52,11 @@ def _run(market: Market, solver: Chooser, cache: Cache | None) -> tuple[Equilibr
 
 def _quickly(market: Market, solver: Auto | Exact, cache: Cache | None) -> tuple[Equilibrium, dict[str, Any]] | None:
     plain, (traders, goods) = unlabelled(market), market.shape
-    to_the_end = solver.tol is None and solver.max_steps is None  # Stopped early, an answer depends on its path.
-    if to_the_end and (standard := padded(plain)) is not None and (found := _run(standard, solver, cache)):
+    if (standard := padded(plain, solver, ROOMY_SHAPES)) is not None and (found := _run(standard, solver, cache)):
         eq, figures = found
         if eq.status == Status.INVALID_INPUT:
             raise_fault(market)
-        if (real := trimmed(eq, figures["allocation"], market)) is not None:
+        if (real := trimmed(eq, market)) is not None:
             cut = {"satiated": figures["satiated"][:traders], "allocation": figures["allocation"][:traders, :goods]}
             return real, figures | cut
     return _run(plain, solver, cache)  # A failure is always the real market's own.

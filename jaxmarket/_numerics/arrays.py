@@ -44,6 +44,11 @@ def is_double(x: Any) -> bool:
     return jnp.finfo(x.dtype).bits == 64
 
 
+def default_tolerance(like: Any) -> float:
+    """The largest residual that counts as exact."""
+    return 1e-8 if is_double(like) else 1e-3
+
+
 def epsilon(x: Any) -> float:
     """The spacing of `x`'s floating-point type at 1."""
     return float(jnp.finfo(x.dtype).eps)

@@ -60,7 +60,9 @@ class Dense(NamedTuple):
         """The layout in which `best_in_rows` is fastest, for callers who search many times."""
         return self.data.T
 
-    def best_in_rows(self, weights: PerGood, floor: float, by_good: Float[Array, "goods traders"] | None) -> Best:
+    def best_in_rows(
+        self, weights: PerGood, floor: PerTrader | float, by_good: Float[Array, "goods traders"] | None
+    ) -> Best:
         """Each row's first largest entry once the columns are weighted. A zero entry stays zero."""
         traders, goods = self.shape
         if by_good is None or goods > _UNROLLED_GOODS:
@@ -218,7 +220,7 @@ class Sparse(NamedTuple):
     def by_good(self) -> None:
         return None
 
-    def best_in_rows(self, weights: PerGood, floor: float, by_good: None) -> Best:
+    def best_in_rows(self, weights: PerGood, floor: PerTrader | float, by_good: None) -> Best:
         scores = jnp.where(self.data > 0, self.data * self.by_column(weights), 0)
         score, count = self.max_rows(scores), self.data.size
         place = -self.max_rows(jnp.where(scores == self.by_row(score), -jnp.arange(count), -count))

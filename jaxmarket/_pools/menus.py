@@ -58,16 +58,20 @@ class Menu(eqx.Module):
         """The whole block's variables, from the quantities of the smaller market."""
 
 
-def menu_of(block: Block) -> Menu | None:
+def menu_of(block: Block, floors: PerGood | float) -> Menu | None:
+    """`floors` are the least prices, or the number 0."""
+    floored = not isinstance(floors, float)
     if isinstance(block, LinearBlock) and isinstance(block.values, Dense):
-        return GoodsMenu(block)
-    return RecipeMenu(block) if isinstance(block, ActivityBlock) and block.usable.shape[1] > 2 else None
+        return GoodsMenu(block, floors if floored else None)
+    listed = isinstance(block, ActivityBlock) and block.usable.shape[1] > 2
+    return RecipeMenu(block) if listed and not floored else None
 
 
 class GoodsMenu(Menu):
     """The options are the goods and then, for traders who may keep it, money. Clear buyers of a good merge into one."""
 
     block: LinearBlock
+    floors: PerGood | None
 
     def _values(self) -> PerOption:
         return jnp.hstack([self.block.values.data, *(cash[:, None] for cash in self.block.cash)])
@@ -84,16 +88,23 @@ class GoodsMenu(Menu):
         # A phantom buyer keeps a good that nobody wants at a tiny price.
         spending = dot(budgets, shares)[:goods] + 1e-12
         root = shares[:, :goods] * jnp.sqrt(elasticity * budgets)[:, None]
-        solve = factor(PriceMatrix((1 + elasticity) * spending, (Product(Dense(root), root, root),)), definite=True)
-        move = solve(spending * (jnp.log(spending) - log_prices))
+        own, rise = (1 + elasticity) * spending, spending * (jnp.log(spending) - log_prices)
+        if self.floors is not None:
+            # A good that is left over on its floor stays there, and no other may fall through its own.
+            room = log_prices - log(self.floors)
+            resting = (room * elasticity < 1e-2) & (rise < 0)
+            root, rise = jnp.where(resting[None], 0, root), jnp.where(resting, 0, rise)
+        move = factor(PriceMatrix(own, (Product(Dense(root), root, root),)), definite=True)(rise)
+        move = move if self.floors is None else jnp.maximum(move, log(self.floors) - log_prices)
         return move, worst(jnp.abs(move))
 
     def narrowed(self, verdict: Verdict) -> list[Block]:
         block, doubtful, units = self.block, verdict.doubtful, self.block.units
         merged = jax.ops.segment_sum(units.shares.at[doubtful].set(0), verdict.choice, units.goods.size)
         values = jnp.vstack([block.values.data[doubtful], jnp.diag((merged > 0).astype(merged.dtype))])
-        # No scaled price exceeds 1, so a merged buyer to whom money is worth a half never keeps any.
-        cash = tuple(jnp.concatenate([own[doubtful], jnp.full_like(merged, 0.5)]) for own in block.cash)
+        # No scaled price exceeds both 1 and its floor, so a merged buyer to whom money is worth less never keeps any.
+        little = jnp.full_like(merged, 0.5) / (1 if self.floors is None else jnp.maximum(self.floors, 1))
+        cash = tuple(jnp.concatenate([own[doubtful], little]) for own in block.cash)
         shares = jnp.concatenate([units.shares[doubtful], merged])
         return [LinearBlock(units._replace(shares=shares), Dense(values), cash)]
 

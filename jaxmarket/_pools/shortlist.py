@@ -15,7 +15,7 @@ from .._groups import joined
 from .._markets import Market
 from .._numerics.arrays import divide, epsilon, log, worst
 from .._numerics.tables import Dense, row_softmax
-from .._types import Count, Flag, PerGood, PerTrader, Plan, Scalar
+from .._types import Count, Flag, PerGood, Plan, Scalar
 from .base import Pool, Refill
 from .menus import Menu, PerOption, Verdict, menu_of
 
@@ -32,12 +32,13 @@ def _room_for_doubt(conditions: Conditions) -> int:
 
 def worth_screening(conditions: Conditions) -> bool:
     block, *others = conditions.block.parts
-    able = not others and menu_of(block) is not None and conditions.clearing.fixed_incomes
+    able = not others and menu_of(block, conditions.floors) is not None and conditions.clearing.fixed_incomes
     return able and conditions.units.shares.size >= max(_FEWEST_TRADERS, 3 * _room_for_doubt(conditions))
 
 
-def _rough_log_prices(menu: Menu, budgets: PerTrader, goods: int, room: int) -> PerGood:
-    """Let traders spread their money as in CES, and raise the elasticity until at most `room` of them still do."""
+def _rough_log_prices(whole: Conditions) -> PerGood:
+    """Let traders spread their money as in CES, and raise the elasticity until few of them still do."""
+    menu, budgets, goods, room = _menu(whole), whole.units.shares, whole.units.goods.size, _room_for_doubt(whole)
 
     def step(state: tuple[PerGood, Scalar, Count, Flag]) -> tuple[PerGood, Scalar, Count, Flag]:
         logs, elasticity, count, _ = state
@@ -53,7 +54,12 @@ def _rough_log_prices(menu: Menu, budgets: PerTrader, goods: int, room: int) -> 
         done = (near & last) | (count == _ROUGH_STEPS) | ~(length > 0)
         return logs + length * move, jnp.where(near, 4 * elasticity, elasticity), count + 1, done
 
-    start = (jnp.full(goods, -jnp.log(goods), jnp.float32), jnp.float32(2), jnp.int32(0), jnp.bool_(False))
+    start = (
+        jnp.log(jnp.full(goods, 1 / goods, jnp.float32) + whole.floors),
+        jnp.float32(2),
+        jnp.int32(0),
+        jnp.bool_(False),
+    )
     return jax.lax.while_loop(lambda state: ~state[3], step, start)[0]
 
 
@@ -75,14 +81,14 @@ class Shortlist(Pool):
         """Judged at rough prices, found in float32."""
         whole = Conditions.of(market)
         rough = jax.tree.map(lambda x: x.astype(jnp.float32) if eqx.is_inexact_array(x) else x, whole)
-        menu = _menu(rough)
-        appeal = menu.appeal(_rough_log_prices(menu, rough.units.shares, market.shape[1], _room_for_doubt(whole)))
+        appeal = _menu(rough).appeal(_rough_log_prices(rough))
         return Shortlist(whole, _verdict(appeal, appeal.argmax(axis=1), whole), jnp.int32(0))
 
     def conditions(self, market: Market) -> Conditions:
         blocks, units = _menu(self.whole).narrowed(self.verdict), self.whole.units
         shares = joined([block.units.shares for block in blocks])
-        return Conditions.assembled(Budgets(market.supply, shares * units.money), units._replace(shares=shares), blocks)
+        clearing = Budgets(market.supply, shares * units.money, self.whole.clearing.floors)
+        return Conditions.assembled(clearing, units._replace(shares=shares), blocks)
 
     def refill(self, market: Market, conditions: Conditions, point: Point) -> Refill:
         returns, (choice, doubtful) = _menu(self.whole).returns(point.prices), self.verdict
@@ -111,6 +117,6 @@ class Shortlist(Pool):
 
 
 def _menu(whole: Conditions) -> Menu:
-    menu = menu_of(whole.block.parts[0])
+    menu = menu_of(whole.block.parts[0], whole.floors)
     assert menu is not None
     return menu

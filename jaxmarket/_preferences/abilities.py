@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._blocks.nested import ShareNest
 from .._inputs import Fault
 from .._numerics.arrays import divide
 from .._types import Allocation, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
@@ -31,6 +32,11 @@ def afford(incomes: PerTrader, cost: PerTrader) -> PerTrader:
 
 class KeepsMoney(eqx.Module):
     """Values are in money, and utility is net of what is paid. Such traders make a market clear by `Pacing`."""
+
+    @property
+    @abc.abstractmethod
+    def _cash(self) -> PerTrader | float:
+        """The value that a unit of money must bring to be spent."""
 
     @abc.abstractmethod
     def _pacing(self, prices: PerGood) -> PerTrader:
@@ -68,6 +74,32 @@ class Smooth(eqx.Module):
 
     @abc.abstractmethod
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]: ...
+
+
+def domain_of(preferences: Any) -> Domain | None:
+    return preferences._domain() if isinstance(preferences, Smooth) else None
+
+
+class Pieces(NamedTuple):
+    """The best of `payoffs @ levels` within `needs @ levels <= bundle`. Without `needs`, `payoffs @ bundle`."""
+
+    payoffs: Float[Array, "traders recipes"]
+    needs: Float[Array, "traders goods recipes"] | None = None
+
+
+class Piecewise(eqx.Module):
+    """The value is that of a linear program, so the utility can be part of a sum, or have a feasible set."""
+
+    @abc.abstractmethod
+    def _pieces(self) -> Pieces | None:
+        """None if this member of the family is not dense."""
+
+
+class Nested(Homogeneous):
+    """Its unit cost is that of a tree of CES nests, times a constant. So it can be a sector's production function."""
+
+    @abc.abstractmethod
+    def _nest(self) -> ShareNest: ...
 
 
 class Purchase(NamedTuple):

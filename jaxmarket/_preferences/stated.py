@@ -11,7 +11,18 @@ from .._blocks.base import Block, Units
 from .._blocks.closed_form import ClosedFormBlock
 from .._blocks.concave import ConcaveBlock
 from .._inputs import Fault, trader_fault
-from .._numerics.arrays import constant, divide, dot, epsilon, example_of, is_double, negligible, tangent_of, unit
+from .._numerics.arrays import (
+    constant,
+    default_tolerance,
+    divide,
+    dot,
+    epsilon,
+    example_of,
+    is_double,
+    negligible,
+    tangent_of,
+    unit,
+)
 from .._numerics.curvature import slopes, within_domain
 from .._numerics.optimum import maximize
 from .._numerics.programs import primitives_in
@@ -114,7 +125,7 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         """NaN for a trader whose bundle cannot be certified."""
         plan = self._search(prices, incomes, guess)
         fixed, x, choice = constant((self, plan, self._choice(prices, incomes)))
-        tolerance = 1e-8 if is_double(x) else 1e-3
+        tolerance = default_tolerance(x)
         best = (fixed._shortfall(x, fixed._value(x), choice) <= tolerance) | (choice.reach.max(axis=1) == 0)
         affordable = dot(x, choice.prices) <= choice.incomes * (1 + tolerance)
         endless = (choice.prices == 0) & (choice.upper == jnp.inf) & (x - choice.lower > choice.reach / 2)

@@ -6,15 +6,18 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from .._blocks.base import Units
 from .._groups import each, joined, spans, summed
 from .._inputs import Fault
 from .._numerics.arrays import dot
 from .._storage.amounts import DenseStorage, SparseStorage
 from .._storage.base import Outcome
 from .._types import Allocation, GoodMask, PerGood, PerTrader, Plan, TraderMask
-from .abilities import Domain, KeepsMoney, Oracle, Routed, Smooth
+from .abilities import KeepsMoney, Oracle, Routed, domain_of
 from .base import TraderPreferences
+from .constrained import Constrained
 
 T = TypeVar("T")
 
@@ -87,15 +90,26 @@ class Traders(eqx.Module):
 
         return joined(self.each(regret, plan, outcome.spending, outcome.utilities, incomes))
 
-    def out_of_bounds(self, plan: Plan) -> PerGood | float:
-        """For each good, how far a bundle lies outside its trader's own bounds."""
+    def breaches(self, plan: Plan, units: Units) -> list[Array]:
+        """How far bundles lie outside their traders' feasible sets. Bounds are measured in the units' goods."""
 
-        def distance(group: TraderPreferences, own: Plan) -> PerGood | float:
+        def breach(group: TraderPreferences, own: Plan, shares: PerTrader) -> Array | None:
+            if isinstance(group, Constrained):
+                return group._breach(own, units._replace(shares=shares))
             if (domain := domain_of(group)) is None or domain.bounds is None:
-                return 0.0
-            return jnp.maximum(domain.bounds[0] - own, own - domain.bounds[1]).max(axis=0)
+                return None
+            return jnp.maximum(domain.bounds[0] - own, own - domain.bounds[1]) / units.goods[None]
 
-        return functools.reduce(jnp.maximum, self.each(distance, plan))
+        return [found for found in self.each(breach, plan, units.shares) if found is not None]
+
+    def least_costs(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, TraderMask]:
+        """See `Constrained._least_cost`. Other traders can do without anything."""
+
+        def least(group: TraderPreferences, own: PerTrader) -> tuple[PerTrader, TraderMask]:
+            return group._least_cost(prices, own) if isinstance(group, Constrained) else (0 * own, own < 0)
+
+        cost, short = joined(self.each(least, worth))
+        return jnp.where(jnp.isnan(cost), 0, cost), short
 
     def choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         return functools.reduce(jnp.maximum, (group._choke_prices(prices, stocked) for group in self.groups))
@@ -103,7 +117,3 @@ class Traders(eqx.Module):
     def faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         found = zip(self.each(lambda group, own: group._faults(stocked, own), funded), self.rows, strict=True)
         return [fault._replace(traders=fault.traders + rows.start) for faults, rows in found for fault in faults]
-
-
-def domain_of(preferences: Any) -> Domain | None:
-    return preferences._domain() if isinstance(preferences, Smooth) else None

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._certificate import Certificate, default_tolerance, price_tolerance
+from .._certificate import Certificate, price_tolerance
 from .._conditions import Anchor
 from .._markets import Market
-from .._numerics.arrays import concrete, worst
+from .._numerics.arrays import concrete, default_tolerance, worst
 from .._preferences.abilities import Oracle
 from .._storage.base import Outcome
 from .._types import Count, Flag, PerGood, Plan, Scalar
@@ -28,7 +28,10 @@ class Status(enum.IntEnum):
     STALLED = 2
     """The solver could make no more progress."""
     INVALID_INPUT = 3
-    """The market is ill-formed, and its results are NaN. Solve it outside `jit` and `vmap` to be told why."""
+    """The market is ill-formed. Solve it outside `jit` and `vmap` to be told why.
+
+    Its results are NaN; or the failed attempt's, where only that could reveal the fault, as with an empty feasible set.
+    """
     APPROXIMATE = 4
     """Converged, but against an approximate demand oracle: see `Certificate.oracle_factor`."""
     INACCURATE = 5

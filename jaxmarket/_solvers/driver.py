@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._certificate import Certificate, certify_plan, is_invalid, relative_errors
+from .._certificate import Certificate, certify_plan, is_invalid, is_obstructed, relative_errors
 from .._conditions import Anchor
 from .._markets import Market
 from .._numerics.arrays import concrete, constant, select
@@ -53,9 +53,9 @@ class _Rounds(NamedTuple):
 
 def reported_prices(market: Market, prices: PerGood) -> PerGood:
     """Prices as the user sees them: normalised, and with goods that have no supply priced out of everyone's reach."""
-    stocked, (traders, fixed) = market.supply > 0, constant((market._traders, prices))
+    stocked, (traders, fixed) = market._clearing.stocked, constant((market._traders, prices))
     choke = jax.lax.cond(stocked.all(), lambda: fixed, lambda: traders.choke_prices(fixed, stocked))
-    return market._clearing.normalized(jnp.where(stocked, prices, choke))
+    return market._clearing.reported(prices, choke)
 
 
 def drive(
@@ -130,6 +130,10 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
     else:
         first = _Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True))
         _, clock, best, _, _ = jax.lax.while_loop(lambda carry: carry.going, search, first)
+
+    if market._may_be_obstructed:
+        stalled = ~(invalid | best.holds) & (clock.left > 0)
+        invalid |= jax.lax.cond(stalled, lambda: is_obstructed(market, *best.answer[:2]), lambda: stalled)
 
     success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE
     failure = jnp.where(best.holds, Status.INACCURATE.value, Status.STALLED.value)

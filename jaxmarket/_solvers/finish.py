@@ -75,5 +75,6 @@ def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:
     quantities = tuple(
         jnp.where(active, jnp.maximum(q, 0), 0) for active, q in zip(vertex.active, point.quantities, strict=True)
     )
-    prices = jnp.where(vertex.active[-1], 0, jnp.maximum(point.prices, 0))
-    return Point(quantities, (*point.slacks[:-1], jnp.where(conditions.units.stocked, prices, 1)), point.free, prices)
+    above = jnp.where(vertex.active[-1], 0, jnp.maximum(point.prices - conditions.floors, 0))
+    slacks = (*point.slacks[:-1], jnp.where(conditions.units.stocked, above, 1))
+    return Point(quantities, slacks, point.free, above + conditions.floors)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from .._markets import Market
 from .._numerics.arrays import divide, negligible
 from .._numerics.curvature import slopes
-from .._preferences.traders import domain_of
+from .._preferences.abilities import domain_of
 from .._profile import profile
 from .._types import Allocation, PerGood
 from .base import Method

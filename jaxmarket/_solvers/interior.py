@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._conditions import Anchor, Conditions
 from .._markets import Market
-from .._numerics.arrays import is_double
+from .._numerics.arrays import epsilon, is_double
 from .._pools.base import Pool
 from .._pools.columns import Columns
 from .._pools.shortlist import Shortlist
 from .._preferences.abilities import Oracle
-from .._types import Flag, Scalar
+from .._types import Flag, PerGood, Scalar
 from .base import Candidate, Exact, Start
 from .clock import Clock
 from .finish import finish
@@ -42,7 +43,7 @@ def _clear(like: jax.Array) -> float:
 
 
 class InteriorPoint(Exact):
-    """A primal-dual interior point with an exact finish. It solves every family and both kinds of market.
+    """A primal-dual interior point with an exact finish. It solves every family and every kind of market.
 
     Each step eliminates the traders' own variables and solves one system in the prices. Near the end it decides who
     buys what and solves that structure exactly, so zero prices and amounts come out as zeros. Given an earlier
@@ -62,6 +63,8 @@ class InteriorPoint(Exact):
         blank = jax.tree.map(
             jnp.zeros_like, jax.eval_shape(lambda: set_out(pool.conditions(market), Restart.first(None)))
         )
+        if start is None and (prices := market._benchmark_prices) is not None:
+            start = _near(pool.conditions(market), prices)
         anchor = start.anchor if start is not None and type(pool) is Pool else None
         if anchor is not None and _shapes(anchor.point) == _shapes(blank.point):
             # A vertex is where the path ends, so from there the only way on is the finish.
@@ -84,9 +87,9 @@ class InteriorPoint(Exact):
         finished = finish(conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
         exact = finished.exact & finishing
         point = jax.lax.cond(exact, lambda: finished.point, lambda: position.point)
-        # A good that nobody can use is free, though at an interior point the barrier still gives it a price.
+        # A good that nobody can use rests on its floor, though at an interior point the barrier still lifts it.
         used = conditions.used(position.point)
-        point = point._replace(prices=jnp.where(used, point.prices, 0))
+        point = point._replace(prices=jnp.where(used, point.prices, conditions.floors))
         prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
         plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
 
@@ -116,6 +119,12 @@ class Screening(InteriorPoint):
 
     def _first_pool(self, market: Market) -> Pool:
         return Shortlist.first(market)
+
+
+def _near(conditions: Conditions, prices: PerGood) -> Start:
+    """A warm start at which every market clears and everybody does their best, if these prices allow that."""
+    point = conditions.start(conditions.scaled(prices), jnp.full_like(prices[0], epsilon(prices)))
+    return Start(prices, Anchor(point, conditions.vertex(point, conditions.sizes(point))))
 
 
 def _shapes(tree: object) -> object:

@@ -131,8 +131,8 @@ class Newton(Exact):
         kind = profile(market)
         if not (kind.unbounded_demand or kind.own_demand):
             raise ValueError(
-                "Newton is for CobbDouglas and CES traders, and others whose `demand` is smooth. "
-                "Use the default solver or InteriorPoint."
+                "Newton is for CobbDouglas and CES traders, and others whose `demand` is smooth, without reserves or "
+                "producers. Use the default solver or InteriorPoint."
             )
         return (self,)
 

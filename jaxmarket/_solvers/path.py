@@ -1,7 +1,8 @@
 """Following the central path until it is clear which side of each pair goes to zero.
 
 In an exchange economy, or where traders have caps or income effects, plain Newton steps can get stuck. Later starts are
-from random prices, which is cheap. In an exchange economy the last few follow the path closely, which is surer.
+from random prices, which is cheap. With endowments or feasible sets the last few follow the path closely, which is
+surer.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,7 @@ class Exploring(NamedTuple):
     Attributes:
         holding: Keep the prices still until the traders have settled at them. There may be several equilibria, and the
             central path would forget which one the start is near.
-        heading: For following the path closely. A Fisher market's bends are rare enough for new starts to miss them.
+        heading: For following the path closely, unless its bends are rare enough for new starts to miss them.
     """
 
     holding: Flag
@@ -54,7 +55,8 @@ def set_out(conditions: Conditions, restart: Restart) -> Position:
     point, exploring = conditions.start(prices, one), None
     if not conditions.convex:
         holding = (restart.number != EVEN_PRICES) & (restart.number <= EVEN_PRICES + _QUICK_STARTS)
-        heading = None if conditions.clearing.fixed_incomes else jax.tree.map(jnp.zeros_like, Heading(point, one))
+        straight = conditions.clearing.fixed_incomes and conditions.block.traits.straight
+        heading = None if straight else jax.tree.map(jnp.zeros_like, Heading(point, one))
         exploring = Exploring(holding, heading)
     return Position(point, one, jnp.full_like(prices, jnp.inf), jnp.bool_(False), exploring)
 
@@ -109,7 +111,7 @@ def _distance(conditions: Conditions, solve: Solve, point: Point, barrier: Scala
 
 def _waste(conditions: Conditions, point: Point, barrier: Scalar) -> Scalar:
     """An estimate of the certificate's residual, from the part of an income that the barrier wastes."""
-    roots, incomes = jnp.sqrt(conditions.units.shares), conditions.incomes(point.prices)
+    roots, incomes = jnp.sqrt(conditions.units.shares), conditions.earned(point)
     residual, pairs = conditions.residual(point, Central(jnp.zeros_like(barrier))), conditions.pairs(incomes)
     budgets = (
         divide(r, pair.income) for r, pair in zip(residual.quantities, pairs, strict=True) if pair.income is not None

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._certificate import Certificate, default_tolerance
+from .._certificate import Certificate
 from .._conditions import Anchor, Conditions, Point, Proportional
 from .._markets import Market
+from .._numerics.arrays import default_tolerance
 from .._preferences.abilities import Oracle
 from .._storage.base import Outcome
 from .._types import Count, Flag, PerGood, Scalar

@@ -50,7 +50,7 @@ def total_weight(conditions: Conditions) -> Scalar:
 
 def predictor_corrector(conditions: Conditions, point: Point, weight: Scalar) -> Move:
     """Mehrotra's step, for conditions that are linear apart from the pairs. `weight` is their `total_weight`."""
-    limit, pairs = Central(jnp.zeros_like(weight)), conditions.pairs(conditions.incomes(point.prices))
+    limit, pairs = Central(jnp.zeros_like(weight)), conditions.pairs(conditions.earned(point))
     solve, gap = conditions.linearize(point, limit), _gap(pairs, point)
     # The same as the residual's products at barrier 0, but formed as in `_gap` and below, so that one pass serves all.
     each = zip(pairs, point.quantities, point.slacks, strict=True)

@@ -31,7 +31,7 @@ def warn_unless_convex(market: Market, solver: str) -> None:
     if not (market._clearing.fixed_incomes and market.utility.convex_indirect):
         cause = "these utilities" if market._clearing.fixed_incomes else "exchange economies in general"
         message = f"Theorem 7 does not cover {cause}, so {solver} may not converge. Its result is still checked."
-        warnings.warn(message, GuaranteeWarning, stacklevel=4)
+        warnings.warn(message, GuaranteeWarning, stacklevel=5)
 
 
 class _Sums(NamedTuple):

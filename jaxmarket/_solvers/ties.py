@@ -17,6 +17,7 @@ from .._blocks.linear import LinearBlock
 from .._conditions import Anchor, Conditions, Point, Vertex
 from .._markets import Market
 from .._numerics.arrays import add, divide, is_double, select, worst
+from .._preferences.abilities import KeepsMoney
 from .._types import Count, Flag
 from .._utilities.linear import Linear
 
@@ -89,7 +90,8 @@ def _exact_residual(group: Linear, conditions: Conditions, point: Point, vertex:
     bids, residual = point.free[0] / block.size, conditions.residual(point, vertex)
     buying = _less_product(table.by_column(point.prices / units.goods), table.by_row(bids), table.data)
     buying = point.slacks[0] - jnp.where(block.values.data > 0, buying * table.by_column(units.goods), 1)
-    keeping = (s - jnp.where(units.funded, _less_product(1.0, bids, units.money), 1) for s in point.slacks[2:-1])
+    cash = units.money * (group._cash if isinstance(group, KeepsMoney) else 1)
+    keeping = (s - jnp.where(units.funded, _less_product(1.0, bids, cash), 1) for s in point.slacks[2:-1])
     return residual._replace(slacks=(buying, residual.slacks[1], *keeping, residual.slacks[-1]))
 
 

@@ -1,4 +1,4 @@
-"""`Utility`, the base class of every family, and the sum of two."""
+"""`Utility`, the base class of every family, and what its operations return: a sum, and a restriction."""
 
 import abc
 import copy
@@ -13,13 +13,15 @@ from jaxtyping import Array
 from .._groups import summed
 from .._inputs import Fault, Labels, as_floats, by_name, is_nested, one_each, trader_fault, unique_names
 from .._numerics.arrays import concrete, example_of
+from .._numerics.rows import PerRow, Rows
 from .._numerics.tables import SparseMatrix
-from .._preferences.abilities import Domain, Smooth
+from .._preferences.abilities import Domain, KeepsMoney, Smooth, domain_of
 from .._preferences.base import TraderPreferences
 from .._preferences.concavity import warn_unless_concave
+from .._preferences.constrained import Constrained, constrained, is_dense
 from .._preferences.faults import demand_faults
 from .._preferences.stated import ClosedForm, Searched
-from .._preferences.traders import Traders, domain_of
+from .._preferences.traders import Traders
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Plan, TraderMask
 
 
@@ -79,6 +81,20 @@ class Utility(eqx.Module):
         object.__setattr__(named, "_labels", Labels(*names))
         return named
 
+    def subject_to(self, matrix: Data, bound: Data) -> "Utility":
+        """The same traders, each limited to the bundles x with `matrix @ x <= bound`. The utility must be dense.
+
+        Args:
+            matrix: (k, n), shared by all; or (m, k, n), one for each trader. Write an equality as two rows.
+            bound: (k,) or (m, k). A bound of inf is no limit.
+
+        Examples:
+            >>> one_seat = jm.Linear([[3, 2]]).subject_to([[1, 1]], [1])
+            >>> [round(x, 2) for x in one_seat.demand(prices=[3, 1], incomes=[2])[0].tolist()]
+            [0.5, 0.5]
+        """
+        return Restricted(self, matrix, bound)
+
     def __add__(self, other: "Utility") -> "Utility":
         return Sum(self, other) if isinstance(other, Utility) else NotImplemented
 
@@ -89,12 +105,13 @@ class Utility(eqx.Module):
 
     def _certified(self, results: Array, traders: Traders) -> Array:
         """Outside `jit` and `vmap`, raise for a trader whose search for a best bundle has failed."""
-        searched = np.concatenate([np.full(group.shape[0], type(group) is Searched) for group in traders.groups])
+        searching = (type(group) is Searched or isinstance(group, Constrained) for group in traders.groups)
+        searched = np.repeat(list(searching), [group.shape[0] for group in traders.groups])
         if searched.any() and (known := concrete(results)) is not None:
             message = (
                 "No best bundle could be certified for trader {trader}. Check that their income pays for a bundle "
-                "within the bounds at which the utility is defined, that no good they want without limit is free, and "
-                "that the utility is concave and smooth."
+                "of their feasible set at which the utility is defined, that no good they want without limit is free, "
+                "and that the utility is concave and smooth."
             )
             failed = searched & np.isnan(known).reshape(len(known), -1).any(axis=1)
             if described := trader_fault(jnp.asarray(failed), message).describe(self._labels):
@@ -141,7 +158,7 @@ _indirect = eqx.filter_jit(Traders.indirect)
 
 
 class Sum(Utility, Smooth):
-    """What `u1 + u2` returns (Corollary 4)."""
+    """What `u1 + u2` returns (Corollary 4). It is a user's smooth function like any other, unless a part has kinks."""
 
     parts: tuple[Utility, ...]
 
@@ -153,11 +170,11 @@ class Sum(Utility, Smooth):
                 "and goods; for different traders, pass a list of utilities to the market."
             )
         for part in self.parts:
-            if not part._traders().dense or eqx.filter_eval_shape(domain_of, part._traders().groups[0]) is None:
+            traders = part._traders()
+            if len(traders.groups) > 1 or traders.any_has(KeepsMoney) or not is_dense(traders.groups[0]):
                 raise ValueError(
-                    f"This {type(part).__name__} cannot be part of a sum. The parts must be dense and smooth, as "
-                    "Corollary 4 asks: Linear, CobbDouglas, CES, NestedCES, SeparablePower, SeparableLog, Concave or "
-                    "your own family."
+                    f"This {type(part).__name__} cannot be part of a sum. Each part must be one dense family that does "
+                    "not keep money: so not sparse, QuasiLinear or a network."
                 )
         self._labels = Labels.shared([first._labels, second._labels])
 
@@ -175,6 +192,13 @@ class Sum(Utility, Smooth):
         # The solvers guard the whole sum's formula, so its parts need no guards of their own.
         return summed(g._formula(allocation) if isinstance(g, Searched) else g._value(allocation) for g in groups)
 
+    def _traders(self, closed_form: bool = True) -> Traders:
+        groups = [part._traders().groups[0] for part in self.parts]
+        if all(isinstance(group, Smooth) for group in groups):
+            return super()._traders(closed_form)
+        terms, limits, curved = zip(*((c.terms, c.limits, c.curved) for c in map(constrained, groups)), strict=True)
+        return Traders((Constrained(sum(terms, ()), sum(limits, ()), sum(curved, ())),))
+
     def _domains(self) -> list[Domain]:
         return [domain for part in self.parts if (domain := domain_of(part._traders().groups[0])) is not None]
 
@@ -189,3 +213,42 @@ class Sum(Utility, Smooth):
         kinks = (domain.kinks for domain in self._domains())
         found = [fault for faults in (*own, *kinks) for fault in faults]
         return [*found, *demand_faults(self._domain().wanted, stocked, funded)]
+
+
+class Restricted(Utility):
+    """What `subject_to` returns."""
+
+    utility: Utility
+    matrix: Rows
+    bound: PerRow
+
+    def __init__(self, utility: Utility, matrix: Data, bound: Data):
+        if not all(map(is_dense, utility._traders().groups)):
+            raise ValueError("Only a dense family can have a feasible set: not a sparse one, or a network.")
+        self.utility, self._labels, (traders, goods) = utility, utility._labels, utility.shape
+        if hasattr(matrix, "columns"):
+            matrix = by_name(matrix.T, self._labels.goods, "matrix", "good").T
+        if hasattr(bound, "columns"):
+            bound = by_name(bound, self._labels.traders, "bound", "trader")
+        matrix = as_floats(matrix.toarray() if hasattr(matrix, "tocsr") else matrix, "matrix", example_of(utility))
+        bound = as_floats(bound, "bound", matrix)
+        rows = matrix.shape[-2] if matrix.ndim > 1 else 0
+        fits = matrix.shape in ((rows, goods), (traders, rows, goods)) and bound.shape in ((), (rows,), (traders, rows))
+        if not (rows and fits):
+            raise ValueError(
+                f"matrix has shape {matrix.shape} and bound {bound.shape}. For k constraints give (k, {goods}) and "
+                f"(k,); or either of them with the {traders} traders in front."
+            )
+        self.matrix = jnp.broadcast_to(matrix, (traders, rows, goods))
+        self.bound = jnp.broadcast_to(bound, (traders, rows))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-3], self.matrix.shape[-1]
+
+    def value(self, allocation: Data) -> PerTrader:
+        return self.utility.value(self._as_allocation(allocation))
+
+    def _traders(self, closed_form: bool = True) -> Traders:
+        restrict = lambda group, *limit: constrained(group, limits=(limit,))  # noqa: E731
+        return Traders(self.utility._traders(closed_form=False).each(restrict, self.matrix, self.bound))

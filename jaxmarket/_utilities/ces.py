@@ -7,11 +7,12 @@ import jax.numpy as jnp
 
 from .._blocks.base import Block, Units
 from .._blocks.ces import CESBlock, CobbDouglasBlock, ces_shares
+from .._blocks.nested import ShareNest
 from .._inputs import Fault, as_matrix, improper_entries, labels_of, one_each, trader_fault
 from .._numerics.arrays import divide, log, negligible
 from .._numerics.means import log_power_mean
 from .._numerics.tables import Matrix, Table, as_table, refill, row_maxima, row_softmax
-from .._preferences.abilities import Domain, Smooth
+from .._preferences.abilities import Domain, Nested, Smooth
 from .._preferences.faults import wanted_without_supply, wants_nothing
 from .._storage.base import Outcome
 from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
@@ -19,7 +20,7 @@ from .registry import family
 from .tabular import Tabular
 
 
-class _PowerMean(Tabular, Smooth):
+class _PowerMean(Tabular, Nested, Smooth):
     """A utility that is a constant times a weighted power mean of the amounts.
 
     The constant, `(sum_j a_j)^(1 / rho)`, overflows as rho nears 0, so demand and regret are computed without it.
@@ -40,6 +41,10 @@ class _PowerMean(Tabular, Smooth):
 
     def _domain(self) -> Domain | None:
         return self._dense_domain()
+
+    def _nest(self) -> ShareNest:
+        shares = self._shares(jnp.ones(self.shape[1], self._table.data.dtype))
+        return ShareNest(tuple(range(self.shape[1])), (), self._table.spread(shares), 1 / (1 - self._form()[1]))
 
     def _log_mean(self, amounts: Entries) -> PerTrader:
         log_weights, power, _ = self._form()

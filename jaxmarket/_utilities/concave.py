@@ -10,9 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._inputs import Fault, as_floats, entry_fault, improper_entries
+from .._numerics.rows import PerRow
 from .._numerics.tables import Dense
 from .._preferences.abilities import Domain, Smooth
+from .._preferences.constrained import constrained
 from .._preferences.faults import wanted_without_supply
+from .._preferences.traders import Traders
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from .base import Utility
 
@@ -32,6 +35,8 @@ class Concave(Utility, Smooth):
         lower: The least that a trader may hold: one number, one for each good, or (m, n). At least 0.
         upper: Likewise the most.
         convex_indirect: Declare that indirect utility is convex in prices, as `check_quah` may suggest.
+        constraints: Takes the same arguments as `fn`, and returns numbers that must be at most 0. Each must be convex
+            and twice differentiable in the bundle.
 
     Examples:
         >>> utility = jm.Concave(lambda a, x: jnp.sum(a * jnp.sqrt(x)), jnp.ones((1, 2)), upper=[100, 70])
@@ -46,6 +51,7 @@ class Concave(Utility, Smooth):
     _opened: Function | None = eqx.field(static=True)
     _captured: tuple[Array, ...]
     _declared_convex: bool = eqx.field(static=True)
+    _constraints: tuple["_Bound", ...] = ()
 
     def __init__(
         self,
@@ -56,6 +62,7 @@ class Concave(Utility, Smooth):
         lower: Data = 0.0,
         upper: Data = float("inf"),
         convex_indirect: bool = False,
+        constraints: Function | None = None,
     ):
         self.fn, self._declared_convex = fn, convex_indirect
         self.params = jax.tree.map(_as_parameter, params, is_leaf=_is_list_of_numbers)
@@ -89,6 +96,8 @@ class Concave(Utility, Smooth):
             ) from error
         if (result := jax.eval_shape(self.value, self.lower).shape[1:]) != ():
             raise ValueError(f"fn returns shape {result} for one trader. Make it return a scalar.")
+        if constraints is not None:
+            self._constraints = (_Bound(constraints, *_open_closure(constraints, self.params, self.lower)),)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -106,6 +115,16 @@ class Concave(Utility, Smooth):
         with jax.default_matmul_precision("highest"):
             return jax.vmap(fn)(params, self._as_allocation(allocation))
 
+    def _excess(self, allocation: Allocation) -> PerRow:
+        (bound,) = self._constraints
+        fn, params = (bound.fn, self.params) if bound.opened is None else (bound.opened, (self.params, bound.captured))
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(lambda *own: jnp.ravel(jnp.asarray(fn(*own))))(params, allocation).astype(allocation.dtype)
+
+    def _traders(self, closed_form: bool = True) -> Traders:
+        traders = super()._traders(closed_form)
+        return Traders((constrained(traders.groups[0], curved=(self,)),)) if self._constraints else traders
+
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         crossed = "Trader {trader} has upper bound {value} for good {good}, below the lower bound. Raise it."
         return [
@@ -113,6 +132,14 @@ class Concave(Utility, Smooth):
             entry_fault(Dense(self.upper), ~(self.upper >= self.lower), crossed),
             wanted_without_supply(jnp.ones_like(stocked), stocked),
         ]
+
+
+class _Bound(eqx.Module):
+    """The user's constraints, as `_open_closure` leaves them."""
+
+    fn: Function = eqx.field(static=True)
+    opened: Function | None = eqx.field(static=True)
+    captured: tuple[Array, ...]
 
 
 def _open_closure(fn: Function, params: Any, bundles: Allocation) -> tuple[Function | None, tuple[Array, ...]]:
@@ -133,7 +160,7 @@ def _open_closure(fn: Function, params: Any, bundles: Allocation) -> tuple[Funct
 
     def function(each: Any, bundle: PerGood) -> Scalar:
         values = (value.astype(dtype) for value, dtype in zip(each[1], dtypes, strict=True))
-        return opened(*widest((each[0], bundle)), *values).astype(bundle.dtype)
+        return jnp.asarray(opened(*widest((each[0], bundle)), *values)).astype(bundle.dtype)
 
     return function, tuple(jnp.broadcast_to(value, (len(bundles), *value.shape)) for value in captured)
 

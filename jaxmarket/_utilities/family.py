@@ -5,7 +5,6 @@ import jax.numpy as jnp
 
 from .._inputs import Fault
 from .._numerics.arrays import divide, dot
-from .._preferences.abilities import KeepsMoney
 from .._preferences.base import TraderPreferences
 from .._preferences.stated import ClosedForm, Searched
 from .._preferences.traders import Traders
@@ -31,11 +30,6 @@ class Family(Utility, TraderPreferences):
         own_demand = closed_form and type(self).demand is not Utility.demand
         if same_value and not own_demand:
             return Traders((self,))
-        if isinstance(self, KeepsMoney):
-            raise ValueError(
-                f"{type(self).__name__} overrides `value` or `demand` of a family that keeps money, which is not "
-                "supported. Subclass `Utility`, with money as one of the goods."
-            )
         return Traders(((_OwnDemand if same_value else ClosedForm if own_demand else Searched)(self, None),))
 
 

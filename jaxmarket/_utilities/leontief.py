@@ -6,8 +6,8 @@ from .._blocks.base import Block, Units
 from .._blocks.leontief import LeontiefBlock
 from .._inputs import Fault, as_matrix, entry_fault, improper_entries, labels_of
 from .._numerics.arrays import divide
-from .._numerics.tables import Matrix, Table, as_table
-from .._preferences.abilities import afford
+from .._numerics.tables import Matrix, SparseMatrix, Table, as_table
+from .._preferences.abilities import Pieces, Piecewise, afford
 from .._preferences.faults import wants_nothing
 from .._storage.base import Outcome
 from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
@@ -16,7 +16,7 @@ from .tabular import Tabular
 
 
 @family("leontief")
-class Leontief(Tabular):
+class Leontief(Tabular, Piecewise):
     """`u(x) = min of x_j / r_j over r_j > 0`. The paper's a_j is 1 / r_j.
 
     Args:
@@ -36,6 +36,11 @@ class Leontief(Tabular):
     @property
     def _table(self) -> Table:
         return as_table(self.requirements)
+
+    def _pieces(self) -> Pieces | None:
+        if isinstance(needs := self.requirements, SparseMatrix):
+            return None
+        return Pieces((needs > 0).any(axis=1, keepdims=True).astype(needs.dtype), needs[..., None])
 
     def _worth(self, amounts: Entries) -> PerTrader:
         least = -self._table.max_rows(-divide(amounts, self._table.data, jnp.inf))

@@ -9,8 +9,8 @@ from .._blocks.base import Block, Units
 from .._blocks.linear import LinearBlock
 from .._inputs import Fault, as_matrix, improper_entries, labels_of
 from .._numerics.arrays import constant, divide
-from .._numerics.tables import Matrix, Table, as_table, column_maxima, row_maxima
-from .._preferences.abilities import Domain, KeepsMoney, Purchase, RepeatedDemand, Smooth, afford
+from .._numerics.tables import Matrix, SparseMatrix, Table, as_table, column_maxima, row_maxima
+from .._preferences.abilities import Domain, KeepsMoney, Pieces, Piecewise, Purchase, RepeatedDemand, Smooth, afford
 from .._preferences.faults import wants_nothing
 from .._types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from .registry import family
@@ -18,7 +18,7 @@ from .tabular import Tabular
 
 
 @family("linear")
-class Linear(Tabular, Smooth, RepeatedDemand):
+class Linear(Tabular, Smooth, Piecewise, RepeatedDemand):
     """`u(x) = sum_j v_j x_j`.
 
     Where several goods tie for the best value for money, `demand` buys the first.
@@ -43,6 +43,9 @@ class Linear(Tabular, Smooth, RepeatedDemand):
     def _domain(self) -> Domain | None:
         return self._dense_domain()
 
+    def _pieces(self) -> Pieces | None:
+        return None if isinstance(self.values, SparseMatrix) else Pieces(self.values)
+
     def _worth(self, amounts: Entries) -> PerTrader:
         return self._table.sum_rows(self._table.data * amounts)
 
@@ -50,7 +53,7 @@ class Linear(Tabular, Smooth, RepeatedDemand):
         table = self._table
         return -table.max_rows(-divide(table.by_column(prices), table.data, jnp.inf))
 
-    def _least_return(self, prices: PerGood) -> float:
+    def _least_return(self, prices: PerGood) -> PerTrader | float:
         """Traders buy only if a unit of money brings more value than this."""
         return 0.0
 
@@ -87,4 +90,4 @@ class Linear(Tabular, Smooth, RepeatedDemand):
         ]
 
     def _block(self, units: Units) -> Block:
-        return LinearBlock.of(self._table, units, isinstance(self, KeepsMoney))
+        return LinearBlock.of(self._table, units, self._cash if isinstance(self, KeepsMoney) else None)

@@ -15,7 +15,7 @@ from .._inputs import Fault, Labels, as_dense, improper, labels_of, one_each, tr
 from .._numerics.arrays import divide, log
 from .._numerics.means import log_power_mean
 from .._numerics.tables import Dense
-from .._preferences.abilities import Domain, Homogeneous, Smooth
+from .._preferences.abilities import Domain, Nested, Smooth
 from .._preferences.faults import demand_faults
 from .._storage.base import Outcome
 from .._types import Allocation, Data, GoodMask, PerGood, PerTrader, TraderMask
@@ -24,7 +24,7 @@ from .registry import family
 
 
 @family("nested-ces", from_table=False)
-class NestedCES(Family, Homogeneous, Smooth):
+class NestedCES(Family, Nested, Smooth):
     """A tree of CES nests, of any depth.
 
     A nest is in share form. With its weights scaled to sum to 1, a unit of it costs
@@ -134,7 +134,8 @@ class NestedCES(Family, Homogeneous, Smooth):
 
     def _domain(self) -> Domain:
         message = (
-            "Trader {trader} has a Leontief nest inside a sum, which must be smooth. Give it a positive elasticity."
+            "Trader {trader} has a Leontief nest inside a sum or a feasible set, where a NestedCES must be smooth. "
+            "Give it a positive elasticity."
         )
         kinks = tuple(trader_fault(nest.elasticity == 0, message) for nest in self._nest().walk())
         return Domain(self._wanted(), kinks=kinks)

@@ -9,10 +9,7 @@ from .._blocks.base import Block, Units
 from .._inputs import Fault, as_floats, improper, trader_fault
 from .._numerics.arrays import constant, divide, dot, einsum, tangent_of
 from .._numerics.packing import pack
-from .._preferences.abilities import (
-    Homogeneous,
-    afford,
-)
+from .._preferences.abilities import Homogeneous, Pieces, Piecewise, afford
 from .._preferences.faults import wants_nothing
 from .._storage.amounts import Built, BuiltStorage
 from .._storage.base import Storage
@@ -22,7 +19,7 @@ from .registry import family
 
 
 @family("resource-allocation", from_table=False)
-class ResourceAllocation(Family, Homogeneous):
+class ResourceAllocation(Family, Homogeneous, Piecewise):
     """`u(x) = max {c.y : A y <= x, y >= 0}`: the trader builds objects from goods.
 
     Args:
@@ -54,6 +51,9 @@ class ResourceAllocation(Family, Homogeneous):
     @property
     def _storage(self) -> Storage:
         return BuiltStorage(self._value)
+
+    def _pieces(self) -> Pieces:
+        return Pieces(self.payoffs, self.recipes)
 
     def _per_utility(self) -> Recipes:
         """The goods that make one unit of utility, by each recipe; zeros for a worthless one."""

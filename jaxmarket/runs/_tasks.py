@@ -47,7 +47,7 @@ def _report(eq: Equilibrium, **more: dict[str, Any]) -> Report:
         "steps": eq.steps,
         "residual": eq.certificate.residual,
     }
-    summary |= vars(eq.certificate) | {
+    summary |= eq.certificate._parts | {
         measure.__name__: measure(eq)
         for measure in (
             measures.nash_welfare,

@@ -6,21 +6,27 @@ Prices are the same too. Where buyers are tied, the allocation may be another of
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from .._equilibrium import Equilibrium
-from .._markets import FisherMarket, Market
-from .._utilities.ces import CES, CobbDouglas
-from .._utilities.leontief import Leontief, Routes
-from .._utilities.linear import Linear
-from .._utilities.quasilinear import QuasiLinear
+from ._equilibrium import Equilibrium
+from ._markets import FisherMarket, Market
+from ._solvers.auto import Auto
+from ._solvers.base import Chooser, Exact
+from ._utilities.ces import CES, CobbDouglas
+from ._utilities.leontief import Leontief, Routes
+from ._utilities.linear import Linear
+from ._utilities.quasilinear import QuasiLinear
 
-# Few and far apart: solving the largest takes far less time than compiling the smallest.
-_TRADERS, _GOODS = (64, 256), (32, 64)
+# Few and far apart: solving the largest takes far less time than compiling the smallest. No shape is square, so that
+# an array's sizes say which of its axes are traders and which goods.
+SMALL_SHAPES = ((32, 16), (64, 32))
+"""For a program that may solve again and again, which padding must not slow by much."""
+ROOMY_SHAPES = ((64, 32), (256, 32), (256, 64))
+"""For a process that solves once."""
 _FAMILIES = (Linear, QuasiLinear, Leontief, Routes, CobbDouglas, CES)  # In these, an entry of 0 is an unwanted good.
 _SOLD_OUT = 1 - 1e-6  # Well outside the certificate's tolerance.
 
@@ -29,22 +35,21 @@ def _grown(x: Any, shape: tuple[int, ...], mode: Any = "constant") -> np.ndarray
     return np.pad(np.asarray(x), [(0, new - old) for new, old in zip(shape, x.shape, strict=True)], mode)
 
 
-def padded(market: Market) -> Market | None:
-    """An unlabelled market in its standard shape; None if it has none."""
-    traders, goods = (
-        next((size for size in sizes if size >= own), 0)
-        for sizes, own in zip((_TRADERS, _GOODS), market.shape, strict=True)
-    )
+def padded(market: Market, solver: Chooser, shapes: Sequence[tuple[int, int]]) -> Market | None:
+    """An unlabelled market in the first shape that holds it; None if it cannot be padded."""
+    if not isinstance(solver, Auto | Exact) or solver.tol is not None or solver.max_steps is not None:
+        return None  # Stopped early, an answer depends on its path.
+    traders, goods = next((shape for shape in shapes if np.less_equal(market.shape, shape).all()), (0, 0))
     tables = [leaf for leaf in jax.tree.leaves(market.utility) if np.shape(leaf) == market.shape]
     # An exchange economy may have several equilibria, and padding could change which is found.
-    if not (traders and goods and tables and isinstance(market, FisherMarket) and type(market.utility) in _FAMILIES):
+    if not (traders and tables and isinstance(market, FisherMarket) and type(market.utility) in _FAMILIES):
         return None
     # A family's other numbers, such as rho, are one for each trader, and 0 may not be a valid one.
     utility = jax.tree.map(
         lambda x: _grown(x, (traders, goods)) if x.ndim == 2 else _grown(x, (traders,), "edge"), market.utility
     )
-    amounts = _grown(market.budgets, (traders,)), _grown(market.supply, (goods,))
-    return eqx.tree_at(lambda each: (each.utility, each.budgets, each.supply), market, (utility, *amounts))
+    supply, reserves = jax.tree.map(lambda x: _grown(x, (goods,)), (market.supply, market.reserves))
+    return FisherMarket(utility, _grown(market.budgets, (traders,)), supply, reserves)
 
 
 def _has_other_prices(market: Market, demand: np.ndarray, spending: np.ndarray) -> bool:
@@ -56,18 +61,14 @@ def _has_other_prices(market: Market, demand: np.ndarray, spending: np.ndarray) 
     return np.linalg.matrix_rank(np.asarray(market.utility.requirements)[spending > 0][:, sold_out]) < sold_out.sum()
 
 
-def trimmed(eq: Equilibrium, allocation: np.ndarray, market: Market) -> Equilibrium | None:
-    """A padded market's equilibrium cut to the real one's shape; None if the padding may have had a part in it."""
-    traders, goods = market.shape
+def trimmed(eq: Equilibrium, market: Market) -> Equilibrium | None:
+    """A padded market's equilibrium cut to the real one's, on the host; None if the padding may have shaped it."""
+    eq, (traders, goods) = jax.tree.map(np.asarray, dataclasses.replace(eq, market=None)), market.shape
+    (allocation,) = eq._plan
     spare = (allocation[traders:], allocation[:, goods:], eq.prices[goods:], eq.spending[traders:])
     if not eq.converged or any(np.any(x != 0) for x in spare):
         return None
     if _has_other_prices(market, np.asarray(eq.demand)[:goods], np.asarray(eq.spending)[:traders]):
         return None
-    return dataclasses.replace(
-        eq,
-        **{name: getattr(eq, name)[:goods] for name in ("prices", "demand", "price_error")},
-        **{name: getattr(eq, name)[:traders] for name in ("utilities", "spending")},
-        _plan=jax.tree.map(lambda x: x[:traders, :goods], eq._plan),
-        _anchor=None,
-    )
+    cuts = dict(zip(allocation.shape, map(slice, market.shape), strict=True))
+    return jax.tree.map(lambda x: x[tuple(cuts[size] for size in x.shape)], eq)

@@ -1,0 +1,161 @@
+"""Whole goods from an equilibrium of divisible ones."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from .._equilibrium import Equilibrium
+from .._graphs.rounding import Cycle, Edge, rounded, without_cycles
+from .._markets import FisherMarket
+from .._numerics.arrays import concrete, is_double
+from .._preferences.constrained import Constrained
+from .._preferences.stated import Searched
+from .._types import Allocation
+from .._utilities.linear import Linear
+
+
+def round_allocation(eq: Equilibrium, key: PRNGKeyArray | None = None) -> Allocation:
+    """An (m, n) array of whole numbers, from an equilibrium of linear utilities and whole supplies. Not for `jit`.
+
+    Everybody gets only goods that they buy in the equilibrium, so the result is efficient in a Fisher market. It is
+    also proportional up to one good, and each trader's spending is within one good's price of their budget (Barman and
+    Krishnamurthy, 2019).
+
+    With a `key` it is one draw of a lottery whose mean is the equilibrium's allocation. In every draw each amount, each
+    good's total and each trader's number of goods are the equilibrium's, rounded up or down; so a matching market gives
+    matchings. Each trader's value is within one good of theirs too. Without a key, markets other than a plain Fisher
+    market get a draw that is steered towards a high Nash welfare.
+
+    Raises:
+        ValueError: The market is not of that kind, the solve failed, or the result would leave a feasible set.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[5, 4, 1], [1, 4, 5]]), supply=[1, 2, 1]))
+        >>> jm.round_allocation(eq).tolist()
+        [[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]]
+    """
+    eq._require_single()
+    values, amounts = _values(eq), np.asarray(eq.allocation, float)
+    # What the solver leaves of a zero, and how far a total may be from whole.
+    dust = 1e-7 if is_double(eq.prices) else 2e-3
+    whole = np.floor(amounts + dust)
+    parts = np.where(amounts - whole > dust, amounts - whole, 0)
+    fisher = (
+        isinstance(eq.market, FisherMarket) and isinstance(eq.market.utility, Linear) and eq.market.reserves is None
+    )
+    if fisher and key is None:
+        ones = _within_a_good_of_budgets(parts, np.asarray(eq.prices, float), dust)
+    else:
+        gains = np.asarray(eq.incomes)[:, None] * values / np.maximum((values * amounts).sum(axis=1), 1e-300)[:, None]
+        ones = _lottery(parts, gains, key, dust)
+    for edge in ones:
+        whole[edge] += 1
+    result = jnp.asarray(whole, eq.prices.dtype)
+    _check_feasible(eq, result, dust)
+    return result
+
+
+def _values(eq: Equilibrium) -> Float[np.ndarray, "traders goods"]:
+    market, labels = eq.market, eq.market.utility._labels
+    if concrete(eq.prices) is None:
+        raise ValueError("round_allocation runs on the host. Call it outside `jit` and `vmap`, once for each key.")
+    if not eq.converged:
+        raise ValueError("This solve did not converge, so there is no equilibrium to round.")
+    supply = np.asarray(market.supply)
+    if (broken := np.flatnonzero(np.abs(supply - supply.round()) > 1e-9 * supply)).size:
+        raise ValueError(f"Good {labels.good(broken[0])} has supply {supply[broken[0]]:g}. Give whole supplies.")
+    rows = []
+    for group in market._traders.groups:
+        terms = group.terms if isinstance(group, Constrained) else (group,)
+        if not all(isinstance(term, Linear) or _is_straight(term, supply.dtype) for term in terms):
+            raise ValueError("Only linear utilities can be rounded: Linear or QuasiLinear, with any feasible sets.")
+        rows.append(jax.grad(lambda x, own=group: own._value(x).sum())(jnp.ones(group.shape, supply.dtype)))
+    return np.vstack(rows).astype(float)
+
+
+def _is_straight(term: Any, dtype: Any) -> bool:
+    """Whether a user's function has the same slopes at two unlike bundles, as linear values under bounds do."""
+    if not isinstance(term, Searched):
+        return False
+    slopes = jax.grad(lambda x: term._formula(x).sum())
+    bundle = jnp.broadcast_to(jnp.linspace(0.1, 0.4, term.shape[1], dtype=dtype), term.shape)
+    return np.allclose(slopes(bundle), slopes(1 - bundle), rtol=1e-5, atol=0)
+
+
+def _check_feasible(eq: Equilibrium, bundles: Allocation, dust: float) -> None:
+    traders, units = eq.market._traders, eq.market._clearing.units()
+    breaches = traders.breaches(traders.compress(bundles), units)
+    if any(np.max(breach) > dust for breach in breaches) or np.any(bundles.sum(axis=0) > eq.market.supply + 0.5):
+        raise ValueError(
+            "Whole goods would take a trader outside their feasible set. Rounding keeps only to whole bounds on single "
+            "goods and on a trader's number of goods."
+        )
+
+
+def _lottery(parts: np.ndarray, gains: np.ndarray, key: PRNGKeyArray | None, dust: float) -> list[Edge]:
+    """Rounds the fractions, each good's total, and each trader's totals over their best goods: the best k, for every k.
+
+    They are the flows of a circulation, in which each trader is a chain that hands out one good at each link.
+    """
+    flows: dict[Edge, float] = {(good, "all"): total for good, total in enumerate(parts.sum(axis=0).tolist())}
+    for trader in np.flatnonzero(parts.any(axis=1)).tolist():
+        link, left = "all", parts[trader].sum()
+        for good in sorted(np.flatnonzero(parts[trader]).tolist(), key=lambda good: gains[trader, good]):
+            flows[link, (trader, good)], flows[(trader, good), good] = left, parts[trader, good]
+            link, left = (trader, good), left - parts[trader, good]
+    random = key is not None and np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+
+    def onward(cycle: Cycle, forward: float, backward: float) -> bool:
+        if random:
+            return random.random() * (forward + backward) < backward  # The odds that keep every mean.
+        return sum(sign * gains[tail] for (tail, head), sign in cycle if isinstance(head, int)) >= 0
+
+    return [tail for (tail, head), flow in rounded(flows, onward, dust).items() if flow and isinstance(head, int)]
+
+
+def _in_units(amounts: Iterable[float], dust: float) -> Iterator[tuple[int, int]]:
+    """Amounts laid end to end and cut at each whole number: each one's place, with each unit that it touches."""
+    start = 0.0
+    for place, amount in enumerate(amounts):
+        yield from ((place, unit) for unit in range(int(start + dust), math.ceil(start + amount - dust)))
+        start += amount
+
+
+def _within_a_good_of_budgets(parts: np.ndarray, prices: np.ndarray, dust: float) -> list[Edge]:
+    """Barman and Krishnamurthy's rounding of the forest of traders and the units that they share."""
+    spending = {((int(i),), int(j)): parts[i, j] * prices[j] for i, j in zip(*np.nonzero(parts * prices), strict=True)}
+    holders = defaultdict[int, list[tuple[int, float]]](list)
+    for ((trader,), good), money in without_cycles(spending).items():
+        holders[good].append((trader, money / prices[good]))
+    sharers, shared, money = defaultdict[Edge, list[int]](list), defaultdict[int, list[Edge]](list), parts @ prices
+    for good, held in holders.items():
+        count = round(sum(amount for _, amount in held))
+        for place, unit in _in_units((amount for _, amount in held), dust):
+            if unit < count:  # Any more is rounding error.
+                sharers[good, unit].append(held[place][0])
+                shared[held[place][0]].append((good, unit))
+
+    ones = list[Edge]()
+
+    def give(trader: int, unit: Edge) -> None:
+        ones.append((trader, unit[0]))
+        money[trader] -= prices[unit[0]]
+
+    for unit in [unit for unit, traders in sharers.items() if len(traders) == 1]:
+        give(sharers.pop(unit)[0], unit)
+    for root in shared:
+        waiting = [root]
+        while waiting:
+            # A trader takes the units below them that they can afford, and leaves each other to a trader below it.
+            trader = waiting.pop()
+            for unit in (unit for unit in shared[trader] if unit in sharers):
+                below = [other for other in sharers.pop(unit) if other != trader]
+                give(trader if prices[unit[0]] <= money[trader] * (1 + dust) else below[0], unit)
+                waiting += below
+    return ones

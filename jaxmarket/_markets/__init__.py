@@ -1,0 +1,9 @@
+"""Markets: who the traders are, what there is to share, and where incomes come from."""
+
+from .bargaining import NashBargaining
+from .base import Market
+from .exchange import ExchangeMarket
+from .fisher import FisherMarket
+from .production import ProductionEconomy
+
+__all__ = ["ExchangeMarket", "FisherMarket", "Market", "NashBargaining", "ProductionEconomy"]

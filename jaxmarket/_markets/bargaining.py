@@ -1,0 +1,89 @@
+"""Nash's bargaining solution, as a market whose prices are multipliers."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._clearing import Bargaining, Budgets, Clearing
+from .._inputs import Fault, improper, one_each, trader_fault
+from .._numerics.arrays import example_of
+from .._preferences.abilities import Homogeneous, KeepsMoney
+from .._preferences.constrained import constrained, is_dense
+from .._preferences.traders import Traders
+from .._types import Data, PerGood, PerTrader
+from .._utilities.base import Utility
+from .base import Market, one_utility, promoted
+from .fisher import improper_supply
+
+
+class NashBargaining(Market):
+    """The allocation that maximises `sum_i w_i log(u_i - d_i)`, within the supply and each trader's feasible set.
+
+    `eq.prices` are the multipliers of supply. Nobody has a budget: `eq.incomes` are the weights, and `eq.spending` may
+    be more or less. The certificate's `regret` is the most that a trader could add to `log(u_i - d_i) - cost / w_i`.
+
+    Args:
+        utility: The traders' preferences, or a list of them as in `FisherMarket`. Each must be concave as it is
+            written, since rescaling a utility changes the solution.
+        weights: One for each trader, 1 by default. A dict or a pandas Series is matched by name.
+        supply: One for each good, 1 by default. Likewise.
+        disagreement: The utility d_i that each trader has without a deal, 0 by default. Likewise.
+
+    Examples:
+        >>> deal = jm.NashBargaining(jm.Linear([[1], [1]]), supply=10, disagreement=[4, 0])
+        >>> jm.solve(deal).utilities.round(2).tolist()
+        [7.0, 3.0]
+    """
+
+    utility: Utility
+    weights: PerTrader
+    supply: PerGood
+    disagreement: PerTrader | None
+
+    def __init__(
+        self, utility: Utility | Sequence[Utility], weights: Data = None, supply: Data = None, disagreement: Data = None
+    ):
+        utility = one_utility(utility)
+        (traders, goods), labels = utility.shape, utility._labels
+        like = next((x for x in (example_of(utility), weights, supply) if eqx.is_inexact_array(x)), None)
+        weights = one_each(1 if weights is None else weights, traders, "weights", "trader", like, labels.traders)
+        supply = one_each(1 if supply is None else supply, goods, "supply", "good", like, labels.goods)
+        if disagreement is not None:
+            disagreement = one_each(disagreement, traders, "disagreement", "trader", like, labels.traders)
+        self.utility, self.weights, self.supply, self.disagreement = promoted((utility, weights, supply, disagreement))
+        if utility._traders().any_has(KeepsMoney):
+            raise ValueError("QuasiLinear traders keep money, and bargainers pay none. Use Linear.")
+        if not (self._is_fisher or all(map(is_dense, utility._traders().groups))):
+            raise ValueError(
+                "Sparse and network families can bargain only with no disagreement point, and among homogeneous "
+                "traders without feasible sets. Pass a dense table."
+            )
+
+    @property
+    def _is_fisher(self) -> bool:
+        """Then it is Eisenberg and Gale's program, with the weights as budgets."""
+        groups = self.utility._traders().groups
+        return self.disagreement is None and all(isinstance(group, Homogeneous) for group in groups)
+
+    @property
+    def _traders(self) -> Traders:
+        if self._is_fisher:
+            return self.utility._traders()
+        points = jnp.zeros_like(self.weights) if self.disagreement is None else self.disagreement
+        return Traders(self.utility._traders(False).each(lambda g, own: constrained(g, disagreement=own), points))
+
+    @property
+    def _clearing(self) -> Clearing:
+        return (Budgets if self._is_fisher else Bargaining)(self.supply, self.weights, None)
+
+    def _own_faults(self) -> list[Fault]:
+        weight = "Trader {trader} has weight {value}. Weights must be finite and at least 0."
+        point = "Trader {trader} has disagreement utility {value}. It must be finite."
+        points = self.disagreement
+        return [
+            trader_fault(improper(self.weights), weight, self.weights),
+            improper_supply(self.supply),
+            Fault(self.weights.sum() == 0, "Every weight is 0. Give at least one trader a positive weight."),
+            *([] if points is None else [trader_fault(~jnp.isfinite(points), point, points)]),
+        ]

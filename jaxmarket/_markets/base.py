@@ -1,0 +1,156 @@
+"""What every market has: traders, a clearing rule, and its ways of being ill-formed."""
+
+import abc
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._clearing import Clearing
+from .._inputs import (
+    Fault,
+    as_floats,
+    one_each,
+    trader_fault,
+)
+from .._numerics.arrays import default_tolerance, dot, example_of
+from .._preferences.constrained import Constrained
+from .._preferences.traders import Traders
+from .._types import Data, PerGood, PerTrader, Plan
+from .._utilities.base import Utility
+from .._utilities.mixed import Mixed
+
+T = TypeVar("T")
+
+
+class Market(eqx.Module):
+    """The base class of `FisherMarket`, `ExchangeMarket`, `NashBargaining` and `ProductionEconomy`."""
+
+    utility: eqx.AbstractVar[Utility]
+    supply: eqx.AbstractVar[PerGood]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(traders, goods)."""
+        traders, goods = self.utility.shape[-2:]  # In a batch, a user's `shape` may have the batch's axes too.
+        return traders, goods
+
+    @property
+    def trader_names(self) -> Sequence[Hashable]:
+        """The traders' names, or their numbers."""
+        return self.utility._labels.traders or range(self.shape[0])
+
+    @property
+    def good_names(self) -> Sequence[Hashable]:
+        """The goods' names, or their numbers."""
+        return self.utility._labels.goods or range(self.shape[1])
+
+    def incomes(self, prices: Data) -> PerTrader:
+        """What each trader can spend at these prices."""
+        return self._clearing.incomes(self._as_prices(prices))
+
+    def excess_demand(self, prices: Data) -> PerGood:
+        """Total demand less supply."""
+        return _excess_demand(self, self._as_prices(prices))
+
+    def _as_prices(self, prices: Data, what: str = "prices") -> PerGood:
+        prices = one_each(prices, self.shape[1], what, "good", self.supply, self.utility._labels.goods)
+        return prices.astype(self.supply.dtype)
+
+    @property
+    def _traders(self) -> Traders:
+        return self.utility._traders()
+
+    @property
+    @abc.abstractmethod
+    def _clearing(self) -> Clearing: ...
+
+    def _settled(self, prices: PerGood, plan: Plan) -> Clearing:
+        """The clearing rule, once what is made and what is paid in taxes are known."""
+        return self._clearing
+
+    @property
+    def _benchmark_prices(self) -> PerGood | None:
+        """Prices near an equilibrium's, if the market was calibrated to one."""
+        return None
+
+    @abc.abstractmethod
+    def _own_faults(self) -> list[Fault]: ...
+
+    def _faults(self) -> list[Fault]:
+        units = self._clearing.units()
+        return [*self._own_faults(), *self._traders.faults(units.stocked, units.funded)]
+
+    @property
+    def _may_be_obstructed(self) -> bool:
+        return self._traders.any_has(Constrained)
+
+    def _obstacles(self, prices: PerGood, plan: Plan) -> list[Fault]:
+        """The faults that only a solve can bring out, judged at the answer on which it stalled."""
+        if not self._traders.any_has(Constrained):
+            return []
+        clearing = self._settled(prices, plan)
+        units = clearing.units()
+        prices = jnp.where(jnp.isfinite(prices).all() & (prices.max() > 0), prices, units.money / units.goods)
+        worth = dot(prices, units.goods)
+        cost, short = self._traders.least_costs(prices, units.shares * worth)
+        # With no bundle to be had, the multipliers prove a cost without limit.
+        empty, margin = cost > 1e4 * worth, 1 - default_tolerance(prices) ** 0.5
+        neediest = (cost == cost.max()) & (cost.sum() > margin * worth) & clearing.fixed_incomes
+        unreachable = "Trader {trader} cannot get more than their disagreement utility"
+        return [
+            trader_fault(empty & ~short, "Trader {trader}'s feasible set is empty. Loosen a constraint."),
+            trader_fault(empty, f"{unreachable} within their feasible set. Lower it."),
+            trader_fault(
+                neediest & short, f"{unreachable} from the supply, if the others are to get theirs. Lower it."
+            ),
+            trader_fault(
+                neediest,
+                "The supply is too small for every trader to stay in their feasible set, and trader {trader} needs the "
+                "most. Add supply, or loosen a constraint.",
+            ),
+            trader_fault(
+                clearing.overspending(cost, clearing.incomes(prices)) > 1 - margin,
+                "Trader {trader} cannot afford any bundle of their feasible set, at the prices that the others bid. "
+                "Loosen a constraint, or raise that trader's income.",
+            ),
+        ]
+
+
+def promoted(tree: T) -> T:
+    """The tree with all its floating-point arrays in the widest of their types."""
+    dtype = example_of(tree).dtype
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)
+
+
+def one_utility(utility: Any) -> Utility:
+    parts = list(utility) if isinstance(utility, list | tuple) else [utility]
+    if not parts or not all(isinstance(part, Utility) for part in parts):
+        raise ValueError(
+            "A market's first argument must be a utility, or a list of them. "
+            "Wrap a table of values, as in `Linear(values)`."
+        )
+    parts = [_with_arrays(part) for part in parts]
+    return parts[0] if len(parts) == 1 else Mixed(parts)
+
+
+def _with_arrays(utility: Utility) -> Utility:
+    """A user's family may hold NumPy arrays and Python floats. As JAX arrays they can change without a new trace."""
+    like = example_of(utility)
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f"):
+            return as_floats(leaf, f"A field of {type(utility).__name__}", like)
+        return leaf
+
+    if len(utility.shape) != 2:
+        raise ValueError(f"{type(utility).__name__}.shape is {utility.shape}. Make it (traders, goods).")
+    return jax.tree.map(convert, utility)
+
+
+@eqx.filter_jit
+def _excess_demand(market: Market, prices: PerGood) -> PerGood:
+    return market._traders.total(market._traders.best_plan(prices, market.incomes(prices))) - market.supply

@@ -1,0 +1,64 @@
+"""Exchange economies."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+
+from .._clearing import Clearing, Endowments
+from .._inputs import Fault, Labels, improper_entries, labels_of, position
+from .._numerics.tables import Dense
+from .._preferences.abilities import KeepsMoney
+from .._types import Allocation, Data, PerGood
+from .._utilities.base import Utility
+from .base import Market, one_utility, promoted
+
+
+class ExchangeMarket(Market):
+    """Traders who sell their endowments to buy what they want.
+
+    Args:
+        utility: The traders' preferences, or a list of them as in `FisherMarket`.
+        endowments: (m, n), at least 0. A DataFrame is matched by name.
+        numeraire: The good, by number or name, whose price is 1. By default prices sum to 1.
+
+    Examples:
+        >>> economy = jm.ExchangeMarket(jm.CobbDouglas([[1, 1], [1, 3]]), [[1, 0], [0, 1]], numeraire=0)
+        >>> [round(price, 2) for price in jm.solve(economy).prices.tolist()]
+        [1.0, 2.0]
+    """
+
+    utility: Utility
+    endowments: Allocation
+    numeraire: int | None = eqx.field(static=True)
+
+    def __init__(self, utility: Utility | Sequence[Utility], endowments: Data, numeraire: Hashable | None = None):
+        utility, endowments, self.numeraire = owners(utility, endowments, numeraire)
+        self.utility, self.endowments = promoted((utility, endowments))
+
+    @property
+    def supply(self) -> PerGood:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The total endowment of each good."""
+        return self.endowments.sum(axis=-2)
+
+    @property
+    def _clearing(self) -> Clearing:
+        return Endowments(self.supply, self.endowments, self.numeraire)
+
+    def _own_faults(self) -> list[Fault]:
+        nothing = Fault(self.endowments.sum() == 0, "Nobody owns anything. Give at least one trader an endowment.")
+        return [improper_entries(Dense(self.endowments), "endowment"), nothing]
+
+
+def owners(utility: Any, endowments: Data, numeraire: Hashable | None) -> tuple[Utility, Allocation, int | None]:
+    """These arguments of an economy, checked and converted."""
+    utility = one_utility(utility)
+    if utility._traders().any_has(KeepsMoney):
+        raise ValueError(
+            "QuasiLinear traders keep money, and an exchange economy has none. Add money as a good, with Linear."
+        )
+    if utility._labels == Labels():
+        utility = utility.named(labels_of(endowments).traders, labels_of(endowments).goods)
+    goods = (utility._labels.goods, utility.shape[1])
+    place = None if numeraire is None else position(numeraire, *goods, "good for the numeraire")
+    return utility, utility._as_allocation(endowments, "endowments"), place

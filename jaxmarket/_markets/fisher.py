@@ -1,0 +1,78 @@
+"""Fisher markets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from .._clearing import Budgets, Clearing, Pacing
+from .._groups import joined
+from .._inputs import Fault, good_fault, improper, one_each, trader_fault
+from .._numerics.arrays import example_of
+from .._preferences.abilities import KeepsMoney
+from .._types import Data, PerGood, PerTrader
+from .._utilities.base import Utility
+from .base import Market, one_utility, promoted
+
+
+class FisherMarket(Market):
+    """Buyers with money, and goods in fixed supply. Prices are in the budgets' money.
+
+    Args:
+        utility: The buyers' preferences. A list of utilities is a market of mixed families, traders in that order.
+        budgets: One for each buyer, 1 by default. A dict or a pandas Series is matched by name.
+        supply: One for each good, 1 by default. Likewise.
+        reserves: The least price of each good. Likewise. A good may go unsold only at its reserve, and is reported at
+            it.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[1, 4, 3], [4, 2, 1], [1, 1, 2]]), budgets=[1, 1, 3])
+        >>> [round(price, 2) for price in jm.solve(market).prices.tolist()]
+        [1.25, 1.25, 2.5]
+    """
+
+    utility: Utility
+    budgets: PerTrader
+    supply: PerGood
+    reserves: PerGood | None = None
+
+    def __init__(
+        self, utility: Utility | Sequence[Utility], budgets: Data = None, supply: Data = None, reserves: Data = None
+    ):
+        utility = one_utility(utility)
+        (traders, goods), labels, like = utility.shape, utility._labels, example_of(utility)
+        like = next((x for x in (like, budgets, supply) if eqx.is_inexact_array(x)), None)
+        budgets = one_each(1 if budgets is None else budgets, traders, "budgets", "trader", like, labels.traders)
+        supply = one_each(1 if supply is None else supply, goods, "supply", "good", like, labels.goods)
+        reserves = None if reserves is None else one_each(reserves, goods, "reserves", "good", like, labels.goods)
+        self.utility, self.budgets, self.supply, self.reserves = promoted((utility, budgets, supply, reserves))
+
+    def incomes(self, prices: Data) -> PerTrader:
+        return self.budgets
+
+    @property
+    def _clearing(self) -> Clearing:
+        def spendable(group: Any, budgets: PerTrader) -> PerTrader:
+            return group._spendable(budgets, self.supply) if isinstance(group, KeepsMoney) else budgets
+
+        if not self._traders.any_has(KeepsMoney):
+            return Budgets(self.supply, self.budgets, self.reserves)
+        return Pacing(self.supply, self.budgets, self.reserves, joined(self._traders.each(spendable, self.budgets)))
+
+    def _own_faults(self) -> list[Fault]:
+        reserve = "Good {good} has reserve {value}. Reserves must be finite and at least 0."
+        return [
+            *([] if self.reserves is None else [good_fault(improper(self.reserves), reserve, self.reserves)]),
+            trader_fault(
+                improper(self.budgets),
+                "Trader {trader} has budget {value}. Budgets must be finite and at least 0.",
+                self.budgets,
+            ),
+            improper_supply(self.supply),
+            Fault(self.budgets.sum() == 0, "No trader has any money. Give at least one a positive budget."),
+        ]
+
+
+def improper_supply(supply: PerGood) -> Fault:
+    message = "Good {good} has supply {value}. Supplies and capacities must be finite and at least 0."
+    return good_fault(improper(supply), message, supply)

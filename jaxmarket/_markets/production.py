@@ -1,0 +1,178 @@
+"""Economies with producers and taxes."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._clearing import Production
+from .._inputs import Fault, Labels, entry_fault, improper, one_each, trader_fault, unique_names
+from .._numerics.arrays import constant, divide, dot, unit
+from .._numerics.tables import Dense
+from .._preferences.traders import Traders
+from .._producers.base import Firms, Producer
+from .._types import Allocation, Count, Data, Flag, GoodMask, PerGood, PerTrader, Plan
+from .._utilities.base import Utility
+from .base import Market, one_utility, promoted
+from .exchange import owners
+
+_COSTING_ROUNDS = 6  # Only the order of magnitude is needed, and few chains of production are longer.
+
+
+class ProductionEconomy(Market):
+    """An exchange economy with producers, who make no profit, and taxes, which go back to the traders.
+
+    Its equilibrium also has `levels`, `output` and `tax_revenue`. `eq.demand` is net of what producers make, so it
+    compares with the endowments. `eq.incomes` include tax revenue, which `incomes(prices)` here cannot know.
+
+    Args:
+        utility: The consumers' preferences, or a list of them as in `FisherMarket`.
+        endowments: (m, n). A negative one is a fixed demand, paid for before anything else.
+        producers: `Activities`, `Sectors`, or a list of them.
+        revenue_shares: Each consumer's part of the tax revenue, scaled to sum to 1. Equal by default.
+        numeraire: The good, by number or name, whose price is 1. By default prices sum to 1.
+
+    Examples:
+        >>> firm = jm.Activities([[1, -1, -1]])
+        >>> economy = jm.ProductionEconomy(jm.CobbDouglas([[9, 1, 0]]), [[0, 5, 3]], firm, numeraire=1)
+        >>> eq = jm.solve(economy)
+        >>> eq.prices.round(2).tolist(), eq.levels.round(2).tolist()
+        ([6.0, 1.0, 5.0], [3.0])
+    """
+
+    utility: Utility
+    endowments: Allocation
+    producers: Producer | tuple[Producer, ...]
+    revenue_shares: PerTrader
+    numeraire: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        utility: Utility | Sequence[Utility],
+        endowments: Data,
+        producers: Producer | Sequence[Producer],
+        revenue_shares: Data = None,
+        numeraire: Hashable | None = None,
+    ):
+        listed = isinstance(producers, list | tuple)
+        parts, utility = tuple(producers) if listed else (producers,), one_utility(utility)  # pyright: ignore[reportArgumentType]
+        if not parts or not all(isinstance(part, Producer) for part in parts):
+            raise ValueError("producers must be Activities, Sectors or a list of them. With none, use ExchangeMarket.")
+        if other := [part.shape[1] for part in parts if part.shape[1] != utility.shape[1]]:
+            raise ValueError(
+                f"A producer has {other[0]} goods and the consumers {utility.shape[1]}. Give all the same."
+            )
+        goods = Labels.shared([Labels(goods=part._labels.goods) for part in (utility, *parts)]).goods
+        if utility._labels.goods is None and not hasattr(endowments, "columns"):
+            utility = utility.named(goods=goods)
+        utility, endowments, self.numeraire = owners(utility, endowments, numeraire)
+        Labels.shared([Labels(goods=goods), Labels(goods=utility._labels.goods)])
+        shares = 1 if revenue_shares is None else revenue_shares
+        shares = one_each(shares, utility.shape[0], "revenue_shares", "trader", endowments, utility._labels.traders)
+        whole = promoted((utility, endowments, parts if listed else parts[0], shares))
+        self.utility, self.endowments, self.producers, self.revenue_shares = whole
+
+    @property
+    def supply(self) -> PerGood:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The total endowment of each good."""
+        return self.endowments.sum(axis=-2)
+
+    @property
+    def producer_names(self) -> Sequence[Hashable]:
+        """The producers' names, or their numbers."""
+        names: list[Hashable] = []
+        for part in self._firms.parts:
+            names += part._labels.traders or range(len(names), len(names) + part.shape[0])
+        return names
+
+    @property
+    def _firms(self) -> Firms:
+        return Firms(self.producers if isinstance(self.producers, tuple) else (self.producers,))
+
+    @property
+    def _traders(self) -> Traders:
+        return Traders((*self.utility._traders().groups, self._firms))
+
+    @property
+    def _clearing(self) -> Production:
+        shares, zero = self.revenue_shares / self.revenue_shares.sum(), jnp.zeros_like(self.supply)
+        survey = _survey(*constant((self._firms, self.endowments)))
+        return Production(self.supply, self.endowments, self.numeraire, shares, *survey, zero, zero[0])
+
+    def _settled(self, prices: PerGood, plan: Plan) -> Production:
+        operation, levels = self._firms._operation(prices), plan[-1]
+        made, revenue = dot(levels, operation.outputs), dot(levels, operation.taxes(prices))
+        return dataclasses.replace(self._clearing, made=made, revenue=revenue)
+
+    @property
+    def _benchmark_prices(self) -> PerGood | None:
+        return jnp.ones_like(self.supply) if self._firms.calibrated else None
+
+    @property
+    def _producer_labels(self) -> Labels:
+        named = any(part._labels.traders for part in self._firms.parts)
+        return Labels(unique_names(self.producer_names, "producer") if named else None, self.utility._labels.goods)
+
+    def _own_faults(self) -> list[Fault]:
+        owned, shares = self.endowments, self.revenue_shares
+        return [
+            entry_fault(
+                Dense(owned), ~jnp.isfinite(owned), "Trader {trader} owns {value} of good {good}. Make it finite."
+            ),
+            Fault(~(owned > 0).any(), "Nobody owns anything. Give at least one trader an endowment."),
+            trader_fault(
+                improper(shares), "Trader {trader} has revenue share {value}. Make it finite and at least 0.", shares
+            ),
+            Fault(shares.sum() == 0, "The revenue shares are all 0. Give at least one trader a positive share."),
+            *self._firms.faults(self._producer_labels),
+            trader_fault((owned < 0).any(axis=1) & ~self._clearing.units().funded, _IN_DEBT),
+        ]
+
+    @property
+    def _may_be_obstructed(self) -> bool:
+        return True
+
+    def _obstacles(self, prices: PerGood, plan: Plan) -> list[Fault]:
+        operation, clearing = self._firms._operation(prices), self._settled(prices, plan)
+        # Where a cycle of activities gains, their levels run away from the others' and cancel each other's inputs.
+        moved = plan[-1] * (operation.outputs / clearing.units().goods[None]).max(axis=1)
+        levels = jnp.where((moved > 1e-2 * moved.max()) & (moved > 100), plan[-1], 0)
+        used, made = dot(levels, operation.inputs), dot(levels, operation.outputs)
+        cycle = (self._firms.by_producer(levels) > 0) & (made >= 0.999 * used).all() & (made > 1.01 * used).any()
+        message = "Producer {trader}, together with others, makes something from nothing. Check their inputs."
+        return [
+            trader_fault(cycle, message)._replace(labels=self._producer_labels),
+            trader_fault(clearing.incomes(prices) < 0, _IN_DEBT),
+            *super()._obstacles(prices, plan),
+        ]
+
+
+_IN_DEBT = (
+    "Trader {trader}'s income is negative: their fixed demands and their part of any subsidies cost more than they "
+    "own. Lower those, or raise that trader's endowment."
+)
+
+
+@eqx.filter_jit
+def _survey(firms: Firms, endowments: Allocation) -> tuple[PerGood, GoodMask, Flag]:
+    """A natural amount of each good, which goods are dealt in at all, and whether anything is taxed."""
+    owned = jnp.maximum(endowments, 0).sum(axis=0)
+    inputs, outputs, paid, kept = firms._operation(jnp.ones_like(owned))
+    dealt = (endowments != 0).any(axis=0) | (inputs > 0).any(axis=0) | (outputs > 0).any(axis=0)
+    taxed = ((paid != inputs) | (kept != outputs)).any()
+    if firms.calibrated:
+        return unit(owned + outputs.sum(axis=0)), dealt, taxed
+
+    # Let each endowment be worth 1, and price what is made by its cost. A natural amount is then worth 1 too.
+    scarcity, primary = divide(1, owned), ~(outputs > 0).any(axis=0)
+
+    def cost(number: Count, prices: PerGood) -> PerGood:
+        # What can be made is priced by its endowment only as a last resort, since that may be a mere trace.
+        prices = jnp.where((prices == 0) & (primary | (number >= _COSTING_ROUNDS)), scarcity, prices)
+        offers = divide(dot(inputs, prices)[:, None], outputs)
+        best = jnp.where(offers > 0, offers, jnp.inf).min(axis=0)
+        return jnp.where(best < jnp.inf, jnp.where(owned > 0, jnp.minimum(best, scarcity), best), prices)
+
+    return 1 / unit(jax.lax.fori_loop(0, 2 * _COSTING_ROUNDS, cost, jnp.zeros_like(owned))), dealt, taxed

@@ -1,0 +1,1 @@
+"""Firms with constant returns to scale."""
