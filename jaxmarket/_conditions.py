@@ -122,6 +122,9 @@ class Conditions(eqx.Module):
     def softened(self, sharpness: Scalar) -> "Conditions":
         return dataclasses.replace(self, block=self.block.softened(sharpness))
 
+    def lagging(self, inertia: Scalar | None) -> "Conditions":
+        return self if inertia is None else dataclasses.replace(self, block=self.block.lagging(inertia))
+
     def held(self, holding: Flag) -> "Conditions":
         """While `holding`, prices stay as they are and the markets need not clear."""
         return dataclasses.replace(self, holding=holding)

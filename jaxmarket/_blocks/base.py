@@ -106,14 +106,12 @@ class Traits(NamedTuple):
         symmetric: The price matrix is symmetric and positive semidefinite.
         unique_prices: Equilibrium pins down every price and free variable.
         convex: At fixed incomes the central path has no bends, so there is no use in setting out again.
-        straight: Bends are so rare that a few new starts get round them, and the path need not be followed closely.
     """
 
     linear: bool = True
     symmetric: bool = True
     unique_prices: bool = False
     convex: bool = True
-    straight: bool = True
 
 
 class Block(eqx.Module):
@@ -163,6 +161,14 @@ class Softens(eqx.Module):
     @abc.abstractmethod
     def softened(self, sharpness: Scalar) -> Self:
         """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
+
+
+class Lags(eqx.Module):
+    """A block whose path has so many bends that its traders must be made to adjust gradually."""
+
+    @abc.abstractmethod
+    def lagging(self, inertia: Scalar) -> Self:
+        """Its linearisation lets a trader overspend by `inertia` for each unit of the log of their money's worth."""
 
 
 class Earnings(NamedTuple):

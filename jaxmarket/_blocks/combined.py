@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._groups import each, spans, summed
 from .._numerics.systems import combine
 from .._types import GoodMask, PerGood, PerTrader, Plan, Scalar
-from .base import Arrays, Block, Earnings, Equations, Local, Pair, Pays, Response, Scales, Softens, Traits
+from .base import Arrays, Block, Earnings, Equations, Lags, Local, Pair, Pays, Response, Scales, Softens, Traits
 from .smooth import ShareBlock
 
 T = TypeVar("T")
@@ -55,6 +55,14 @@ class Blocks(eqx.Module):
 
     def softened(self, sharpness: Scalar) -> "Blocks":
         parts = tuple(part.softened(sharpness) if isinstance(part, Softens) else part for part in self.parts)
+        return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
+
+    @property
+    def lags(self) -> bool:
+        return any(isinstance(part, Lags) for part in self.parts)
+
+    def lagging(self, inertia: Scalar) -> "Blocks":
+        parts = tuple(part.lagging(inertia) if isinstance(part, Lags) else part for part in self.parts)
         return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
 
     def elastic_goods(self, prices: PerGood, alone: bool) -> GoodMask | None:

@@ -5,6 +5,7 @@ with its multiplier, which for a bargainer is a budget pair; and likewise the ot
 each room is what its constraint leaves.
 """
 
+import dataclasses
 from typing import Self
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from .._numerics.systems import PriceMatrix, Product, combine
 from .._numerics.tables import Dense
 from .._storage.held import Held
 from .._types import PerGood, PerTrader, Scalar
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits, Units, centred
+from .base import Arrays, Block, Equations, Lags, Local, Pair, Response, Scales, Softens, Traits, Units, centred
 from .program import Amounts, Lagrangian
 
 
@@ -31,10 +32,11 @@ def _joined(first: PerTrader, others: PerRow) -> PerRow:
     return jnp.hstack([first[:, None], others])
 
 
-class ConstrainedBlock(Block, Softens):
+class ConstrainedBlock(Block, Softens, Lags):
     """See the module's docstring."""
 
     own: Lagrangian
+    inertia: Scalar | None = None
 
     @property
     def units(self) -> Units:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -43,9 +45,7 @@ class ConstrainedBlock(Block, Softens):
     @property
     def traits(self) -> Traits:  # pyright: ignore[reportIncompatibleVariableOverride]
         bargains = self.own.bargains
-        return Traits(
-            linear=bargains and self.own.structure is None, symmetric=bargains, convex=bargains, straight=bargains
-        )
+        return Traits(linear=bargains and self.own.structure is None, symmetric=bargains, convex=bargains)
 
     @property
     def workspace(self) -> int:
@@ -58,11 +58,14 @@ class ConstrainedBlock(Block, Softens):
         return jnp.ones_like(self.units.money)
 
     def softened(self, sharpness: Scalar) -> Self:
-        """The constraints give way by as much as the barrier.
+        """The constraints give way in proportion to the barrier; and at first so far that the empty bundle fits.
 
         So the path has points even where a set has no interior, as an equality written as two rows has none.
         """
-        return eqx.tree_at(lambda block: block.own.leeway, self, 1 / sharpness)
+        return eqx.tree_at(lambda block: block.own.leeway, self, (0.1 + 0.9 / sharpness) / sharpness)
+
+    def lagging(self, inertia: Scalar) -> Self:
+        return self if self.own.bargains else dataclasses.replace(self, inertia=inertia)
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         own, count = self.own, lambda where: where.sum(axis=1, dtype=weights.dtype)
@@ -122,6 +125,8 @@ class ConstrainedBlock(Block, Softens):
         own, z, goods, buying = self.own, local.quantities[0], self.own.goods, gains[0]
         rows, dearness = own.constraints(z, prices, incomes)[1], own.weights(local.free)[1]
         curvature, give = own.curvature(z, local.free), jnp.where(own.present, _joined(*gains[1:]), 1)
+        if self.inertia is not None:
+            give = give.at[:, 0].add(divide(self.inertia * self.units.shares, local.free[:, 0]))
         compliance = curvature and curvature.compliance(buying[:, :goods], jnp.zeros_like(z[:, :goods]))
 
         def relaxed(x: Amounts) -> Amounts:

@@ -73,7 +73,7 @@ class ProductionBlock(Block, Pays, Softens):
     present: Bool[Array, " processes"]
     leeway: Scalar
     calibrated: bool = eqx.field(static=True)
-    traits: ClassVar = Traits(linear=False, symmetric=False, convex=False, straight=False)
+    traits: ClassVar = Traits(linear=False, symmetric=False, convex=False)
 
     def __init__(self, technology: Technology, units: Units, calibrated: bool):
         self.technology, self.units, self.calibrated = technology, units, calibrated

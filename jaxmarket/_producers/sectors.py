@@ -1,9 +1,11 @@
 """Sectors: a production function for inputs, a frontier of joint outputs, and taxes on both."""
 
-from typing import NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._blocks.nested import Spending, spend, substitution
@@ -20,6 +22,7 @@ from .._inputs import (
     is_nested,
     labels_of,
     one_each,
+    position,
     trader_fault,
 )
 from .._numerics.arrays import constant, divide, dot, is_double, log, unit
@@ -96,6 +99,8 @@ class Sectors(Producer):
         transformation: Data = 0,
         input_taxes: Data = 0,
         output_taxes: Data = 0,
+        *,
+        nests: Sequence[tuple[Sequence[Hashable], Data]] = (),
     ) -> "Sectors":
         """CES sectors that use and make just what two tables say, at unit prices and level 1.
 
@@ -109,11 +114,13 @@ class Sectors(Producer):
             transformation: As in `Sectors`.
             input_taxes: Likewise.
             output_taxes: Likewise.
+            nests: Groups of inputs, such as the factors, that have an elasticity of their own: each is (goods by name
+                or number, elasticity). `elasticity` is then that among the groups and the other inputs.
         """
         labels, used = labels_of(inputs), as_dense(inputs, "inputs")
-        function = NestedCES(range(used.shape[1]), used, 1).named(labels.traders, labels.goods)
-        elasticity = one_each(elasticity, len(used), "elasticity", "sector", used, labels.traders)
-        sectors = Sectors(function, outputs, transformation, input_taxes, output_taxes)
+        sectors = Sectors(
+            _calibrated(used, elasticity, nests, labels), outputs, transformation, input_taxes, output_taxes
+        )
         paid, kept = constant((1 + sectors.input_taxes, 1 - sectors.output_taxes))
         taxed, untaxed = (sectors.outputs * kept - used * paid).sum(axis=1), (sectors.outputs - used).sum(axis=1)
         own = jnp.abs(taxed) <= jnp.abs(untaxed)
@@ -126,12 +133,8 @@ class Sectors(Producer):
         # Published tables are rounded.
         gap = constant(jnp.where(jnp.abs(gap) <= (1e-6 if is_double(gap) else 1e-4) * costs, 0, gap))
         benchmark = Benchmark(jnp.where(costs > 0, costs, 1)[:, None] / paid, kept, gap)
-        return eqx.tree_at(
-            lambda each: (each.inputs.weights, each.inputs.elasticity, each._benchmark),
-            sectors,
-            (used * paid, elasticity, benchmark),
-            is_leaf=lambda node: node is None,
-        )
+        parts = (_calibrated(used * paid, elasticity, nests, sectors._labels), benchmark)
+        return eqx.tree_at(lambda each: (each.inputs, each._benchmark), sectors, parts, is_leaf=lambda x: x is None)
 
     def with_taxes(self, input_taxes: Data = None, output_taxes: Data = None) -> Self:
         """The same sectors under other rates. Those that are left out stay as they are."""
@@ -251,3 +254,19 @@ class Sectors(Producer):
             faults.append(trader_fault(self._benchmark.gap != 0, message, self._benchmark.gap))
         nothing = "Sector {trader} makes something from nothing. Give it an input."
         return [*faults, trader_fault(self.outputs.any(axis=1) & ~inputs.any(axis=1), nothing)]
+
+
+def _calibrated(
+    costs: Quantities, elasticity: Data, nests: Sequence[tuple[Sequence[Hashable], Data]], labels: Labels
+) -> Utility:
+    """The production function that spends in these proportions at unit prices."""
+
+    def nest(children: list[Any], weights: list[Array], elasticity: Data) -> NestedCES:
+        elasticity = one_each(elasticity, len(costs), "elasticity", "sector", costs, labels.traders)
+        return NestedCES(children, jnp.column_stack(weights), elasticity)
+
+    groups = [[position(good, labels.goods, costs.shape[1], "good") for good in goods] for goods, _ in nests]
+    inner = [nest(goods, [costs[:, goods]], own) for goods, (_, own) in zip(groups, nests, strict=True)]
+    others = sorted(set(range(costs.shape[1])).difference(*groups))
+    weights = [costs[:, np.array(others, int)], *(each.weights.sum(axis=1) for each in inner)]
+    return nest([*others, *inner], weights, elasticity).named(labels.traders, labels.goods)

@@ -13,6 +13,7 @@ from .._conditions import Anchor
 from .._markets import Market
 from .._numerics.arrays import concrete, default_tolerance, worst
 from .._preferences.abilities import Oracle
+from .._preferences.constrained import Constrained
 from .._storage.base import Outcome
 from .._types import Count, Flag, PerGood, Plan, Scalar
 from .clock import Clock
@@ -161,5 +162,6 @@ class Exact(Certifying):
         return self.tol is not None or worst(price_error) <= price_tolerance(price_error)
 
     def _limit(self, market: Market) -> Count:
-        default = 50_000 if market._traders.any_has(Oracle) else 3000  # Each refill of a pool takes a run of steps.
+        # Each refill of a pool takes a run of steps, and feasible sets take many short ones.
+        default = 50_000 if market._traders.any_has(Oracle) or market._traders.any_has(Constrained) else 3000
         return jnp.int32(default) if self.max_steps is None else super()._limit(market)

@@ -52,7 +52,7 @@ class InteriorPoint(Exact):
     Args:
         tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32. With a looser one the
             solver stops as soon as it can, without the exact finish.
-        max_steps: The step limit: by default 3,000, or 50,000 where trees are generated.
+        max_steps: The step limit: by default 3,000, or 50,000 with trees or feasible sets.
     """
 
     def _first_pool(self, market: Market) -> Pool:

@@ -1,8 +1,8 @@
 """Following the central path until it is clear which side of each pair goes to zero.
 
 In an exchange economy, or where traders have caps or income effects, plain Newton steps can get stuck. Later starts are
-from random prices, which is cheap. With endowments or feasible sets the last few follow the path closely, which is
-surer.
+from random prices, which is cheap. In an exchange economy the last few follow the path closely, which is surer. With
+feasible sets, bends are the rule, and most starts take gradual steps.
 """
 
 from typing import NamedTuple
@@ -16,12 +16,13 @@ from .._types import Count, Flag, PerGood, Scalar
 from .clock import Clock
 from .continuation import Heading, along_path
 from .restarts import EVEN_PRICES, Restart
-from .steps import Move, Solve, damped, eased, hidden_errors, moved, predictor_corrector, total_weight
+from .steps import Move, Solve, damped, eased, gradual, hidden_errors, moved, predictor_corrector, total_weight
 from .trace import Progress
 
 _QUICK_STARTS = 20
 RANDOM_STARTS = _QUICK_STARTS + 2
 _FIRST_STRIDE = 0.15  # Each further close run takes a third of the last one's.
+_PATIENCE = 1000  # Gradual steps from one start. A matching market takes about ten for each trader.
 _RELEASE = 1e-3  # The barrier below which held prices are let go.
 
 
@@ -31,11 +32,15 @@ class Exploring(NamedTuple):
     Attributes:
         holding: Keep the prices still until the traders have settled at them. There may be several equilibria, and the
             central path would forget which one the start is near.
-        heading: For following the path closely, unless its bends are rare enough for new starts to miss them.
+        heading: For following the path closely, where incomes depend on prices.
+        inertia: For gradual steps, if the traders can lag; 0 on the starts that take plain ones.
+        taken: The steps since the start.
     """
 
     holding: Flag
     heading: Heading | None
+    inertia: Scalar | None
+    taken: Count
 
 
 class Position(NamedTuple):
@@ -55,9 +60,10 @@ def set_out(conditions: Conditions, restart: Restart) -> Position:
     point, exploring = conditions.start(prices, one), None
     if not conditions.convex:
         holding = (restart.number != EVEN_PRICES) & (restart.number <= EVEN_PRICES + _QUICK_STARTS)
-        straight = conditions.clearing.fixed_incomes and conditions.block.traits.straight
-        heading = None if straight else jax.tree.map(jnp.zeros_like, Heading(point, one))
-        exploring = Exploring(holding, heading)
+        heading = None if conditions.clearing.fixed_incomes else jax.tree.map(jnp.zeros_like, Heading(point, one))
+        gradually = (restart.number % 3 != 2) & (restart.number <= EVEN_PRICES + _QUICK_STARTS)
+        inertia = jnp.where(gradually, 1e-3 * one, 0) if conditions.block.lags else None
+        exploring = Exploring(holding, heading, inertia, jnp.int32(0))
     return Position(point, one, jnp.full_like(prices, jnp.inf), jnp.bool_(False), exploring)
 
 
@@ -75,13 +81,15 @@ def follow(
         else:
             stepping = conditions if exploring is None else conditions.held(exploring.holding)
             gentle, central = eased(stepping, barrier), Central(barrier)
-            solve = gentle.linearize(before, central)
+            solve = gentle.lagging(exploring and exploring.inertia).linearize(before, central)
             if exploring is None:
                 move = damped(gentle, before, central, solve)
             else:
                 move, exploring = _explore(stepping, solve, before, barrier, exploring, restart)
             if not linear:
                 errors = _distance(gentle, solve, before, barrier, move)
+            if exploring is not None and exploring.inertia is not None:  # A lagging step understates the distance.
+                errors = jnp.where(exploring.inertia > 1e-9, jnp.inf, errors)
         point, useful = moved(before, move)
         sharp, barrier = barrier * conditions.block.stiffness < 1, jnp.where(useful, move.barrier, barrier)
         # Sizes that need curvature share that work with the step, by being taken where it began.
@@ -134,8 +142,17 @@ def _explore(
         stride = _FIRST_STRIDE * 3.0 ** (1 - close_runs).astype(barrier.dtype)
         return along_path(residual, solve, point, barrier, heading, stride)
 
-    last = exploring.heading
-    move, heading = plainly() if last is None else jax.lax.cond(close_runs > 0, lambda: closely(last), plainly)
+    def briskly() -> tuple[Move, Heading | None, Scalar | None]:
+        last = exploring.heading
+        return *(plainly() if last is None else jax.lax.cond(close_runs > 0, lambda: closely(last), plainly)), lag
+
+    def gradually(inertia: Scalar) -> tuple[Move, Heading | None, Scalar]:
+        move, inertia = gradual(eased(conditions, barrier), point, central, solve, inertia)
+        length = jnp.where(exploring.taken < _PATIENCE, move.length, 0)  # The process may cycle.
+        return move._replace(length=length), exploring.heading, inertia
+
+    lag = exploring.inertia
+    move, heading, inertia = briskly() if lag is None else jax.lax.cond(lag > 0, lambda: gradually(lag), briskly)
     # At a bend, rounding errors can let ever shorter steps pass for progress.
     move = move._replace(length=jnp.where(move.length < 3 * epsilon(barrier) ** 0.5, 0, move.length))
-    return move, Exploring(exploring.holding & (move.barrier > _RELEASE), heading)
+    return move, Exploring(exploring.holding & (move.barrier > _RELEASE), heading, inertia, exploring.taken + 1)

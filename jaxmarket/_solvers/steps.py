@@ -1,4 +1,4 @@
-"""Two ways to move along the central path."""
+"""Three ways to move along the central path."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -129,3 +129,19 @@ def damped(conditions: Conditions, point: Point, central: Central, solve: Solve)
         lambda s: ~s[2] & (s[0] > 1e-9), attempt, (2 * longest, size, jnp.bool_(False))
     )
     return Move(correction, length, central.barrier * jnp.where(left < 1, jnp.clip(left, 0.1, 0.3), 1))
+
+
+def gradual(
+    conditions: Conditions, point: Point, central: Central, solve: Solve, inertia: Scalar
+) -> tuple[Move, Scalar]:
+    """A step of pseudo-transient continuation, and the next inertia. `solve` is that of the `lagging` conditions.
+
+    Where the path folds back, Newton's steps grow without limit. That raises the inertia, and the steps become those of
+    a process in which traders who overspend come to value money more. It carries them on to another part of the path.
+    """
+    correction = solve(conditions.residual(point, central))
+    size = relative_size(point, correction)
+    length = jnp.minimum(1, 0.9 / _shrinkage(point, correction))
+    near = (length == 1) & (size < 1) & (inertia * size < 10 * central.barrier)
+    inertia = jnp.clip(inertia * jnp.clip(size / 2, 0.5, 4), 1e-12, 10)
+    return Move(correction, jnp.where(size < jnp.inf, length, 0), central.barrier * jnp.where(near, 0.3, 1)), inertia
