@@ -5,7 +5,7 @@ import importlib.metadata
 import os
 
 # The tests' markets are small and their time goes into compiling, so ask XLA for unoptimised code.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_disable_hlo_passes=while-loop-invariant-code-motion"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))

@@ -55,6 +55,7 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answ
 
 
 def _answer_at(anchor: Any, market: Market) -> Answer:
+    market = market._prepared()
     conditions, traders = Conditions.of(market, anchor.recipes), market._traders
     prices, plan = conditions.answer(_root((market, conditions), anchor.point, anchor.closure))
     stocked = conditions.units.stocked

@@ -1,6 +1,8 @@
 """Markets that many tests share. Those of one family have one shape, so that they share compilations."""
 
+import json
 import os
+from fractions import Fraction
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import scipy.sparse as sp
 
 import jaxmarket as jm
 
+FULL_GRID = bool(os.environ.get("JAXMARKET_FULL_GRID"))
 ROOT = Path(__file__).parent.parent
 M, N = 6, 5
 SQUARE = jm.Network([0, 1, 2, 3, 0], [1, 2, 3, 0, 2], directed=False)
@@ -22,6 +25,15 @@ def data(*parts):
     if not (folder := os.environ.get("JAXMARKET_DATA")):
         pytest.skip("JAXMARKET_DATA does not name the folder of real data")
     return Path(folder, *parts)
+
+
+def known(folder, name):
+    return json.loads(data(folder, "known_answers.json").read_text())[name]
+
+
+def exact(fractions):
+    """Nested lists of text such as "5/2", as an array."""
+    return np.vectorize(lambda text: float(Fraction(text)))(fractions)
 
 
 def draw(seed, traders=M, goods=N):
@@ -90,3 +102,8 @@ def market(family, seed=0):
 
 def slow_unless(quick, names):
     return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
+def sampled(some, everything):
+    """Compiling is what takes the time, so the long grids run whole only with `JAXMARKET_FULL_GRID=1`."""
+    return list(everything if FULL_GRID else some)

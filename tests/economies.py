@@ -8,10 +8,6 @@ from cases import data
 import jaxmarket as jm
 
 
-def known(name):
-    return json.loads(data("economies", "known_answers.json").read_text())[name]
-
-
 def consumers(rng, traders, goods, dtype):
     weights = rng.random((traders, goods)) * (rng.random((traders, goods)) < 0.7)
     weights[np.arange(traders), rng.integers(0, goods, traders)] += 0.2

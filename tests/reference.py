@@ -185,3 +185,23 @@ def price_error(prices, exact):
     """The largest relative error, a price under 1e-4 of the largest counting as that large."""
     prices, exact = np.asarray(prices, float), np.asarray(exact, float)
     return np.max(np.abs(prices - exact) / np.maximum(exact, 1e-4 * exact.max()))
+
+
+def best_in_set(values, matrix, bound):
+    """The most of `values @ x` over x >= 0 with `matrix @ x <= bound`, by HiGHS."""
+    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    return -linprog(-values / values.max(), matrix, bound, options=options).fun * values.max()
+
+
+def restricted_linear(values, matrix, bound):
+    """Every trader has the same set. A bundle outside it is worth nothing."""
+
+    def value(x):
+        inside = (x @ matrix.T <= bound + 1e-8 * (x @ np.abs(matrix.T) + np.abs(bound))).all(axis=1)
+        return np.where(inside, (values * x).sum(axis=1), 0)
+
+    def indirect(p, e):
+        rows = (np.vstack([p / max(income, 1e-300), matrix]) if income else matrix for income in e)
+        return np.array([best_in_set(v, a, np.r_[1, bound][-len(a) :]) for v, a in zip(values, rows, strict=True)])
+
+    return Model(value, indirect)

@@ -44,7 +44,7 @@ def changed(row, column, value):
         (lambda: jm.Linear([[1, 2], [3]]), "rectangular"),
         (lambda: jm.Linear([["a", 2]]), "real numbers"),
         (lambda: jm.FisherMarket(NAMED), "Wrap a table"),
-        (lambda: jm.Linear(NAMED) + jm.Leontief(NAMED), "Leontief cannot be part of a sum"),
+        (lambda: jm.Linear(NAMED) + jm.QuasiLinear(NAMED), "QuasiLinear cannot be part of a sum"),
         (lambda: jm.FisherMarket([jm.Linear([[1, 2]]), jm.Linear([[1]])]), "same goods"),
         (lambda: jm.NestedCES([0, jm.NestedCES([0, 1], [[1, 1]], 1)], [[1, 1]], 1), "Good 0 is in the tree 2 times"),
         (lambda: jm.SparseMatrix([0, 0], [1, 1], [1, 2]), "Trader 0 has two entries for good 1"),

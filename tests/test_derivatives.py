@@ -1,80 +1,36 @@
 """Implicit derivatives against finite differences and closed forms, under every transformation."""
 
-import os
+import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import BASIC, FAMILIES, M, N, draw, market, slow_unless
+from cases import BASIC, FAMILIES, M, N, draw, market, sampled
+from grid import along, check_against_differences, check_both_modes, score
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 
-SLOW_TO_COMPILE = ("nested-ces", "concave", "sum", "mixed", "flow", "steiner-tree")
+OTHER_CELLS = {"linear": 3, "ces": 2, "leontief": 1, "quasi-linear": 1, "sparse-linear": 1}
 
 
-def along(base, dtype):
-    """The market as a function of three numbers, which move its utility's parameters, its budgets and its supply."""
-
-    def move(tree, t):
-        def one(x):
-            if x.dtype.kind != "f":
-                return x
-            x = np.asarray(x)
-            fixed = ~np.isfinite(x) | (x == 1)  # Infinite bounds, and exponents at their limit.
-            pattern = np.where(fixed, 0, x * np.cos(1 + np.arange(x.size).reshape(x.shape)))
-            return x.astype(dtype) + t * pattern.astype(dtype)
-
-        return jax.tree.map(one, tree)
-
-    return lambda t: jm.FisherMarket(move(base.utility, t[0]), move(base.budgets, t[1]), move(base.supply, t[2]))
-
-
-def score(eq):
-    weights, by_trader, by_good = (x.astype(eq.prices.dtype) for x in draw(99))
-    networked = hasattr(eq.market.utility, "network")  # How a trader's flow is split need not be unique.
-    return eq.prices @ by_good + eq.utilities @ by_trader + (0 if networked else (eq.allocation * weights).sum())
-
-
-@pytest.mark.parametrize("family", slow_unless([], FAMILIES))
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
 def test_every_solver_transformation_and_dtype(family):
-    """The default solver in float64 against finite differences, to second order; the other cells against that."""
-    h, base = 1e-6, market(family)
+    """The default solver in float64 against finite differences; then the other cells against that."""
+    base = market(family)
 
     def outcome(t, solver):
-        eq = jm.solve(along(base, t.dtype)(t), solver)
+        eq = jm.solve(along(base)(t), solver)
         return score(eq), eq.converged
 
-    def with_gradient(t):
-        (value, converged), gradient = jax.value_and_grad(outcome, has_aux=True)(t, None)
-        return gradient, (gradient, value, converged)
-
-    compiled = jax.jit(jax.jacfwd(with_gradient, has_aux=True))
-    points = np.vstack([np.zeros(3), h * np.eye(3), -h * np.eye(3)])
-    hessians, (gradients, values, converged) = jax.tree.map(lambda *x: np.stack(x), *map(compiled, points))
-    assert converged.all()
-    assert_allclose(gradients[0], (values[1:4] - values[4:]) / (2 * h), rtol=1e-6, atol=1e-7)
-    assert_allclose(hessians[0], (gradients[1:4] - gradients[4:]) / (2 * h), rtol=1e-5, atol=1e-5)
-
-    @eqx.filter_jit
-    def both_modes(ts, solver):
-        """`jacfwd` and `grad` of a `vmap`, from their parts, so that the two share the compilation of one solve."""
-        _, slope, converged = jax.linearize(jax.vmap(lambda t: outcome(t, solver)), ts, has_aux=True)
-        forward = jax.vmap(lambda e: slope(jnp.broadcast_to(e, ts.shape)), out_axes=1)(jnp.eye(3, dtype=ts.dtype))
-        return forward, jax.linear_transpose(slope, ts)(jnp.ones_like(ts[:, 0]))[0], converged
-
+    gradients = check_against_differences(outcome, second_order=family in sampled(BASIC, FAMILIES))
     # Figure 1 makes everyone spend, so it cannot pace. A loose tolerance takes the same path to its derivatives.
     weak = jm.Auto(tol=1e-2) if family == "quasi-linear" else jm.Tatonnement(0.2)
-    cells = [(weak, np.float32, 5e-3), (weak, np.float64, 1e-7), (None, np.float32, 5e-3)]
-    brief = family in SLOW_TO_COMPILE and not os.environ.get("JAXMARKET_FULL_GRID")
-    for solver, dtype, tolerance in cells[:1] if brief else cells:
-        *modes, converged = both_modes(points[:2].astype(dtype), solver)
-        assert converged.all()
-        for found in modes:
-            assert found.dtype == dtype
-            assert_allclose(found, gradients[:2], rtol=tolerance, atol=tolerance)
+    cells = [(weak, np.float32, 5e-3), (None, np.float32, 5e-3), (weak, np.float64, 1e-7)]
+    for solver, dtype, tolerance in sampled(cells[: OTHER_CELLS.get(family, 0)], cells):
+        check_both_modes(functools.partial(outcome, solver=solver), gradients, dtype, tolerance)
 
 
 @pytest.mark.parametrize("family", BASIC)

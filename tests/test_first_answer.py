@@ -8,13 +8,14 @@ import sys
 import jax
 import numpy as np
 import pytest
+import reference
 from cases import ROOT
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 from jaxmarket._cli import _cache, _process, _solving
-from jaxmarket._cli._cache import Cache, Program, key_of
-from jaxmarket._cli._padding import padded
+from jaxmarket._cli._cache import Cache, Executable, key_of
+from jaxmarket._padding import SMALL_SHAPES, padded, trimmed
 from jaxmarket.runs._schema import Devices
 
 MARKETS = {
@@ -35,7 +36,7 @@ def cache(tmp_path, monkeypatch):
 def entry(cache):
     """The path of a stored program that doubles, and its key."""
     arguments = [np.ones(2)]
-    cache.store(key := key_of(arguments), Program.of(lambda x: {"twice": 2 * x}, arguments, {}))
+    cache.store(key := key_of(arguments), Executable.of(lambda x: {"twice": 2 * x}, arguments, {}))
     return cache.folder / f"{key}.program", key
 
 
@@ -47,26 +48,35 @@ def test_padding_changes_no_answer_and_shapes_share_a_program(name, cache):
     for values, budgets in ((rng.random((7, 4)), rng.random(7)), (tied, np.arange(7.0)), (rng.random((33, 20)), None)):
         market = MARKETS[name](values, budgets)
         eq = _solving.solve_once(market, jm.Auto(), cache)
-        # Only an unpadded solve has an anchor. The tied Leontief market has many prices, so it gets one.
-        unpadded = name == "leontief" and values is tied
-        assert (eq.converged, eq.market is market, eq._anchor is not None) == (True, True, unpadded)
+        assert (eq.converged, eq.market is market) == (True, True)
         assert (eq.allocation.shape, eq.satiated.shape) == (values.shape, values.shape[:1])
         if len(values) == 7:
-            plain = jm.solve(market)
+            plain = jax.jit(jm.solve)(market)  # Never padded.
             unless_tied = () if values is tied else ("spending", "allocation", "satiated")
             for field in ("prices", "utilities", "demand", "revenue", *unless_tied):
                 assert_allclose(getattr(eq, field), getattr(plain, field), rtol=1e-7, atol=1e-9, err_msg=field)
             assert_allclose(eq.certificate.residual, jm.certify(market, eq.prices, eq.allocation).residual, atol=1e-13)
+    # The tied Leontief market has many prices, so it is solved in its own shape.
     assert len(list(cache.folder.iterdir())) == 1 + (name == "leontief")
 
 
 def test_an_answer_that_uses_the_padding_is_refused():
     market = jm.FisherMarket(jm.CobbDouglas([[1.0, 2.0]]))
-    eq, figures = _solving._run(padded(market), jm.Auto(), None)
-    assert _solving.trimmed(eq, figures["allocation"], market) is not None
-    assert _solving.trimmed(eq, figures["allocation"], jm.FisherMarket(jm.CobbDouglas([[1.0]]))) is None
+    eq = jm.solve(padded(market, jm.Auto(), SMALL_SHAPES))
+    assert trimmed(eq, market) is not None
+    assert trimmed(eq, jm.FisherMarket(jm.CobbDouglas([[1.0]]))) is None
     # Any two prices that add up to 1 would clear this one.
-    assert _solving.trimmed(eq, figures["allocation"], jm.FisherMarket(jm.Leontief([[1.0, 1.0]]))) is None
+    assert trimmed(eq, jm.FisherMarket(jm.Leontief([[1.0, 1.0]]))) is None
+
+
+def test_an_eager_loop_over_small_shapes_compiles_one_solve(caplog):
+    rng, shapes = np.random.default_rng(0), zip(np.linspace(5, 30, 10), np.linspace(3, 12, 10), strict=True)
+    markets = [jm.FisherMarket(jm.Linear(rng.random((int(m), int(n))))) for m, n in shapes]
+    with jax.log_compiles():
+        equilibria = [jm.solve(market) for market in markets]
+    assert sum(record.getMessage().startswith("Compiling") for record in caplog.records) <= 3
+    for eq in equilibria:
+        assert reference.residual(reference.linear(np.asarray(eq.market.utility.values)), eq) < 1e-8
 
 
 def test_a_damaged_entry_is_rebuilt(cache, entry):
@@ -76,7 +86,7 @@ def test_a_damaged_entry_is_rebuilt(cache, entry):
     for damaged in (b"", sound[:-1], sound[:500] + bytes([sound[500] ^ 1]) + sound[501:]):
         path.write_bytes(damaged)
         assert cache.load(key) is None
-    cache.store(key, Program.of(lambda x: 2 * x, [np.ones(2)], {}))
+    cache.store(key, Executable.of(lambda x: 2 * x, [np.ones(2)], {}))
     assert cache.load(key) is not None
     path.rename(path.with_stem("0" * 64))
     assert cache.load("0" * 64) is None
@@ -142,7 +152,7 @@ import sys
 import jaxmarket
 from jaxmarket._cli import _solving, main
 if sys.argv[1].endswith("later.csv"):
-    _solving.Program.of = _solving.profile = None
+    _solving.Executable.of = _solving.profile = None
 main(["solve", "--json", sys.argv[1]], standalone_mode=False)
 jaxmarket.solve
 assert not {"matplotlib", "optax", "networkx", "tqdm", "jinja2", "topohub"} & set(sys.modules)

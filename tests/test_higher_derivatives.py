@@ -1,15 +1,13 @@
 """Forward and reverse mode, composed to third order."""
 
 import itertools
-import os
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
-from cases import FAMILIES, draw, market
+from cases import FAMILIES, draw, market, sampled, slow_unless
+from grid import along, score
 from numpy.testing import assert_allclose
-from test_derivatives import along, score
 
 import jaxmarket as jm
 
@@ -26,7 +24,7 @@ def derivative(function, modes):
 
 def whole_score(family):
     base = market(family)
-    return lambda t: score(jm.solve(along(base, np.float64)(t * jnp.array([1, 0.7, -0.4]))))
+    return lambda t: score(jm.solve(along(base)(t * jnp.array([1, 0.7, -0.4]))))
 
 
 def price_of_one_good(supply):
@@ -34,14 +32,14 @@ def price_of_one_good(supply):
     return jm.solve(jm.FisherMarket(jm.Linear(draw(0)[0][:, :1]), None, supply)).prices[0]
 
 
-@pytest.mark.parametrize("modes", ["rr", *(pytest.param(m, marks=pytest.mark.slow) for m in ("fr", *THIRD_ORDER))])
+@pytest.mark.parametrize("modes", slow_unless(["rr"], sampled(["rr", "fr", "rfr", "frf"], ["rr", "fr", *THIRD_ORDER])))
 def test_every_composition_on_a_linear_market(modes):
     expected = derivative(lambda supply: 6 / supply, modes)(2.0)
     assert_allclose(jax.jit(derivative(price_of_one_good, modes))(2.0), expected, rtol=1e-9)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES if os.environ.get("JAXMARKET_FULL_GRID") else ["leontief", "cobb-douglas"])
+@pytest.mark.parametrize("family", sampled(["cobb-douglas"], FAMILIES))
 def test_third_derivatives_against_differences_of_second_ones(family):
     compiled, h = jax.jit(jax.value_and_grad(derivative(whole_score(family), "rr"))), 1e-5
     assert_allclose(compiled(0.0)[1], (compiled(h)[0] - compiled(-h)[0]) / (2 * h), rtol=1e-5)

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import reference
-from cases import data, slow_unless
+from cases import data, sampled, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
@@ -187,7 +187,7 @@ def test_road_networks(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in sndlib_names() if name != "brain"])
+@pytest.mark.parametrize("name", sampled(["abilene", "germany50", "ta2"], sorted(set(sndlib_names()) - {"brain"})))
 def test_sndlib_networks_of_up_to_65_nodes(name):
     eq = jm.solve(jm.io.read_sndlib(name).market)
     flow, prices = eq.market.utility, np.asarray(eq.prices)

@@ -5,11 +5,20 @@ import jax
 import numpy as np
 import pytest
 import reference
-from cases import FAMILIES, MODELS, N, draw, slow_unless
+from cases import FAMILIES, MODELS, N, draw, sampled, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 from jaxmarket._solvers.interior import Screening
+
+SCREENED = [
+    ("linear", np.float32),
+    ("quasi-linear", np.float64),
+    ("resource allocation", np.float64),
+    ("linear", np.float64),
+    ("quasi-linear", np.float32),
+    ("resource allocation", np.float32),
+]
 
 TRADERS = 1000
 SCREENED = ("linear", "quasi-linear", "resource-allocation")
@@ -65,9 +74,9 @@ def test_a_screened_answer_is_a_warm_start():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
-@pytest.mark.parametrize("family", ["linear", "quasi-linear", "resource allocation"])
-def test_hard_markets_with_many_traders(family, dtype, tolerance):
+@pytest.mark.parametrize(("family", "dtype"), sampled(SCREENED[:3], SCREENED))
+def test_hard_markets_with_many_traders(family, dtype):
+    tolerance = 1e-8 if dtype is np.float64 else 1e-3
     for name, market, model in hard_markets.suite(family, dtype, TRADERS, per_kind=1):
         eq = jm.solve(market, throw=dtype is np.float64)
         assert not eq.converged or reference.residual(model, eq) <= tolerance, name

@@ -120,16 +120,16 @@ def test_large_sparse_markets_and_their_gradients(shape):
     rng = np.random.default_rng(0)
     columns = np.concatenate([rng.choice(shape[1], 4, replace=False) for _ in range(shape[0])])
     values = jm.SparseMatrix(np.repeat(np.arange(shape[0]), 4), columns, rng.random(columns.size), shape)
-    weights, step = rng.random(shape[1]), 1e-7 * rng.normal(size=columns.size) * values.data
+    weights, step = rng.random(shape[1]), 1e-6 * rng.normal(size=columns.size) * values.data
 
     def total(data):
         eq = jm.solve(jm.FisherMarket(jm.Linear(values.with_data(data))))
         return eq.prices @ weights, eq
 
     compiled = jax.jit(jax.grad(total, has_aux=True)).lower(values.data).compile()
-    (slope, eq), (_, moved) = compiled(values.data), compiled(values.data + step)
+    (slope, eq), (_, up), (_, down) = (compiled(values.data + sign * step) for sign in (0, 1, -1))
     assert reference.residual(reference.linear(values.to_scipy().toarray()), eq) < 1e-8
-    assert_allclose(slope @ step, (moved.prices - eq.prices) @ weights, rtol=1e-4)
+    assert_allclose(slope @ step, (up.prices - down.prices) @ weights / 2, rtol=1e-4)
     if shape[1] > 2048:
         assert compiled.memory_analysis().temp_size_in_bytes < 1000 * columns.size
 

@@ -1,9 +1,14 @@
-"""Producers with constant returns. The only pair is each one's level with its loss on a unit of that."""
+"""Producers with constant returns. The only pair is each one's level with its loss on a unit of that.
+
+The free variable is the tax revenue, and the balance says that it is what the producers pay. Incomes then depend on it
+alone, which spares working out every producer's choices again whenever they are asked for.
+"""
 
 import abc
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -109,15 +114,17 @@ class ProductionBlock(Block, Pays, Softens):
         operation = self._scaled(prices)
         turnover = unit(dot(operation.paid + operation.kept, prices))
         slack = jnp.where(self.present, targets[0] if self.calibrated else turnover, 1)
-        return Local((targets[0] / slack,), (slack,), ())
+        levels = targets[0] / slack
+        return Local((levels,), (slack,), dot(levels, operation.taxes(prices)))
 
     def earnings(self, local: Local, prices: PerGood) -> Earnings:
-        return Earnings(dot(local.quantities[0], self._scaled(prices).taxes(prices)), self.leeway * prices.sum())
+        return Earnings(local.free, self.leeway * prices.sum())
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
-        operation = self._scaled(prices)
+        operation, levels = self._scaled(prices), local.quantities[0]
         loss = dot(operation.paid - operation.kept, prices) + self.leeway / self.size.size
-        return Equations((loss,), (), dot(local.quantities[0], operation.inputs - operation.outputs) - self.leeway)
+        balance = local.free - dot(levels, operation.taxes(prices))
+        return Equations((loss,), balance, dot(levels, operation.inputs - operation.outputs) - self.leeway)
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         operation, prices = self._scaled(prices), jnp.maximum(prices, 0)
@@ -128,16 +135,25 @@ class ProductionBlock(Block, Pays, Softens):
         return Scales((1 / unit(amounts.max(axis=1)),), (turnover,), divide(1, burden, jnp.inf))
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
-        operation, goods = self._scaled(prices), self.units.goods
+        def revenue(prices: PerGood) -> tuple[Scalar, Operation]:
+            operation = self._scaled(prices)
+            return dot(local.quantities[0], operation.taxes(prices)), operation
+
+        (by_price, operation), goods = jax.grad(revenue, has_aux=True)(prices), self.units.goods
         net, charged = operation.inputs - operation.outputs, operation.paid - operation.kept
         own = self.technology._substitution(prices / goods, local.quantities[0] * self.size)
         products = (
             each._replace(left=each.left / goods[None], right=each.right / goods[None]) for each in own.products
         )
         entry = Product(Dense(net), net * gains[0][:, None], charged, 1)
+
+        def change(shifts: Arrays, imbalance: Scalar, step: PerGood) -> Local:
+            moved = following(shifts, gains, (dot(charged, step),), imbalance + dot(by_price, step))
+            return moved._replace(free=moved.free + dot(moved.quantities[0], operation.taxes(prices)))
+
         return Response(
             PriceMatrix(own.diagonal / goods / goods, (*products, entry)),
-            lambda shifts, imbalance, step: following(shifts, gains, (dot(charged, step),), ()),
+            change,
             lambda shifts, imbalance: dot(shifts[0], net),
         )
 

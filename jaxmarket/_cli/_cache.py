@@ -30,14 +30,14 @@ _OURS = re.compile(r"[0-9a-f]{64}\.program(\.\d+)?|jit_.*-[0-9a-f]{64}-(cache|at
 _DIGEST_BYTES = 32
 
 
-class Program(NamedTuple):
+class Executable(NamedTuple):
     """A compiled function from a list of arrays to another, and its result with their places instead of them."""
 
     compiled: Any
     skeleton: Any
 
     @staticmethod
-    def of(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> "Program":
+    def of(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> "Executable":
         arrays, static = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
         skeletons = []
@@ -48,7 +48,7 @@ class Program(NamedTuple):
             return results
 
         flat.__name__ = function.__name__  # For JAX's logs.
-        return Program(jax.jit(flat).lower(leaves).compile(options), skeletons[0])
+        return Executable(jax.jit(flat).lower(leaves).compile(options), skeletons[0])
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
         results = jax.device_get(self.compiled([leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]))
@@ -117,7 +117,7 @@ class Cache:
             )
         return None
 
-    def load(self, key: str) -> Program | None:
+    def load(self, key: str) -> Executable | None:
         """None if there is no sound entry. Storing then replaces a damaged one."""
         # Whatever is wrong with an entry, compiling again is the remedy.
         with contextlib.suppress(Exception):
@@ -135,10 +135,10 @@ class Cache:
             compiled = serialize_executable.deserialize_and_load(*serialised, execution_devices=jax.devices()[:1])
             with contextlib.suppress(OSError):
                 os.utime(path)  # The least recently used go first.
-            return Program(compiled, skeleton)
+            return Executable(compiled, skeleton)
         return None
 
-    def store(self, key: str, program: Program) -> None:
+    def store(self, key: str, program: Executable) -> None:
         """If it can: a full disk, or a program that JAX cannot serialise, only costs time."""
         partial = self.folder / f"{key}.program.{os.getpid()}"
         with contextlib.suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError, AttributeError):

@@ -15,7 +15,7 @@ from .._profile import profile
 from .._solve import raise_for_status, solve
 from .._solvers.auto import Auto
 from .._solvers.base import Chooser, Exact, Status
-from ._cache import Cache, Program, key_of
+from ._cache import Cache, Executable, key_of
 
 
 class _Evaluated:
@@ -44,7 +44,7 @@ def _run(market: Market, solver: Chooser, cache: Cache | None) -> tuple[Equilibr
         if not profile(market).small:
             return None
         # Plain code is quickest to compile.
-        program = Program.of(_solved, (market, solver), dict(filter(_is_known, UNOPTIMISED)))
+        program = Executable.of(_solved, (market, solver), dict(filter(_is_known, UNOPTIMISED)))
         if cache and not jax.config.values["jax_compilation_cache_dir"]:  # What came from there cannot be kept again.
             cache.store(key, program)
     return program((market, solver))

@@ -68,6 +68,10 @@ class Market(eqx.Module):
     @abc.abstractmethod
     def _clearing(self) -> Clearing: ...
 
+    def _prepared(self) -> "Market":
+        """The same market, holding any parts that are costly to trace and that a solve asks for many times."""
+        return self
+
     def _settled(self, prices: PerGood, plan: Plan) -> Clearing:
         """The clearing rule, once what is made and what is paid in taxes are known."""
         return self._clearing

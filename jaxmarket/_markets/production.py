@@ -1,5 +1,6 @@
 """Economies with producers and taxes."""
 
+import copy
 import dataclasses
 from collections.abc import Hashable, Sequence
 
@@ -47,6 +48,7 @@ class ProductionEconomy(Market):
     producers: Producer | tuple[Producer, ...]
     revenue_shares: PerTrader
     numeraire: int | None = eqx.field(static=True)
+    _known: tuple[Firms, Production] | None = eqx.field(default=None, init=False, repr=False)  # Only within a solve.
 
     def __init__(
         self,
@@ -83,13 +85,22 @@ class ProductionEconomy(Market):
     def producer_names(self) -> Sequence[Hashable]:
         """The producers' names, or their numbers."""
         names: list[Hashable] = []
-        for part in self._firms.parts:
+        for part in self._parts:
             names += part._labels.traders or range(len(names), len(names) + part.shape[0])
         return names
 
     @property
+    def _parts(self) -> tuple[Producer, ...]:
+        return self.producers if isinstance(self.producers, tuple) else (self.producers,)
+
+    def _prepared(self) -> "ProductionEconomy":
+        prepared = copy.copy(self)
+        object.__setattr__(prepared, "_known", (self._firms, self._clearing))
+        return prepared
+
+    @property
     def _firms(self) -> Firms:
-        return Firms(self.producers if isinstance(self.producers, tuple) else (self.producers,))
+        return Firms(self._parts) if self._known is None else self._known[0]
 
     @property
     def _traders(self) -> Traders:
@@ -97,12 +108,14 @@ class ProductionEconomy(Market):
 
     @property
     def _clearing(self) -> Production:
+        if self._known is not None:
+            return self._known[1]
         shares, zero = self.revenue_shares / self.revenue_shares.sum(), jnp.zeros_like(self.supply)
         survey = _survey(*constant((self._firms, self.endowments)))
         return Production(self.supply, self.endowments, self.numeraire, shares, *survey, zero, zero[0])
 
     def _settled(self, prices: PerGood, plan: Plan) -> Production:
-        operation, levels = self._firms._operation(prices), plan[-1]
+        operation, levels = self._firms.technology._operation(prices), plan[-1]
         made, revenue = dot(levels, operation.outputs), dot(levels, operation.taxes(prices))
         return dataclasses.replace(self._clearing, made=made, revenue=revenue)
 
@@ -112,7 +125,7 @@ class ProductionEconomy(Market):
 
     @property
     def _producer_labels(self) -> Labels:
-        named = any(part._labels.traders for part in self._firms.parts)
+        named = any(part._labels.traders for part in self._parts)
         return Labels(unique_names(self.producer_names, "producer") if named else None, self.utility._labels.goods)
 
     def _own_faults(self) -> list[Fault]:
@@ -135,7 +148,7 @@ class ProductionEconomy(Market):
         return True
 
     def _obstacles(self, prices: PerGood, plan: Plan) -> list[Fault]:
-        operation, clearing = self._firms._operation(prices), self._settled(prices, plan)
+        operation, clearing = self._firms.technology._operation(prices), self._settled(prices, plan)
         # Where a cycle of activities gains, their levels run away from the others' and cancel each other's inputs.
         moved = plan[-1] * (operation.outputs / clearing.units().goods[None]).max(axis=1)
         levels = jnp.where((moved > 1e-2 * moved.max()) & (moved > 100), plan[-1], 0)
@@ -159,7 +172,7 @@ _IN_DEBT = (
 def _survey(firms: Firms, endowments: Allocation) -> tuple[PerGood, GoodMask, Flag]:
     """A natural amount of each good, which goods are dealt in at all, and whether anything is taxed."""
     owned = jnp.maximum(endowments, 0).sum(axis=0)
-    inputs, outputs, paid, kept = firms._operation(jnp.ones_like(owned))
+    inputs, outputs, paid, kept = firms.technology._operation(jnp.ones_like(owned))
     dealt = (endowments != 0).any(axis=0) | (inputs > 0).any(axis=0) | (outputs > 0).any(axis=0)
     taxed = ((paid != inputs) | (kept != outputs)).any()
     if firms.calibrated:

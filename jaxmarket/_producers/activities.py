@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._blocks.production import Operation, PerProcess, Quantities
+from .._blocks.production import Operation, PerProcess, Quantities, Technology
 from .._inputs import Fault, Labels, as_dense, entry_fault, labels_of, trader_fault
 from .._numerics.systems import PriceMatrix
 from .._numerics.tables import Dense
@@ -10,7 +10,7 @@ from .._types import Data, PerGood
 from .base import Producer
 
 
-class Activities(Producer):
+class Activities(Producer, Technology):
     """Fixed recipes that can each be run at any level, as in Scarf's examples. Throwing goods away needs none.
 
     Args:
@@ -27,6 +27,9 @@ class Activities(Producer):
     @property
     def shape(self) -> tuple[int, int]:
         return self.net_outputs.shape[-2], self.net_outputs.shape[-1]
+
+    def _technology(self) -> Technology:
+        return self
 
     def _operation(self, prices: PerGood) -> Operation:
         outputs = jnp.where(self.net_outputs > 0, self.net_outputs, 0)

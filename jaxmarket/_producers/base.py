@@ -7,22 +7,19 @@ from typing import NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._blocks.base import Block, Units
-from .._blocks.production import Operation, PerProcess, ProductionBlock, Technology
+from .._blocks.production import PerProcess, ProductionBlock, Technology
 from .._groups import each, joined, spans
 from .._inputs import Fault, Labels
 from .._numerics.arrays import divide, dot, worst
-from .._numerics.systems import PriceMatrix, combine
 from .._preferences.base import TraderPreferences
 from .._storage.base import Outcome, Storage
 from .._types import Allocation, GoodMask, PerGood, PerTrader, Scalar, TraderMask
+from .technology import PerProducer, Technologies
 
-PerProducer = Float[Array, " producers"]
 
-
-class Producer(Technology):
+class Producer(eqx.Module):
     """The base class of `Activities` and `Sectors`."""
 
     _labels: eqx.AbstractVar[Labels]
@@ -31,6 +28,9 @@ class Producer(Technology):
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
         """(producers, goods)."""
+
+    @abc.abstractmethod
+    def _technology(self) -> Technology: ...
 
     @abc.abstractmethod
     def _faults(self) -> list[Fault]:
@@ -47,10 +47,16 @@ class Producer(Technology):
         return False
 
 
-class Firms(TraderPreferences, Technology):
+class Firms(TraderPreferences):
     """To the solvers they are one more group, with no traders in it. Their plan is each process's level."""
 
     parts: tuple[Producer, ...]
+    technology: Technologies
+
+    def __init__(self, parts: tuple[Producer, ...]):
+        self.parts = parts
+        processes = tuple(part.shape[0] * part._recipes for part in parts)
+        self.technology = Technologies(_technologies(parts), processes)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,23 +66,14 @@ class Firms(TraderPreferences, Technology):
     def calibrated(self) -> bool:
         return all(part._calibrated for part in self.parts)
 
-    @property
-    def _processes(self) -> list[int]:
-        return [part.shape[0] * part._recipes for part in self.parts]
-
-    @jax.jit  # A solve asks many times, and this way traces it once.
-    def _operation(self, prices: PerGood) -> Operation:
-        return joined([part._operation(prices) for part in self.parts])
-
-    def _substitution(self, prices: PerGood, levels: PerProcess) -> PriceMatrix:
-        return combine(each(self.parts, self._processes, lambda part, own: part._substitution(prices, own), levels))
-
     def by_producer(self, levels: PerProcess) -> PerProducer:
-        return joined(each(self.parts, self._processes, lambda part, x: x.reshape(part.shape[0], -1).sum(1), levels))
+        return joined(
+            each(self.parts, self.technology.processes, lambda part, x: x.reshape(part.shape[0], -1).sum(1), levels)
+        )
 
     def by_process(self, levels: PerProducer, prices: PerGood) -> PerProcess:
         """Each producer's level, on its most profitable recipe."""
-        operation = self._operation(prices)
+        operation = self.technology._operation(prices)
         loss = jnp.where(operation.outputs.any(axis=1), dot(operation.paid - operation.kept, prices), jnp.inf)
 
         def placed(part: Producer, processes: slice, own: slice) -> PerProcess:
@@ -84,11 +81,11 @@ class Firms(TraderPreferences, Technology):
             return (jax.nn.one_hot(best, part._recipes, dtype=levels.dtype) * levels[own][:, None]).ravel()
 
         producers = spans(part.shape[0] for part in self.parts)
-        return joined(list(map(placed, self.parts, spans(self._processes), producers)))
+        return joined(list(map(placed, self.parts, spans(self.technology.processes), producers)))
 
     def profit(self, levels: PerProcess, prices: PerGood, income: Scalar) -> Scalar:
         """The largest profit as a part of its revenue; or the losses of those that run, as a part of all `income`."""
-        operation = self._operation(prices)
+        operation = self.technology._operation(prices)
         cost, revenue = dot(operation.paid, prices), dot(operation.kept, prices)
         return worst(divide(revenue - cost, revenue), dot(levels, jnp.abs(cost - revenue)) / jnp.abs(income))
 
@@ -116,7 +113,7 @@ class Firms(TraderPreferences, Technology):
         return []
 
     def _block(self, units: Units) -> Block:
-        return ProductionBlock(self, units, self.calibrated)
+        return ProductionBlock(self.technology, units, self.calibrated)
 
     @property
     def _storage(self) -> Storage:
@@ -134,7 +131,12 @@ class LevelStorage(Storage):
         return None
 
     def outcome(self, plan: PerProcess, prices: PerGood) -> Outcome:
-        operation = self.firms._operation(prices)
+        operation = self.firms.technology._operation(prices)
         # An idle sector's demand for a free input may have overflowed.
         net = jnp.where((plan != 0)[:, None] | jnp.isfinite(operation.inputs), operation.inputs - operation.outputs, 0)
         return Outcome(dot(plan, net), plan[:0], plan[:0])
+
+
+@eqx.filter_jit
+def _technologies(parts: tuple[Producer, ...]) -> tuple[Technology, ...]:
+    return tuple(part._technology() for part in parts)

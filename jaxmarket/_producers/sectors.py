@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._blocks.nested import Spending, spend, substitution
-from .._blocks.production import Operation, PerProcess, Quantities
-from .._blocks.smooth import positive
+from .._blocks.production import Quantities
 from .._inputs import (
     Fault,
     Labels,
@@ -25,15 +23,15 @@ from .._inputs import (
     position,
     trader_fault,
 )
-from .._numerics.arrays import constant, divide, dot, is_double, log, unit
-from .._numerics.systems import PriceMatrix, Product, combine
+from .._numerics.arrays import constant, divide, is_double
 from .._numerics.tables import Dense
 from .._preferences.abilities import KeepsMoney, Nested, Piecewise
 from .._preferences.base import TraderPreferences
-from .._types import Data, PerGood
+from .._types import Data
 from .._utilities.base import Utility
 from .._utilities.nested import NestedCES
-from .base import PerProducer, Producer
+from .base import Producer
+from .technology import Frontier, PerProducer, SectorTechnology, Substitutes
 
 
 class Benchmark(NamedTuple):
@@ -179,49 +177,24 @@ class Sectors(Producer):
         recipes = eqx.filter_eval_shape(Sectors._fixed_recipes, self)
         return 1 if recipes is None else recipes.shape[1]
 
-    def _spending(self, prices: PerGood) -> tuple[Spending, PerProducer, Quantities]:
-        """How each sector spends, its cost at level 1, and the prices that it pays."""
-        function, paid = self._function, (1 + self.input_taxes) * positive(prices)[None]
-        assert isinstance(function, Nested)
-        if self._benchmark is not None:
-            spending = spend(function._nest(), jnp.log(paid * self._benchmark.per_input))
-            return spending, jnp.exp(spending.log_cost), paid
-        spending, scale = spend(function._nest(), jnp.log(paid)), function._unit_cost(jnp.ones_like(prices))
-        return spending, jnp.exp(spending.log_cost) * jnp.where(jnp.isfinite(scale), scale, 0), paid
-
-    def _made(self, prices: PerGood) -> Quantities:
-        """At level 1."""
-        kept = 1.0 if self._benchmark is None else self._benchmark.kept
-        relative, elasticity = (1 - self.output_taxes) * positive(prices)[None] / kept, self.transformation[:, None]
-        relative /= unit(jnp.where(self.outputs > 0, relative, 0).max(axis=1, keepdims=True))
-        # A good that a sector does not make may be far dearer than those that it does, and must not overflow.
-        shift, worth = jnp.exp(jnp.minimum(elasticity * jnp.log(relative), 40)), self.outputs * kept
-        index = divide((worth * relative * shift).sum(axis=1, keepdims=True), worth.sum(axis=1, keepdims=True), 1.0)
-        return self.outputs * shift * jnp.exp(-elasticity / (1 + elasticity) * log(index))
-
-    def _operation(self, prices: PerGood) -> Operation:
+    def _technology(self) -> SectorTechnology:
+        function, benchmark, selling = self._function, self._benchmark, 1 - self.output_taxes
         if (inputs := self._fixed_recipes()) is None:
-            spending, cost, paid = self._spending(prices)
-            inputs = (spending.shares * cost[:, None] / paid)[:, None]
-        outputs = jnp.where(inputs.any(axis=2, keepdims=True), self._made(prices)[:, None], 0)
-        parts = inputs, outputs, inputs * (1 + self.input_taxes)[:, None], outputs * (1 - self.output_taxes)[:, None]
-        return Operation(*(x.reshape(-1, self.shape[1]) for x in parts))
-
-    def _substitution(self, prices: PerGood, levels: PerProcess) -> PriceMatrix:
-        prices, levels = positive(prices), levels.reshape(self.shape[0], -1).sum(axis=1)
-        made = self._made(prices)
-        kept, shifted = made * (1 - self.output_taxes), made * (levels * self.transformation)[:, None]
-        frontier = Product(Dense(made), shifted, divide(kept, dot(kept, prices)[:, None]))
-        matrices = [PriceMatrix(shifted.sum(axis=0) / prices, (frontier,))]
-        if isinstance(function := self._function, Nested):
-            spending, cost, paid = self._spending(prices)
-            matrices.append(substitution(function._nest(), spending, levels * cost, True, paid, prices))
-        return combine(matrices)
+            assert isinstance(function, Nested)
+            if benchmark is None:
+                scale = function._unit_cost(jnp.ones(self.shape[1], self.outputs.dtype))
+                inputs = Substitutes(function._nest(), 1.0, jnp.where(jnp.isfinite(scale), scale, 0))
+            else:
+                inputs = Substitutes(function._nest(), benchmark.per_input, 1.0)
+        kept = 1.0 if benchmark is None else benchmark.kept
+        shares = divide(self.outputs * kept, (self.outputs * kept).sum(axis=1, keepdims=True))
+        frontier = Frontier(self.outputs, shares, self.transformation, selling / kept)
+        return SectorTechnology(inputs, frontier, 1 + self.input_taxes, selling)
 
     def _faults(self) -> list[Fault]:
         sectors, goods = self.shape
         own = self._function._faults(jnp.ones(goods, bool), jnp.zeros(sectors, bool))
-        inputs = self._operation(jnp.ones(goods, self.outputs.dtype)).inputs.reshape(sectors, -1)
+        inputs = self._technology()._operation(jnp.ones(goods, self.outputs.dtype)).inputs.reshape(sectors, -1)
         faults = [
             *(fault._replace(message=fault.message.replace("Trader", "Sector")) for fault in own),
             entry_fault(

@@ -84,6 +84,7 @@ def _run_constant(market: Market, method: Method, start: Start | None, trace_row
 @eqx.filter_jit
 def run_method(market: Market, method: Method, start: Start | None, trace_rows: int, skip: Flag | None) -> Result:
     """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
+    market = market._prepared()
     invalid = is_invalid(market)
     limit = jnp.where(invalid if skip is None else invalid | skip, 0, method._limit(market))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._markets import Market
-from .._numerics.arrays import dot, epsilon, negligible, select, unit
+from .._numerics.arrays import dot, epsilon, negligible, select, unit, worst
 from .._types import Allocation, Flag, PerGood, Scalar
 from .base import Method
 from .stepwise import Solver
@@ -45,7 +45,7 @@ def _answer(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
 def _outside(market: Market, unknowns: Unknowns) -> Scalar:
     """Positive outside the price set or a trader's set K_i."""
     (shares, parts), units = _split(market, unknowns), market._clearing.units()
-    beyond = jnp.max(market._traders.out_of_bounds(market._traders.compress(parts * market.supply[None])) / units.goods)
+    beyond = worst(0 * shares, *market._traders.breaches(market._traders.compress(parts * market.supply[None]), units))
     return jnp.where(beyond > 0, beyond, jnp.maximum(-jnp.where(units.stocked, shares, 1).min(), -parts.min()))
 
 

@@ -14,8 +14,10 @@ class Registered(NamedTuple):
     from_table: bool
 
     @property
-    def settings(self) -> tuple[str, ...]:
-        return tuple(inspect.signature(self.constructor.__init__).parameters)[2:] if self.from_table else ()
+    def settings(self) -> dict[str, bool]:
+        """Whether each must be given."""
+        parameters = list(inspect.signature(self.constructor.__init__).parameters.values())[2:]
+        return {each.name: each.default is each.empty for each in parameters if self.from_table}
 
 
 FAMILIES: dict[str, Registered] = {}

@@ -1,0 +1,96 @@
+"""Nash bargaining, against closed forms, the GPU scheduling cases and cvxpy."""
+
+import cvxpy as cp
+import hard_markets
+import jax
+import numpy as np
+import pytest
+import reference
+from cases import FULL_GRID, N, draw, known
+from numpy.testing import assert_allclose
+
+import jaxmarket as jm
+
+VALUES = np.array([[5.0, 1, 0], [5, 2, 0], [5, 0, 0]])
+
+
+def one_at_a_time(values, *arguments, **more):
+    values = np.asarray(values)
+    return jm.NashBargaining(
+        jm.Linear(values).subject_to(np.ones((1, values.shape[1]), values.dtype), 1), *arguments, **more
+    )
+
+
+def test_nash_matching_and_disagreement_points_out_of_reach():
+    eq = jm.solve(one_at_a_time(VALUES, disagreement=VALUES.mean(axis=1)))
+    assert_allclose(eq.utilities, [62 / 27, 23 / 9, 53 / 27], rtol=1e-8)
+    assert_allclose(eq.prices, [16.875, 3.375, 0], atol=1e-7)
+    assert_allclose(jm.solve(one_at_a_time(VALUES, disagreement=0)).utilities, [2.5, 2, 2.5], rtol=1e-8)
+    with pytest.raises(ValueError, match="Trader 1 cannot get more than their disagreement utility within"):
+        jm.solve(one_at_a_time(VALUES, disagreement=[0, 5.5, 0]))
+    with pytest.raises(ValueError, match="Trader 2 cannot get more than their disagreement utility from the supply"):
+        jm.solve(one_at_a_time(VALUES, disagreement=[3, 0, 4]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gavel", "gavel_unequal_budgets"])
+def test_gpu_scheduling(name):
+    case = known("jobs", name)
+    eq = jm.solve(one_at_a_time(case["values"], case["budgets"], case["supplies"]))
+    assert_allclose(eq.prices, case["recomputed"]["prices"], rtol=1e-9, atol=1e-10)
+    assert_allclose(eq.utilities, case["recomputed"]["utilities"], rtol=1e-9)
+
+
+def test_without_sets_or_disagreement_it_is_the_fisher_market():
+    values, weights, supply = draw(0)
+    eq = jm.solve(jm.NashBargaining(jm.Linear(values), weights, supply))
+    assert reference.residual(reference.linear(values), eq) < 1e-8
+
+
+@pytest.mark.slow
+def test_smooth_utilities_against_cvxpy():
+    values, weights, supply = draw(0)
+    points, x = 0.3 * values.sum(axis=1) * weights, cp.Variable(values.shape, nonneg=True)
+    constraints = [cp.sum(x, axis=0) <= supply, cp.sum(x, axis=1) <= 0.9]
+    gains = cp.sum(cp.multiply(values, cp.sqrt(x)), axis=1) - points
+    best = cp.Problem(cp.Maximize(weights @ cp.log(gains)), constraints).solve(cp.CLARABEL)
+    eq = jm.solve(jm.NashBargaining(jm.SeparablePower(values, 0.5).subject_to([[1] * N], 0.9), weights, supply, points))
+    assert_allclose(weights @ np.log(eq.utilities - points), best, atol=1e-6)
+    assert_allclose(eq.prices, constraints[0].dual_value, rtol=1e-3)
+
+
+def duality_gap(eq):
+    """What each job could add to `log(u) - cost / w` over the simplex, in closed form on each of its edges."""
+    values, weights, x, prices = (
+        np.asarray(a, float) for a in (eq.market.utility.utility.values, eq.incomes, eq.allocation, eq.prices)
+    )
+    gaps = []
+    for v, w, own in zip(values[weights > 0], weights[weights > 0], x[weights > 0], strict=True):
+        u, cost = np.r_[0, v], np.r_[0, prices] / w
+        du, dc = u[None] - u[:, None], cost[None] - cost[:, None]
+        with np.errstate(all="ignore"):
+            t = np.clip(np.nan_to_num(1 / dc - u[:, None] / du), 0, 1)
+            best = max(np.max(np.log(u[:, None] + t * du) - cost[:, None] - t * dc), np.max(np.log(u) - cost))
+        gaps.append(best - np.log(v @ own) + prices @ own / w)
+    supply = np.asarray(eq.market.supply, float)
+    unsold = prices @ np.abs(supply - x.sum(axis=0)) / weights.sum()
+    return max(*gaps, unsold, np.max(x.sum(axis=0) / supply - 1), x.sum(axis=1).max() - 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_hard_markets(dtype, tolerance):
+    missed = []
+    for count, (name, market, _) in enumerate(hard_markets.suite("linear", dtype, per_kind=18 if FULL_GRID else 9)):
+        eq = jm.solve(one_at_a_time(market.utility.values, market.budgets, market.supply), throw=False)
+        missed += [name] * (not eq.converged)
+        assert not eq.converged or duality_gap(eq) <= 2 * tolerance, name  # The limit on shares has a size of 2.
+    assert len(missed) <= (count // 50 if dtype is np.float32 else 0), missed
+
+
+@pytest.mark.slow
+def test_in_a_batch_a_point_out_of_reach_is_a_status():
+    deals = jax.vmap(lambda points: jm.NashBargaining(jm.Linear([[1.0], [1]]), None, 10, points))
+    eq = jm.solve_batch(deals(np.array([[4.0, 0], [8, 3]])))
+    assert eq.status.tolist() == [jm.Status.CONVERGED, jm.Status.INVALID_INPUT]
+    assert_allclose(eq.utilities[0], [7, 3], rtol=1e-8)
