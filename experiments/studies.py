@@ -20,6 +20,11 @@ PICTURES = {
     "capacity": {"added": "capacity"},
     "inverse": {"weights": "inverse"},
     "manipulation": {"gain": "manipulation"},
+    "reserves": {"reserves": "reserves"},
+    "taxes": {"price-changes": "price-changes"},
+    "ramsey": {"rates": "ramsey"},
+    "matching": {"allocation": "matching"},
+    "scheduling": {"allocation": "scheduling"},
 }
 
 if __name__ == "__main__":

@@ -5,8 +5,10 @@ import numpy as np
 from . import measures
 from ._certificate import price_tolerance
 from ._equilibrium import Equilibrium
+from ._markets import NashBargaining, ProductionEconomy
 from ._numerics.arrays import default_tolerance, is_double
 from ._preferences.abilities import domain_of
+from ._preferences.constrained import Constrained
 from ._preferences.stated import ClosedForm, Searched
 from ._solvers.base import Status
 
@@ -85,11 +87,21 @@ def _solver_cause(eq: Equilibrium) -> str:
         return "The step limit came first. Raise `max_steps`" + ("." if exact else ", or use the default solver.")
     if not exact:
         return "This solver could make no more progress. Use the default solver."
+    if isinstance(eq.market, ProductionEconomy):
+        return (
+            "Check that every good that is needed can be made or is owned, and that the numeraire is not free. "
+            "`find_equilibria` searches more widely."
+        )
     if exchange:
         free = "" if np.isfinite(eq.prices).all() else " The numeraire may be a free good: choose another."
         return (
             f"An exchange economy need not have one, if some trader owns only goods that the others do not value.{free}"
             " Give everyone a little of every good, or search more widely with `find_equilibria`."
+        )
+    if eq.market._traders.any_has(Constrained) and not isinstance(eq.market, NashBargaining) and is_double(eq.prices):
+        return (
+            "With feasible sets the search is not sure to succeed, above all if budgets differ by many decades. "
+            "`find_equilibria` searches more widely."
         )
     if not is_double(eq.prices):
         return f"Rounding errors stopped the solver. {_USE_FLOAT64}"

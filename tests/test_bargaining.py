@@ -56,7 +56,7 @@ def test_smooth_utilities_against_cvxpy():
     best = cp.Problem(cp.Maximize(weights @ cp.log(gains)), constraints).solve(cp.CLARABEL)
     eq = jm.solve(jm.NashBargaining(jm.SeparablePower(values, 0.5).subject_to([[1] * N], 0.9), weights, supply, points))
     assert_allclose(weights @ np.log(eq.utilities - points), best, atol=1e-6)
-    assert_allclose(eq.prices, constraints[0].dual_value, rtol=1e-3)
+    assert_allclose(eq.prices, constraints[0].dual_value, rtol=1e-3, atol=1e-8)  # Its zeros are inexact.
 
 
 def duality_gap(eq):
@@ -80,12 +80,11 @@ def duality_gap(eq):
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
 def test_hard_markets(dtype, tolerance):
-    missed = []
-    for count, (name, market, _) in enumerate(hard_markets.suite("linear", dtype, per_kind=18 if FULL_GRID else 9)):
+    """float32 may fail, and say so, where weights span eight decades."""
+    for name, market, _ in hard_markets.suite("linear", dtype, per_kind=18 if FULL_GRID else 9):
         eq = jm.solve(one_at_a_time(market.utility.values, market.budgets, market.supply), throw=False)
-        missed += [name] * (not eq.converged)
+        assert eq.converged or (dtype is np.float32 and "wide" in name), name
         assert not eq.converged or duality_gap(eq) <= 2 * tolerance, name  # The limit on shares has a size of 2.
-    assert len(missed) <= (count // 50 if dtype is np.float32 else 0), missed
 
 
 @pytest.mark.slow

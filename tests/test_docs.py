@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs import _schema
+from jaxmarket.runs import _market_schema, _schema
 
 
 def blocks(path, language):
@@ -52,5 +52,9 @@ def test_the_config_example(tmp_path):
 def test_every_name_and_key_is_documented():
     api, reference = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "configs.md"))
     assert [name for name in jm.__all__ if f"::: jaxmarket.{name}\n" not in api] == ["__version__"]
-    sections = [each for each in vars(_schema).values() if isinstance(each, type) and issubclass(each, _schema.Section)]
+    sections = [
+        each
+        for each in (vars(_schema) | vars(_market_schema)).values()
+        if isinstance(each, type) and issubclass(each, _schema.Section)
+    ]
     assert not [key for section in sections for key in section.model_fields if f"`{key}`" not in reference]

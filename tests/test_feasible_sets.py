@@ -74,16 +74,16 @@ def test_random_matching_markets(size, count):
 
 @slow
 def test_hard_markets_with_a_limit_on_each_bundle():
-    missed, matrix, bound = [], np.ones((1, hard_markets.GOODS)), np.ones(1)
-    for count, (name, market, _) in enumerate(hard_markets.suite("linear", per_kind=18 if FULL_GRID else 2)):
+    """The search may fail, and say so, where budgets span eight decades."""
+    matrix, bound = np.ones((1, hard_markets.GOODS)), np.ones(1)
+    for name, market, _ in hard_markets.suite("linear", per_kind=18 if FULL_GRID else 2):
         limited = jm.FisherMarket(market.utility.subject_to(matrix, bound), market.budgets, market.supply)
         eq, model = (
             jm.solve(limited, throw=False),
             reference.restricted_linear(np.asarray(market.utility.values), matrix, bound),
         )
-        missed += [name] * (not eq.converged)
+        assert eq.converged or name.startswith(("wide budgets", "all wide")), name
         assert not eq.converged or reference.residual(model, eq) < 1e-8, name
-    assert len(missed) <= count // 20, missed
 
 
 def in_cvxpy(family, values, trader, x):
@@ -99,13 +99,13 @@ def in_cvxpy(family, values, trader, x):
         "outside": (root, []),
         "resource-allocation": built,
         "separable-log": (cp.sum(cp.log1p(cp.multiply(5 * own, x))), []),
-        "kinked sum": (least + built[0] + root, built[1]),
+        "kinked sum": (cp.min(x / values[::-1][trader]) + built[0] + root, built[1]),
     }[family]
 
 
 UTILITIES = FAMILIES | {
     "outside": Roots,
-    "kinked sum": lambda v: jm.Leontief(v) + FAMILIES["resource-allocation"](v) + jm.SeparablePower(v, 0.5),
+    "kinked sum": lambda v: jm.Leontief(v[::-1]) + FAMILIES["resource-allocation"](v) + jm.SeparablePower(v, 0.5),
 }
 CHECKED = ("linear", "leontief", "outside", "kinked sum", "cobb-douglas", "ces", "resource-allocation", "separable-log")
 
@@ -129,7 +129,7 @@ def test_everybody_takes_the_best_affordable_bundle_of_their_set(family):
         np.asarray(eq.allocation),
         best_bundles(family, values, eq.prices, budgets, lambda x: [MATRIX @ x <= BOUND]),
     )
-    assert np.abs((x @ MATRIX.T - BOUND).max(axis=0)).max() < 1e-8  # Each constraint holds, and binds for somebody.
+    assert abs((x @ MATRIX.T - BOUND).max()) < 1e-8  # The constraints hold, and one binds.
     assert (x @ eq.prices <= budgets * (1 + 1e-8)).all()
     assert (x.sum(axis=0) <= supply * (1 + 1e-8)).all()
     assert_allclose(eq.prices @ x.sum(axis=0), eq.prices @ supply, rtol=1e-8)

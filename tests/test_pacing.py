@@ -85,3 +85,13 @@ def test_bad_reserves_and_targets():
         jm.find_equilibria(jm.FisherMarket(jm.QuasiLinear([[1, 2]]), reserves=[0, -1]))
     with pytest.raises(ValueError, match="Trader 0 has target 0"):
         jm.find_equilibria(jm.FisherMarket(jm.QuasiLinear([[1, 2]], 0)))
+
+
+def test_reserves_alone_never_raise_what_the_buyers_pay():
+    """So the study of reserves counts what unsold goods earn elsewhere."""
+    for seed in range(50):
+        (values, budgets, supply), reserves = draw(seed, 3), draw(seed + 100)[2] - 0.5
+        free, held = (
+            jm.solve(jm.FisherMarket(jm.QuasiLinear(values, 1), 2 * budgets, supply, r)) for r in (0, reserves)
+        )
+        assert held.revenue <= free.revenue * (1 + 1e-9)

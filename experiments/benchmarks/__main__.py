@@ -7,12 +7,14 @@ import sys
 
 import jax
 
-from . import first_call, own_utility, reading, runs, scale, speed
+from . import first_call, models, own_utility, reading, runs, scale, speed
 from .measure import markdown
 
 TABLES = {
     "speed": speed.SINGLE,
     "flows": speed.FLOWS,
+    "bargaining": models.BARGAINING,
+    "models": models.ROWS,
     "gradients": {"256 linear 20 x 10": speed.gradients},
     "tatonnement": {"a step on household": speed.tatonnement},
     "first-call": first_call.ROWS,

@@ -58,6 +58,12 @@ def resource_allocation(recipes: np.ndarray, payoffs: np.ndarray, budgets: np.nd
     return problem, lambda: (clearing.dual_value, np.einsum("ijk,ik->ij", recipes, levels.value))
 
 
+def scheduling(values: np.ndarray, supply: np.ndarray) -> Program:
+    x = cp.Variable(values.shape, nonneg=True)
+    clearing, welfare = cp.sum(x, axis=0) <= supply, cp.sum(cp.log(cp.sum(cp.multiply(values, x), axis=1)))
+    return cp.Problem(cp.Maximize(welfare), [clearing, cp.sum(x, axis=1) <= 1]), lambda: (clearing.dual_value, x.value)
+
+
 def leontief(requirements: np.ndarray, budgets: np.ndarray) -> Program:
     rates = cp.Variable(len(budgets))
     clearing = requirements.T @ rates <= 1

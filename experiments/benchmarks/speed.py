@@ -32,7 +32,7 @@ def _flow_residual(market: jm.Market, prices: np.ndarray, answer: tuple[np.ndarr
     return float(max(mismatch, (loads / supply - 1).max(), prices @ np.maximum(supply - loads, 0) / (prices @ supply)))
 
 
-def _race(
+def race(
     market: jm.Market,
     program: Callable[[], peers.Program],
     residual: Any = _dense_residual,
@@ -58,23 +58,23 @@ def _race(
 
 def linear(values: Callable[[], np.ndarray]) -> Row:
     table = values()
-    return _race(jm.FisherMarket(jm.Linear(table)), lambda: peers.linear(table, np.ones(len(table))))
+    return race(jm.FisherMarket(jm.Linear(table)), lambda: peers.linear(table, np.ones(len(table))))
 
 
 def ces() -> Row:
     table = markets.household()
-    return _race(jm.FisherMarket(jm.CES(table, 0.5)), lambda: peers.ces(table, 0.5, np.ones(len(table))))
+    return race(jm.FisherMarket(jm.CES(table, 0.5)), lambda: peers.ces(table, 0.5, np.ones(len(table))))
 
 
 def quasi_linear() -> Row:
     """Budgets are small enough that most buyers are paced, and large enough that some are not."""
     values, budgets = markets.uniform(1000, 100), 0.2 * markets.uniform(1000)
-    return _race(jm.FisherMarket(jm.QuasiLinear(values), budgets), lambda: peers.quasi_linear(values, budgets))
+    return race(jm.FisherMarket(jm.QuasiLinear(values), budgets), lambda: peers.quasi_linear(values, budgets))
 
 
 def resource_allocation() -> Row:
     recipes, payoffs, budgets = markets.uniform(1000, 50, 10), markets.uniform(1000, 10), markets.uniform(1000)
-    return _race(
+    return race(
         jm.FisherMarket(jm.ResourceAllocation(recipes, payoffs), budgets),
         lambda: peers.resource_allocation(recipes, payoffs, budgets),
     )
@@ -85,7 +85,7 @@ def flow(name: str) -> Row:
         jm.io.read_sndlib(name) if name.islower() else jm.io.read_tntp(markets.data("networks", f"{name}_net.tntp"))
     ).market
     arrays = [np.asarray(x) for x in (market.utility.sources, market.utility.sinks, market.budgets, market.supply)]
-    return _race(market, lambda: peers.flow(market.utility.network, *arrays), _flow_residual, ("Clarabel",))
+    return race(market, lambda: peers.flow(market.utility.network, *arrays), _flow_residual, ("Clarabel",))
 
 
 def batch(cpu_devices: int = 1, jit: bool = False) -> Row:

@@ -114,7 +114,7 @@ def _lottery(parts: np.ndarray, gains: np.ndarray, key: PRNGKeyArray | None, dus
     def onward(cycle: Cycle, forward: float, backward: float) -> bool:
         if random:
             return random.random() * (forward + backward) < backward  # The odds that keep every mean.
-        return sum(sign * gains[tail] for (tail, head), sign in cycle if isinstance(head, int)) >= 0
+        return bool(sum(sign * gains[tail] for (tail, head), sign in cycle if isinstance(head, int)) >= 0)
 
     return [tail for (tail, head), flow in rounded(flows, onward, dust).items() if flow and isinstance(head, int)]
 
@@ -129,10 +129,12 @@ def _in_units(amounts: Iterable[float], dust: float) -> Iterator[tuple[int, int]
 
 def _within_a_good_of_budgets(parts: np.ndarray, prices: np.ndarray, dust: float) -> list[Edge]:
     """Barman and Krishnamurthy's rounding of the forest of traders and the units that they share."""
-    spending = {((int(i),), int(j)): parts[i, j] * prices[j] for i, j in zip(*np.nonzero(parts * prices), strict=True)}
+    spending: dict[Edge, float] = {
+        ((int(i),), int(j)): float(parts[i, j] * prices[j]) for i, j in zip(*np.nonzero(parts * prices), strict=True)
+    }
     holders = defaultdict[int, list[tuple[int, float]]](list)
     for ((trader,), good), money in without_cycles(spending).items():
-        holders[good].append((trader, money / prices[good]))
+        holders[good].append((trader, money / float(prices[good])))
     sharers, shared, money = defaultdict[Edge, list[int]](list), defaultdict[int, list[Edge]](list), parts @ prices
     for good, held in holders.items():
         count = round(sum(amount for _, amount in held))

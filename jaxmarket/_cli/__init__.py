@@ -29,7 +29,7 @@ with _interrupt.ends_at_once(), _process.uncollected():
     from ..runs._solvers import build_solver
     from . import _output
     from ._cache import Cache, forget_damaged
-    from ._solving import solve_once
+    from ._solving import solve_once, whole_goods
 
 _UTILITIES = (*(name for name, family in FAMILIES.items() if family.from_table), "flow")
 
@@ -40,6 +40,14 @@ class _Name(click.Choice[str]):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         plain = {choice.replace("-", ""): choice for choice in self.choices}
         return super().convert(plain.get(value.lower().replace("-", "").replace("_", ""), value), param, ctx)
+
+
+def _amounts(text: str | None) -> float | str | None:
+    """One number for all, or else a file."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 def _note(note: str) -> None:
@@ -89,6 +97,24 @@ def main() -> None:
 @click.option("--exponent", type=float, help="For separable-power: from 0 to 1.")
 @click.option("--budgets", metavar="FILE", help="Budgets, matched by name if they have names.  [default: all 1]")
 @click.option("--supply", metavar="FILE", help="Supplies, likewise.  [default: all 1]")
+@click.option(
+    "--reserves",
+    metavar="AMOUNTS",
+    help="The goods' least prices. AMOUNTS is a file like those, or one number for all.",
+)
+@click.option("--targets", metavar="AMOUNTS", help="For quasi-linear, which it implies: the least return on spending.")
+@click.option("--at-most", metavar="AMOUNTS", help="The most that each buyer may take in all.")
+@click.option("--at-most-each", metavar="AMOUNTS", help="The most that a buyer may take of each good.")
+@click.option(
+    "--bargaining", is_flag=True, default=None, help="Nash's bargaining solution, with the budgets as weights."
+)
+@click.option(
+    "--disagreement", metavar="AMOUNTS", help="For bargaining, which it implies: the utilities without a deal."
+)
+@click.option("--whole", is_flag=True, help="Also round the allocation to whole goods.")
+@click.option(
+    "--lottery", metavar="SEED", type=click.IntRange(0, 2**31 - 1), help="Round it by this draw of a fair lottery."
+)
 @click.option("--endowments", metavar="FILE", help="A table like FILE, for an exchange economy.")
 @click.option(
     "--numeraire", metavar="GOOD", help="The good whose price is 1 in an exchange economy; otherwise they sum to 1."
@@ -139,6 +165,7 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
       jaxmarket solve survey.xlsx --buyer-column Email --drop Age,Height
       jaxmarket solve bids.csv --utility quasi-linear --value-column bid --json
       jaxmarket solve reviews.cat --ranks 3,1,0
+      jaxmarket solve courses.csv --supply seats.csv --at-most 4 --at-most-each 1 --whole
       jaxmarket solve values.csv --endowments owned.csv --numeraire tea
       jaxmarket solve edges.csv --demands demands.csv --undirected
     """
@@ -150,9 +177,16 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
             or bool(flags["demands"])
             or flags["utility"] == "flow"
         )
-        family = flags["utility"] or ("flow" if networked else "ces" if flags["rho"] is not None else "linear")
+        implied = "ces" if flags["rho"] is not None else "quasi-linear" if flags["targets"] else "linear"
+        family = flags["utility"] or ("flow" if networked else implied)
         numeraire = flags["numeraire"]
         market = {key: flags[key] for key in ("rho", "budgets", "supply", "endowments", "demands", "directed")}
+        market |= {key: _amounts(flags[key]) for key in ("reserves", "targets", "disagreement")}
+        limits = {"total": _amounts(flags["at_most"]), "each": _amounts(flags["at_most_each"])}
+        market |= {
+            "bargaining": flags["bargaining"] or None,
+            "limits": limits if any(x is not None for x in limits.values()) else None,
+        }
         market |= {"family": family, "network" if networked else "values": file, "exponents": flags["exponent"]}
         market |= {"numeraire": int(numeraire) if numeraire and numeraire.isdecimal() else numeraire}
         market["read"] = {field.name: flags[field.name] for field in dataclasses.fields(Options)}
@@ -171,10 +205,11 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
                 _note(note)
         with Cache.opened() as cache:
             eq = solve_once(built, build_solver(config.solver), cache)
+        whole = whole_goods(eq, flags["lottery"]) if flags["whole"] or flags["lottery"] is not None else None
         if out is not None:
-            for note in _output.write(out, eq, builder.network and builder.network.positions, builder.readings):
+            for note in _output.write(out, eq, builder.network and builder.network.positions, builder.readings, whole):
                 _note(note)
-        click.echo(json.dumps(_output.as_json(eq, builder.readings)) if as_json else _output.as_table(eq))
+        click.echo(json.dumps(_output.as_json(eq, builder.readings, whole)) if as_json else _output.as_table(eq, whole))
         if not eq.converged:
             click.echo(failure_message(eq), err=True)
             sys.exit(1)

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _RESULT = "result.json"
 _FEWEST_ROWS = 12
-_FILES = (_RESULT, "prices.csv", "traders.csv", "allocation.csv", "paths.csv", "map.png")
+_FILES = (_RESULT, "prices.csv", "traders.csv", "allocation.csv", "whole.csv", "paths.csv", "map.png")
 
 
 def printable(text: Any) -> str:
@@ -41,7 +41,9 @@ def printable(text: Any) -> str:
 
 def as_flags(keys: Sequence[Any]) -> str:
     """The place of an error in the config that `solve` builds from its flags."""
-    name = {"market": "utility", "exponents": "exponent"}.get(keys[-1], keys[-1])
+    name = {"market": "utility", "exponents": "exponent", "total": "at-most", "each": "at-most-each"}.get(
+        keys[-1], keys[-1]
+    )
     return f"--{name}".replace("_", "-")
 
 
@@ -53,7 +55,12 @@ def _certificate(eq: Equilibrium) -> dict[str, Any]:
     return eq.certificate._parts
 
 
-def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:
+def _by_names(eq: Equilibrium, whole: np.ndarray) -> dict[str, dict[str, int]]:
+    goods, rows = eq.market.good_names, zip(eq.market.trader_names, whole, strict=True)
+    return {str(name): {str(goods[k]): int(row[k]) for k in np.flatnonzero(row).tolist()} for name, row in rows}
+
+
+def as_json(eq: Equilibrium, readings: Sequence[Reading], whole: np.ndarray | None) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -66,6 +73,7 @@ def as_json(eq: Equilibrium, readings: Sequence[Reading]) -> dict[str, Any]:
         "prices": {
             str(name): _number(price) for name, price in zip(eq.market.good_names, np.asarray(eq.prices), strict=True)
         },
+        **({} if whole is None else {"whole": _by_names(eq, whole)}),
         "read": [dataclasses.asdict(reading) | {"summary": str(reading)} for reading in readings],
     }
 
@@ -97,28 +105,32 @@ def _bought(eq: Equilibrium) -> Any:
     return np.asarray(eq.allocation) if eq.market._traders.by_trader else eq.sparse_allocation.to_scipy()
 
 
-def _who_gets_what(eq: Equilibrium) -> pd.DataFrame:
+def _who_gets_what(eq: Equilibrium, whole: np.ndarray | None) -> pd.DataFrame:
     width, most = _room()
     names = pd.Series(list(eq.market.trader_names[:most]), dtype=object)
     table = pd.DataFrame({"trader": names, "spends": np.asarray(eq.spending)[:most]})
     if hasattr(eq.market.utility, "network"):
         return table.assign(rate=np.asarray(eq.rates)[:most])
-    rows, supply = _bought(eq)[:most], np.asarray(eq.market.supply)
+    if whole is not None:
+        table["spends"] = whole[:most] @ np.asarray(eq.prices)
+    rows, supply = (_bought(eq) if whole is None else whole)[:most], np.asarray(eq.market.supply)
     room = width - min(max(6, *(printed_width(str(name)) for name in names)), width // 3) - 15
     rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
     return table.assign(gets=bundles(eq.market.good_names, rows, supply, room))
 
 
-def as_table(eq: Equilibrium) -> str:
+def as_table(eq: Equilibrium, whole: np.ndarray | None) -> str:
     parts = [
         f"{name.replace('_', ' ')} {value:.1e}" for name, value in _certificate(eq).items() if name != "oracle_factor"
     ]
     revenue = [f"Revenue: {eq.revenue:.7g}."] * eq._paced
     sentences = [*headline(eq), *revenue, f"Certificate: {', '.join(parts)}."]
+    if whole is not None:
+        sentences.append("The bundles are rounded to whole goods. The certificate is for those before rounding.")
     lines = [
         *_text(eq.goods_table().reset_index(), "goods; --out writes all"),
         "",
-        *_text(_who_gets_what(eq), "traders; --out writes all", 4, eq.market.shape[0]),
+        *_text(_who_gets_what(eq, whole), "traders; --out writes all", 4, eq.market.shape[0]),
         "",
         *(textwrap.fill(sentence, _room()[0], subsequent_indent="  ") for sentence in sentences),
     ]
@@ -167,13 +179,20 @@ def _write_tables(folder: Path, eq: Equilibrium, positions: Any) -> None:
         )
 
 
-def write(folder: Path, eq: Equilibrium, positions: Any, readings: Sequence[Reading]) -> list[str]:
+def write(
+    folder: Path, eq: Equilibrium, positions: Any, readings: Sequence[Reading], whole: np.ndarray | None
+) -> list[str]:
     """Write the results, and only then replace the earlier ones. Returns notes on files that were in the way."""
     shutil.rmtree(stage := folder / ".staged.partial", ignore_errors=True)
     try:
         _write_tables(stage, eq, positions)
+        if whole is not None:
+            like = eq.allocation_table()
+            write_csv(
+                stage / "whole.csv", pd.DataFrame(whole, like.index, like.columns).reset_index(allow_duplicates=True)
+            )
         tables = _publish.staged_files(stage)
-        write_json(stage / _RESULT, as_json(eq, readings) | {"files": tables})
+        write_json(stage / _RESULT, as_json(eq, readings, whole) | {"files": tables})
         staged, ours = tables | _publish.digests(stage, [_RESULT]), _ours(folder)
         with _interrupt.postponed():
             notes = _publish.move_aside(folder, staged, ours)

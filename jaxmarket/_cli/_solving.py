@@ -4,7 +4,9 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
+from .._analysis.rounding import round_allocation
 from .._certificate import raise_fault
 from .._equilibrium import Equilibrium
 from .._inputs import unlabelled
@@ -74,3 +76,11 @@ def solve_once(market: Market, solver: Chooser, cache: Cache | None) -> Any:
         raise_for_status(eq := jax.device_put(eq), throw=False)
         return eq
     return _Evaluated(eq, certificate=_Evaluated(eq.certificate, residual=figures.pop("residual")), **figures)
+
+
+def whole_goods(eq: Any, seed: int | None) -> np.ndarray | None:
+    """The result of `solve_once`, rounded; None if it is no equilibrium."""
+    if not eq.converged:
+        return None
+    eq = jax.device_put(eq._whole if isinstance(eq, _Evaluated) else eq)
+    return np.asarray(round_allocation(eq, None if seed is None else jax.random.key(seed))).astype(int)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -59,7 +60,8 @@ class ProductionEconomy(Market):
         numeraire: Hashable | None = None,
     ):
         listed = isinstance(producers, list | tuple)
-        parts, utility = tuple(producers) if listed else (producers,), one_utility(utility)  # pyright: ignore[reportArgumentType]
+        parts: Any = tuple(producers) if isinstance(producers, list | tuple) else (producers,)
+        utility = one_utility(utility)
         if not parts or not all(isinstance(part, Producer) for part in parts):
             raise ValueError("producers must be Activities, Sectors or a list of them. With none, use ExchangeMarket.")
         if other := [part.shape[1] for part in parts if part.shape[1] != utility.shape[1]]:

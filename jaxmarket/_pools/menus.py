@@ -60,11 +60,12 @@ class Menu(eqx.Module):
 
 def menu_of(block: Block, floors: PerGood | float) -> Menu | None:
     """`floors` are the least prices, or the number 0."""
-    floored = not isinstance(floors, float)
+    least = None if isinstance(floors, int | float) else floors
     if isinstance(block, LinearBlock) and isinstance(block.values, Dense):
-        return GoodsMenu(block, floors if floored else None)
-    listed = isinstance(block, ActivityBlock) and block.usable.shape[1] > 2
-    return RecipeMenu(block) if listed and not floored else None
+        return GoodsMenu(block, least)
+    return (
+        RecipeMenu(block) if isinstance(block, ActivityBlock) and block.usable.shape[1] > 2 and least is None else None
+    )
 
 
 class GoodsMenu(Menu):

@@ -57,21 +57,26 @@ class Constrained(TraderPreferences):
         return HeldStorage(self._value, self.shape[1], levels)
 
     def _block(self, units: Units) -> Block:
-        return ConstrainedBlock(Lagrangian(self._program(units.goods.dtype), units))
+        return ConstrainedBlock(own=Lagrangian(self._program(units.goods.dtype), units))
 
     def _priced(self, prices: PerGood, incomes: PerTrader) -> tuple[ConstrainedBlock, PerGood, PerTrader]:
         """The block in units in which all goods cost the same, and the prices and incomes in those."""
         money, cheapest = unit(incomes.sum()), unit(jnp.where(prices > 0, prices, jnp.inf).min())
         goods = money / prices.size / jnp.where(prices > 0, unit(prices), cheapest)
         units = Units(goods, money, jnp.ones(prices.shape, bool), constant(incomes / money))
-        return ConstrainedBlock(Lagrangian(self._program(prices.dtype), units)), prices * goods / money, incomes / money
+        return (
+            ConstrainedBlock(own=Lagrangian(self._program(prices.dtype), units)),
+            prices * goods / money,
+            incomes / money,
+        )
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Held:
         """NaN for a trader whose bundle cannot be certified."""
         block, *terms = self._priced(prices, incomes)
         local = settle(block, *terms)
         own, z = constant(block.own), local.quantities[0]
-        excess = jnp.maximum(_shortfall(own, z, local.free, *constant(terms)), _overdrawn(own, z, *constant(terms)))
+        prices, incomes = constant(terms)
+        excess = jnp.maximum(_shortfall(own, z, local.free, prices, incomes), _overdrawn(own, z, prices, incomes))
         certified = (excess <= default_tolerance(z)) | ~own.units.funded
         amounts = block.own.held(following_parameters(block, local, *terms).quantities[0]).amounts
         return Held(amounts * jnp.where(certified, 1, jnp.nan).astype(z.dtype)[:, None])

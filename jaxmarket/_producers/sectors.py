@@ -1,11 +1,9 @@
 """Sectors: a production function for inputs, a frontier of joint outputs, and taxes on both."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._blocks.production import Quantities
@@ -20,7 +18,6 @@ from .._inputs import (
     is_nested,
     labels_of,
     one_each,
-    position,
     trader_fault,
 )
 from .._numerics.arrays import constant, divide, is_double
@@ -29,8 +26,8 @@ from .._preferences.abilities import KeepsMoney, Nested, Piecewise
 from .._preferences.base import TraderPreferences
 from .._types import Data
 from .._utilities.base import Utility
-from .._utilities.nested import NestedCES
 from .base import Producer
+from .calibration import Nests, calibrated
 from .technology import Frontier, PerProducer, SectorTechnology, Substitutes
 
 
@@ -98,7 +95,7 @@ class Sectors(Producer):
         input_taxes: Data = 0,
         output_taxes: Data = 0,
         *,
-        nests: Sequence[tuple[Sequence[Hashable], Data]] = (),
+        nests: Nests = (),
     ) -> "Sectors":
         """CES sectors that use and make just what two tables say, at unit prices and level 1.
 
@@ -117,7 +114,7 @@ class Sectors(Producer):
         """
         labels, used = labels_of(inputs), as_dense(inputs, "inputs")
         sectors = Sectors(
-            _calibrated(used, elasticity, nests, labels), outputs, transformation, input_taxes, output_taxes
+            calibrated(used, elasticity, nests, labels), outputs, transformation, input_taxes, output_taxes
         )
         paid, kept = constant((1 + sectors.input_taxes, 1 - sectors.output_taxes))
         taxed, untaxed = (sectors.outputs * kept - used * paid).sum(axis=1), (sectors.outputs - used).sum(axis=1)
@@ -131,7 +128,7 @@ class Sectors(Producer):
         # Published tables are rounded.
         gap = constant(jnp.where(jnp.abs(gap) <= (1e-6 if is_double(gap) else 1e-4) * costs, 0, gap))
         benchmark = Benchmark(jnp.where(costs > 0, costs, 1)[:, None] / paid, kept, gap)
-        parts = (_calibrated(used * paid, elasticity, nests, sectors._labels), benchmark)
+        parts = (calibrated(used * paid, elasticity, nests, sectors._labels), benchmark)
         return eqx.tree_at(lambda each: (each.inputs, each._benchmark), sectors, parts, is_leaf=lambda x: x is None)
 
     def with_taxes(self, input_taxes: Data = None, output_taxes: Data = None) -> Self:
@@ -227,19 +224,3 @@ class Sectors(Producer):
             faults.append(trader_fault(self._benchmark.gap != 0, message, self._benchmark.gap))
         nothing = "Sector {trader} makes something from nothing. Give it an input."
         return [*faults, trader_fault(self.outputs.any(axis=1) & ~inputs.any(axis=1), nothing)]
-
-
-def _calibrated(
-    costs: Quantities, elasticity: Data, nests: Sequence[tuple[Sequence[Hashable], Data]], labels: Labels
-) -> Utility:
-    """The production function that spends in these proportions at unit prices."""
-
-    def nest(children: list[Any], weights: list[Array], elasticity: Data) -> NestedCES:
-        elasticity = one_each(elasticity, len(costs), "elasticity", "sector", costs, labels.traders)
-        return NestedCES(children, jnp.column_stack(weights), elasticity)
-
-    groups = [[position(good, labels.goods, costs.shape[1], "good") for good in goods] for goods, _ in nests]
-    inner = [nest(goods, [costs[:, goods]], own) for goods, (_, own) in zip(groups, nests, strict=True)]
-    others = sorted(set(range(costs.shape[1])).difference(*groups))
-    weights = [costs[:, np.array(others, int)], *(each.weights.sum(axis=1) for each in inner)]
-    return nest([*others, *inner], weights, elasticity).named(labels.traders, labels.goods)

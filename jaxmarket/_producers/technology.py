@@ -24,7 +24,7 @@ class Technologies(Technology):
     processes: tuple[int, ...] = eqx.field(static=True)
 
     @jax.jit  # A solve asks many times, and this way traces it once.
-    def _operation(self, prices: PerGood) -> Operation:
+    def _operation(self, prices: PerGood) -> Operation:  # pyright: ignore[reportIncompatibleMethodOverride]
         return joined([part._operation(prices) for part in self.parts])
 
     def _substitution(self, prices: PerGood, levels: PerProcess) -> PriceMatrix:

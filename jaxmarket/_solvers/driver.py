@@ -18,6 +18,8 @@ from .base import Method, Start, Status
 from .clock import Clock
 from .trace import Progress, Trace, empty_trace
 
+_THOROUGH = 1000  # After fewer steps, a search that was cut short says nothing about the market.
+
 
 class Answer(NamedTuple):
     """The differentiable part of a result."""
@@ -133,7 +135,7 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         _, clock, best, _, _ = jax.lax.while_loop(lambda carry: carry.going, search, first)
 
     if market._may_be_obstructed:
-        stalled = ~(invalid | best.holds) & (clock.left > 0)
+        stalled = ~(invalid | best.holds) & ((clock.left > 0) | (clock.steps >= _THOROUGH))
         invalid |= jax.lax.cond(stalled, lambda: is_obstructed(market, *best.answer[:2]), lambda: stalled)
 
     success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE

@@ -144,7 +144,8 @@ def _explore(
 
     def briskly() -> tuple[Move, Heading | None, Scalar | None]:
         last = exploring.heading
-        return *(plainly() if last is None else jax.lax.cond(close_runs > 0, lambda: closely(last), plainly)), lag
+        move, heading = plainly() if last is None else jax.lax.cond(close_runs > 0, lambda: closely(last), plainly)
+        return move, heading, lag
 
     def gradually(inertia: Scalar) -> tuple[Move, Heading | None, Scalar]:
         move, inertia = gradual(eased(conditions, barrier), point, central, solve, inertia)

@@ -170,8 +170,8 @@ class Sum(Utility, Smooth):
                 "and goods; for different traders, pass a list of utilities to the market."
             )
         for part in self.parts:
-            traders = part._traders()
-            if len(traders.groups) > 1 or traders.any_has(KeepsMoney) or not is_dense(traders.groups[0]):
+            group, *others = part._traders().groups
+            if others or isinstance(group, KeepsMoney) or not is_dense(group):
                 raise ValueError(
                     f"This {type(part).__name__} cannot be part of a sum. Each part must be one dense family that does "
                     "not keep money: so not sparse, QuasiLinear or a network."

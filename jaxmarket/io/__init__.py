@@ -1,5 +1,6 @@
 """Reading markets from files as people save them."""
 
+from ._accounts import Accounts, read_accounts
 from ._networks import NetworkMarket, from_networkx, read_edges, read_sndlib
 from ._options import FileError, FileWarning, Options
 from ._reading import MarketTable, Reading
@@ -8,6 +9,7 @@ from ._tntp import read_tntp
 from ._vectors import read_vector
 
 __all__ = [
+    "Accounts",
     "FileError",
     "FileWarning",
     "MarketTable",
@@ -15,6 +17,7 @@ __all__ = [
     "Options",
     "Reading",
     "from_networkx",
+    "read_accounts",
     "read_edges",
     "read_market_table",
     "read_sndlib",

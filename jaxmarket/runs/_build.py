@@ -13,7 +13,10 @@ import numpy as np
 import pandas as pd
 
 from .. import io
-from .._markets import ExchangeMarket, FisherMarket, Market
+from .._inputs import labels_of, one_each
+from .._markets import ExchangeMarket, FisherMarket, Market, NashBargaining
+from .._markets.base import one_utility
+from .._utilities.base import Utility
 from .._utilities.ces import CES
 from .._utilities.flow import Flow
 from .._utilities.nested import NestedCES
@@ -29,7 +32,8 @@ from ..io._tntp import beside
 from ..io._vectors import read_amounts
 from ._config import FILE_KEYS, ConfigError
 from ._draws import Streams, random_network, sample_places
-from ._schema import Draw, MarketSection, Nest, Preferences
+from ._economies import build_economy
+from ._market_schema import Draw, Economy, Limits, MarketSection, Nest, Preferences
 
 
 def _file_names(data: Any, key: str = "") -> Iterator[str]:
@@ -52,6 +56,7 @@ class Files:
     def __init__(self, base_seed: int = 0):
         self.base_seed = base_seed
         self.table, self.vector = functools.cache(read_values), functools.cache(read_amounts)
+        self.accounts = functools.cache(io.read_accounts)
         self.network = functools.cache(self._network)
 
     def _network(
@@ -147,6 +152,30 @@ class Builder:
         return SteinerTree(flow.network, terminals, own.roots or [nodes[0] for nodes in terminals if nodes])
 
     def _utility(self, own: Preferences, key: str = "") -> Any:
+        utility = self._unlimited(own, key)
+        return utility if own.limits is None else self._limited(one_utility(utility), own.limits, f"{key}limits")
+
+    def _limited(self, utility: Utility, limits: Limits, key: str) -> Utility:
+        (traders, goods), labels = utility.shape, utility._labels
+        if limits.total is not None:
+            total = self._numbers(limits.total, (traders,), f"{key}.total", labels.traders or ())
+            total = one_each(total, traders, f"{key}.total", "trader", None, labels.traders)
+            utility = utility.subject_to(np.ones((1, goods)), total[:, None])
+        if limits.each is not None:
+            each = self._numbers(limits.each, (goods,), f"{key}.each", labels.goods or ())
+            utility = utility.subject_to(
+                np.eye(goods), one_each(each, goods, f"{key}.each", "good", None, labels.goods)
+            )
+        if limits.matrix is not None:
+            matrix = limits.matrix
+            if isinstance(matrix, str):
+                table = self.files.table(matrix, self.section.read.text_only(), Known(frozenset(labels.goods or ())))
+                self.readings.append(table.reading)
+                matrix = table.values.set_axis(spelled_like(list(table.values), labels.goods or ()), axis=1)
+            utility = utility.subject_to(matrix, limits.bound)
+        return utility
+
+    def _unlimited(self, own: Preferences, key: str) -> Any:
         traders, goods = (
             own.traders or self.section.traders,
             self.network.market.shape[1] if self.network else self.section.goods,
@@ -175,7 +204,11 @@ class Builder:
         if own.sigma is not None:
             return CES.from_elasticity(values, own.sigma)
         family = FAMILIES[own.family]
-        return family.constructor(values, **own.model_dump(include=set(family.settings), exclude_none=True))
+        settings = own.model_dump(include=set(family.settings), exclude_none=True)
+        if own.targets is not None:
+            names = labels_of(values).traders or ()
+            settings["targets"] = self._numbers(own.targets, np.shape(values)[:1], f"{key}targets", names)
+        return family.constructor(values, **settings)
 
     def _amounts(self, key: str, size: int, names: Sequence[Hashable]) -> Any:
         """The "budgets" or the "supply": as the section gives them, or else as they stand in its tables."""
@@ -217,6 +250,17 @@ class Builder:
         if self.network:
             self.readings += self.network.readings
             self._remarks += [note for note in self.network.notes if not note.startswith(LEFT_OUT)]
+        market = self._traded() if self.section.accounts is None else self._produced(self.section.accounts)
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x, market)
+
+    def _produced(self, file: str) -> Market:
+        economy = self.section.economy or Economy()
+        roles = (None if names is None else tuple(names) for names in (economy.consumers, economy.taxes))
+        accounts = self.files.accounts(file, *roles, options=self.section.read)
+        self.readings.append(accounts.reading)
+        return build_economy(accounts, economy, self.section.numeraire)
+
+    def _traded(self) -> Market:
         s, plain = self.section, FisherMarket(self._utility(self.section))
         if s.endowments is not None:
             named = [name for name in (*plain.trader_names, *plain.good_names) if isinstance(name, str)]
@@ -228,12 +272,14 @@ class Builder:
             ]
             if isinstance(endowments, pd.DataFrame):
                 endowments = endowments.set_axis(spelled_like(list(endowments), plain.good_names), axis=1)
-            market = ExchangeMarket(plain.utility, endowments, s.numeraire)
-        else:
-            budgets = self._amounts("budgets", plain.shape[0], plain.trader_names)
-            supply = self._amounts("supply", plain.shape[1], plain.good_names)
-            if self.network is not None:
-                budgets = self.network.market.budgets if budgets is None and s.family == "flow" else budgets
-                supply = self.network.market.supply if supply is None else supply
-            market = FisherMarket(plain.utility, budgets, supply)
-        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x, market)
+            return ExchangeMarket(plain.utility, endowments, s.numeraire)
+        budgets = self._amounts("budgets", plain.shape[0], plain.trader_names)
+        supply = self._amounts("supply", plain.shape[1], plain.good_names)
+        if self.network is not None:
+            budgets = self.network.market.budgets if budgets is None and s.family == "flow" else budgets
+            supply = self.network.market.supply if supply is None else supply
+        if s.bargains:
+            points = self._numbers(s.disagreement, plain.shape[:1], "disagreement", plain.trader_names)
+            return NashBargaining(plain.utility, budgets, supply, points)
+        reserves = self._numbers(s.reserves, plain.shape[1:], "reserves", plain.good_names)
+        return FisherMarket(plain.utility, budgets, supply, reserves)

@@ -43,7 +43,7 @@ class Job(NamedTuple):
         """Jobs with equal signatures can be stacked."""
         leaves, structure = jax.tree.flatten((self.market, self.solver))
         shapes = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        return self.point.config.model_dump_json(include={"compare", "allocation", *TASKS}), structure, shapes
+        return self.point.config.model_dump_json(include={"compare", "allocation", "whole", *TASKS}), structure, shapes
 
 
 class Inputs(NamedTuple):

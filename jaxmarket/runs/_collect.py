@@ -103,7 +103,7 @@ class Collector:
         """Write the tables and arrays. `on_step` is called `steps` times."""
         overview = Overview()
         for name, paths in self._holders.items():
-            specs = [spec for spec in self._config.plots if spec.table == name]
+            specs = [spec for spec in self._config.pictures if spec.table == name]
             plotted = {column for spec in specs for column in ("case", spec.x, *spec.y, *spec.by)}
             with atomic(stage / "tables" / f"{name}.csv") as file:
                 file.write(_csv.header(self.columns[name]))

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._analysis.rounding import round_allocation
 from .._batch import map_chunks, mesh_of, shard_traders
 from .._equilibrium import Equilibrium
 from .._numerics.eager import OWN_REDUCTIONS, cores, is_eager, tuned
 from .._profile import profile
+from ..measures import envy_up_to_one
 from ._chunks import Chunk, Inputs, Job
 from ._parts import pack
 from ._tasks import compute
@@ -31,7 +33,10 @@ class Computed(NamedTuple):
 
 
 def _program(job: Job, lanes: int | None) -> Callable[[Inputs], Any]:
-    """From a chunk's inputs to its first equilibrium, tables and arrays. Without `lanes`, from one market's."""
+    """From a chunk's inputs to the equilibria that the host needs, its tables and its arrays.
+
+    Without `lanes`, from one market's.
+    """
     config, static = job.point.config, eqx.filter(job.solver, eqx.is_array, inverse=True)
     keep = np.prod(job.market.shape) <= _LARGEST_DEFAULT_ALLOCATION and job.market._traders.by_trader
     keep = keep if config.allocation is None else config.allocation
@@ -50,7 +55,7 @@ def _program(job: Job, lanes: int | None) -> Callable[[Inputs], Any]:
             batch, *kept = jax.tree.map(lambda x: jnp.asarray(x)[None], one(inputs))
         else:
             batch, *kept = map_chunks(one, inputs, lanes, mesh)
-        return jax.tree.map(lambda x: x[0], batch), *kept
+        return jax.tree.map(lambda x: x if config.whole else x[:1], batch), *kept
 
     if mesh is not None:
         return jax.jit(program, out_shardings=jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec()))
@@ -97,5 +102,22 @@ def _compiled(chunk: Chunk) -> Callable[[Inputs], Any]:
 
 def _computed(program: Callable[[Inputs], Any], chunk: Chunk) -> Computed:
     with jax.enable_x64(chunk.first.point.config.dtype == "float64"):  # Each thread has its own setting.
-        first, columns, arrays = jax.device_get(program(_arguments(chunk)))
-        return Computed(chunk, first, pack(chunk, {key: x for each in columns for key, x in each.items()}, arrays))
+        batch, columns, arrays = jax.device_get(program(_arguments(chunk)))
+        columns = {key: x for each in columns for key, x in each.items()}
+        if kind := chunk.first.point.config.whole:
+            each = (_whole(_one_of(batch, row), kind, seed) for row, seed in enumerate(chunk.inputs.seeds))
+            arrays["whole_allocation"], values, envy = map(np.stack, zip(*each, strict=True))
+            columns |= {("traders", "whole_value"): values, ("traders", "envy_up_to_one"): envy}
+        return Computed(chunk, _one_of(batch, 0), pack(chunk, columns, arrays))
+
+
+def _one_of(batch: Equilibrium, row: int) -> Equilibrium:
+    return jax.tree.map(lambda x: x[row], batch)
+
+
+def _whole(eq: Equilibrium, kind: Any, seed: int) -> tuple[Any, Any, Any]:
+    """Whole bundles, their values and the envy that they leave; NaN where there is no equilibrium to round."""
+    if not eq.converged:
+        return np.full(eq.market.shape, np.nan, eq.prices.dtype), *[np.full_like(eq.utilities, np.nan)] * 2  # pyright: ignore[reportReturnType]
+    bundles = round_allocation(eq := jax.device_put(eq), jax.random.key(seed) if kind == "lottery" else None)
+    return bundles, eq.market.utility.value(bundles), envy_up_to_one(eq, bundles)

@@ -22,7 +22,23 @@ MAX_DEPTH = 40
 MAX_VALUES = 1_000_000
 MAX_POINTS = 100_000
 MAX_RUNS = 10_000_000
-FILE_KEYS = ("values", "budgets", "supply", "endowments", "payoffs", "weights", "network", "demands")
+FILE_KEYS = (
+    "values",
+    "budgets",
+    "supply",
+    "endowments",
+    "payoffs",
+    "weights",
+    "network",
+    "demands",
+    "reserves",
+    "targets",
+    "disagreement",
+    "accounts",
+    "total",
+    "each",
+    "matrix",
+)
 _VARYING = ("market", "solver", "compare", *TASKS)
 
 
@@ -84,7 +100,9 @@ def _anchored(data: Any, folder: Path, key: str = "", swept: bool = False) -> An
     """The data with its relative paths made absolute."""
     if isinstance(data, dict):
         return {
-            k: v if k in ("plots", "design") else _anchored(v, folder, str(k).rpartition(".")[2], key == "sweep")
+            k: v
+            if k in ("plots", "design", "economy")
+            else _anchored(v, folder, str(k).rpartition(".")[2], key == "sweep")
             for k, v in data.items()
         }
     if isinstance(data, list):

@@ -14,7 +14,7 @@ from .._inputs import stays_sparse
 from .._numerics.memory import require_memory
 from ..io._networks import assemble
 from ._config import ConfigError
-from ._schema import Draw
+from ._market_schema import Draw
 
 
 def random_network(traders: int | None, edges: int | None, rng: np.random.Generator) -> io.NetworkMarket:

@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from .. import plot
 from .._equilibrium import Equilibrium
+from .._markets import NashBargaining, ProductionEconomy
 from ..plot import _fonts_for, _labels, _name_ticks
 from ._config import ConfigError
 from ._files import atomic
@@ -39,7 +40,7 @@ def draw_equilibrium(folder: Path, eq: Equilibrium, positions: Any) -> None:
         save(folder / "map.png", lambda ax: plot.network_map(eq, ax, positions=positions), (7.5, 7))
         return
     save(folder / "prices.png", lambda ax: plot.prices(eq, ax))
-    if eq.market.shape == (2, 2):
+    if eq.market.shape == (2, 2) and not isinstance(eq.market, NashBargaining | ProductionEconomy):
         save(folder / "edgeworth-box.png", lambda ax: plot.edgeworth_box(eq, ax), (5.5, 5))
     if np.prod(eq.market.shape) <= _LARGEST_HEAT_MAP:
         save(folder / "allocation.png", lambda ax: plot.allocation(eq, ax))

@@ -29,7 +29,11 @@ def pack(chunk: Chunk, columns: Mapping[tuple[str, str], Any], arrays: Mapping[s
     about = {
         "runs": [chunk.runs.start, chunk.runs.stop],
         "messages": [(row, _fault(chunk, row)) for row in invalid],
-        "names": {"trader": _names(market.trader_names), "good": _names(market.good_names)},
+        "names": {
+            "trader": _names(market.trader_names),
+            "good": _names(market.good_names),
+            "producer": _names(getattr(market, "producer_names", range(0))),
+        },
         "traders": traders,
         "notes": chunk.notes,
     }

@@ -52,7 +52,7 @@ def _results(overview: Overview) -> list[tuple[str, pd.DataFrame, int]]:
 
 def render(stage: Path, config: Any, manifest: Mapping[str, Any], overview: Overview) -> str:
     source = (importlib.resources.files("jaxmarket.runs") / "report.html").read_text("utf-8")
-    asked = [spec.name for spec in config.plots]
+    asked = [spec.name for spec in config.pictures]
     pictures = {name: stage / "plots" / f"{name}.png" for name in (*asked, *_FIRST_PICTURES)}
     return jinja2.Template(source, autoescape=True).render(
         config=config,

@@ -127,7 +127,7 @@ def _fingerprint(config: Config, inputs: Iterable[Path]) -> str:
 
 def _finish(folder: RunProgress, config: Config, points: list[SweepPoint], hidden: bool | None) -> Finished:
     stage, collector = folder.stage, Collector(config, points, folder.chunks())
-    for spec in config.plots:
+    for spec in config.pictures:
         _figures.check_columns(spec, collector.columns)
     shape = "Writing: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
     with tqdm(total=collector.steps, bar_format=shape, disable=hidden, leave=False) as bar:
@@ -135,7 +135,7 @@ def _finish(folder: RunProgress, config: Config, points: list[SweepPoint], hidde
     yaml, text, tables = YAML(), io.StringIO(), overview.plotted()
     yaml.default_flow_style = None
     yaml.dump(config.model_dump(mode="json", exclude_none=True), text)
-    for spec in config.plots:
+    for spec in config.pictures:
         _figures.save(stage / "plots" / f"{spec.name}.png", lambda ax, spec=spec: _figures.draw_table(ax, spec, tables))
     manifest = folder.manifest | {
         "complete": True,

@@ -1,176 +1,11 @@
 """The keys of a config. `docs/configs.md` is their reference."""
 
-import dataclasses
-import difflib
-from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, create_model, field_validator, model_validator
-from pydantic_core import PydanticCustomError
+from pydantic import Field, model_validator
 
-from .._utilities.registry import FAMILIES
-from ..io import Options
-
-Count: TypeAlias = Annotated[int, Field(gt=0, lt=2**31)]
-Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Numbers: TypeAlias = float | list[float]
-
-
-def check_keys(data: Any, valid: Iterable[str]) -> Any:
-    valid = list(valid)
-    for key in data if isinstance(data, dict) else ():
-        if key not in valid:
-            nearest = difflib.get_close_matches(str(key).lower(), valid, 1, 0)[0]
-            message = "unknown key. Did you mean '{nearest}'? The keys here are {valid}"
-            raise PydanticCustomError(
-                "unknown_key", message, {"key": key, "nearest": nearest, "valid": ", ".join(valid)}
-            )
-    return data
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        return check_keys(data, cls.model_fields)
-
-    def _only(self, owners: dict[str, tuple[str, ...]], choice: str) -> None:
-        """Refuse a key that the chosen family or solver would ignore."""
-        for key, users in owners.items():
-            if getattr(self, key) is not None and choice not in users:
-                message = "{choice} does not use this key; it is for {users}. Remove it"
-                raise PydanticCustomError(
-                    "unused_key", message, {"key": key, "choice": choice, "users": ", ".join(users)}
-                )
-
-
-class Draw(Section):
-    """Seeded random numbers."""
-
-    distribution: Literal["uniform", "log-uniform", "integers"] = "uniform"
-    low: float = Field(default=0.0, ge=0, allow_inf_nan=False)
-    high: Positive = 1.0
-    density: float = Field(default=1.0, gt=0, le=1)
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.low > self.high or (self.distribution == "log-uniform" and self.low == 0):
-            raise ValueError("low must be at most high, and above 0 for log-uniform")
-        return self
-
-
-def _kind(source: Any) -> str:
-    return (
-        "draw"
-        if isinstance(source, dict | Draw)
-        else "file"
-        if isinstance(source, str)
-        else "list"
-        if isinstance(source, list)
-        else "number"
-    )
-
-
-Source: TypeAlias = Annotated[
-    Annotated[Draw, Tag("draw")]
-    | Annotated[str, Tag("file")]
-    | Annotated[list[Any], Tag("list")]
-    | Annotated[float, Tag("number")],
-    Discriminator(_kind),
-]
-"""Where numbers come from: a generator, a file, a list, or one number for all."""
-
-FamilyName: TypeAlias = Literal[*FAMILIES, "sum", "mixed"]  # pyright: ignore[reportInvalidTypeForm]
-_SETTINGS = {
-    key: tuple(name for name, other in FAMILIES.items() if key in other.settings)
-    for family in FAMILIES.values()
-    for key in family.settings
-}
-"""The numbers that registered families take besides their table, such as rho, and the families that take each."""
-NETWORK_FAMILIES = ("flow", "steiner-tree")
-
-
-class Nest(Section):
-    children: list["int | Nest"] = Field(min_length=1)
-    elasticity: float
-    weights: Source = Draw()
-
-
-_FIELDS: dict[str, Any] = dict.fromkeys(_SETTINGS, (Numbers | None, None))
-_FamilySettings: Any = create_model("_FamilySettings", __base__=Section, **_FIELDS)
-
-
-class Preferences(_FamilySettings):
-    family: FamilyName = "linear"
-    traders: Count | None = None
-    values: Source | None = None
-    sigma: Numbers | None = None
-    nest: Nest | None = None
-    objects: Count | None = None
-    payoffs: Source | None = None
-    terminals: Count | list[list[int | str]] | None = None
-    roots: list[int | str] | None = None
-    parts: list["Preferences"] | None = Field(None, min_length=1)
-
-    @model_validator(mode="after")
-    def _fits_family(self) -> Self:
-        needs = {
-            **{key: users for key, users in _SETTINGS.items() if key != "rho"},
-            "nest": ("nested-ces",),
-            "terminals": ("steiner-tree",),
-            "parts": ("sum", "mixed"),
-        }
-        resources = ("resource-allocation",)
-        self._only(
-            {
-                **needs,
-                "rho": _SETTINGS["rho"],
-                "sigma": ("ces",),
-                "objects": resources,
-                "payoffs": resources,
-                "roots": ("steiner-tree",),
-            },
-            self.family,
-        )
-        if missing := [key for key, users in needs.items() if self.family in users and getattr(self, key) is None]:
-            raise ValueError(f"{self.family} needs `{missing[0]}`")
-        if self.family == "ces" and (self.rho is None) == (self.sigma is None):
-            raise ValueError("ces needs one of `rho` and `sigma`")
-        if self.values is not None and self.family in (*NETWORK_FAMILIES, "nested-ces", "sum", "mixed"):
-            raise ValueError(f"{self.family} does not use `values`")
-        return self
-
-
-class MarketSection(Preferences):
-    goods: Count | None = None
-    sample: bool = False
-    budgets: Source | None = None
-    supply: Source | None = None
-    endowments: Source | None = None
-    numeraire: int | str | None = None
-    network: str | None = None
-    demands: str | None = None
-    directed: bool | None = None
-    read: Options = Options()
-
-    @field_validator("read", mode="before")
-    @classmethod
-    def _known_options(cls, data: Any) -> Any:
-        return check_keys(data, (field.name for field in dataclasses.fields(Options)))
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        kind = "a Fisher market" if self.endowments is None else "an exchange economy"
-        self._only(
-            {"budgets": ("a Fisher market",), "supply": ("a Fisher market",), "numeraire": ("an exchange economy",)},
-            kind,
-        )
-        self._only(dict.fromkeys(("network", "demands", "directed"), (*NETWORK_FAMILIES, "mixed")), self.family)
-        if self.network is None and any(each.family in NETWORK_FAMILIES for each in (self, *(self.parts or ()))):
-            raise ValueError("flow and steiner-tree need `network`")
-        return self
+from ._market_schema import MarketSection
+from ._sections import Count, NonNegative, Positive, Section
 
 
 class SolverSection(Section):
@@ -216,10 +51,11 @@ class _Optimization(Section):
 
 
 class DesignSection(_Optimization):
-    over: Literal["budgets", "supply", "endowments", "values"]
+    over: Literal["budgets", "supply", "endowments", "values", "reserves"]
     objective: Literal["nash", "utilitarian", "egalitarian", "revenue", "prices", "utilities"]
     target: list[Positive] | None = None
     softness: float = Field(0.02, ge=0)
+    fallback: NonNegative | None = None
     add: Positive | None = None
     fixed_total: bool = False
     lower: float | None = None
@@ -229,6 +65,7 @@ class DesignSection(_Optimization):
     def _consistent(self) -> Self:
         if (self.target is None) == (self.objective in ("prices", "utilities")):
             raise ValueError("`target` goes with the objectives prices and utilities, and only with them")
+        self._only({"fallback": ("revenue",)}, self.objective)
         if self.add is not None and (self.fixed_total or self.lower is not None):
             raise ValueError("`add` fixes the total and the lower bounds itself; remove `fixed_total` and `lower`")
         return self
@@ -244,13 +81,19 @@ class ManipulationSection(_Optimization):
     trader: int = Field(0, ge=0)
 
 
+class TaxationSection(Section):
+    revenue: float = Field(gt=0, lt=1)
+    sectors: list[int | str] | None = Field(None, min_length=1)
+    steps: Count = 60
+
+
 class Plot(Section):
     name: str = Field(pattern=r"^[\w-]{1,64}$")
     title: str | None = None
     table: str = "summary"
     x: str
     y: list[str] = Field(min_length=1)
-    by: list[str] = []
+    by: list[str] = Field(default_factory=list)
     cases: list[str] | None = None
     points: bool = False
     log: Literal["none", "x", "y", "both"] = "none"
@@ -271,13 +114,13 @@ class Devices(Section):
 
 
 Sweep: TypeAlias = dict[str, Annotated[list[Any], Field(min_length=1)]]
-TASKS = ("dynamics", "design", "inverse", "manipulation")
+TASKS = ("dynamics", "design", "inverse", "manipulation", "taxation")
 
 
 class Case(Section):
     name: str
-    set: dict[str, Any] = {}
-    sweep: Sweep = {}
+    set: dict[str, Any] = Field(default_factory=dict)
+    sweep: Sweep = Field(default_factory=dict)
 
 
 class Config(Section):
@@ -290,13 +133,15 @@ class Config(Section):
     solver: SolverSection = SolverSection()
     compare: bool = False
     allocation: bool | None = None
+    whole: bool | Literal["lottery"] | None = None
     dynamics: DynamicsSection | None = None
     design: DesignSection | None = None
     inverse: InverseSection | None = None
     manipulation: ManipulationSection | None = None
-    sweep: Sweep = {}
-    cases: list[Case] = []
-    plots: list[Plot] = []
+    taxation: TaxationSection | None = None
+    sweep: Sweep = Field(default_factory=dict)
+    cases: list[Case] = Field(default_factory=list)
+    plots: list[Plot] = Field(default_factory=list)
     chunk_size: Count | None = None
     devices: Devices | None = None
 
@@ -304,4 +149,22 @@ class Config(Section):
     def _one_task(self) -> Self:
         if len(tasks := [task for task in TASKS if getattr(self, task) is not None]) > 1:
             raise ValueError(f"`{tasks[0]}` and `{tasks[1]}` are separate studies; keep one")
+        if self.taxation is not None and self.market.accounts is None:
+            raise ValueError("`taxation` needs a table of accounts. Set market.accounts")
         return self
+
+    @property
+    def pictures(self) -> list[Plot]:
+        """The plots that are asked for; and for a table of accounts, those of the changes."""
+        changes = [
+            ("price-changes", "Prices, in percent from the benchmark", "goods", "good", "price_change"),
+            ("level-changes", "Output, in percent from the benchmark", "producers", "producer", "level_change"),
+            ("welfare", "Equivalent variation, in percent of income", "traders", "trader", "welfare_change"),
+        ]
+        usual = (
+            Plot(name=name, title=title, table=table, x=x, y=[y], by=["run"]) for name, title, table, x, y in changes
+        )
+        return [
+            *self.plots,
+            *(each for each in usual if self.market.accounts and each.name not in {plot.name for plot in self.plots}),
+        ]

@@ -1,0 +1,208 @@
+"""The keys that state a market."""
+
+import dataclasses
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import Discriminator, Field, Tag, create_model, field_validator, model_validator
+
+from .._utilities.registry import FAMILIES
+from ..io import Options
+from ._sections import Count, NonNegative, Numbers, Positive, Section, check_keys
+
+
+class Draw(Section):
+    """Seeded random numbers."""
+
+    distribution: Literal["uniform", "log-uniform", "integers"] = "uniform"
+    low: float = Field(default=0.0, ge=0, allow_inf_nan=False)
+    high: Positive = 1.0
+    density: float = Field(default=1.0, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low > self.high or (self.distribution == "log-uniform" and self.low == 0):
+            raise ValueError("low must be at most high, and above 0 for log-uniform")
+        return self
+
+
+def _kind(source: Any) -> str:
+    return (
+        "draw"
+        if isinstance(source, dict | Draw)
+        else "file"
+        if isinstance(source, str)
+        else "list"
+        if isinstance(source, list)
+        else "number"
+    )
+
+
+Source: TypeAlias = Annotated[
+    Annotated[Draw, Tag("draw")]
+    | Annotated[str, Tag("file")]
+    | Annotated[list[Any], Tag("list")]
+    | Annotated[float, Tag("number")],
+    Discriminator(_kind),
+]
+"""Where numbers come from: a generator, a file, a list, or one number for all."""
+
+FamilyName: TypeAlias = Literal[*FAMILIES, "sum", "mixed"]  # pyright: ignore[reportInvalidTypeForm]
+_SETTINGS = {
+    key: tuple(name for name, other in FAMILIES.items() if key in other.settings)
+    for family in FAMILIES.values()
+    for key in family.settings
+}
+"""The numbers that registered families take besides their table, such as rho, and the families that take each."""
+NETWORK_FAMILIES = ("flow", "steiner-tree")
+
+
+class Nest(Section):
+    children: list["int | Nest"] = Field(min_length=1)
+    elasticity: float
+    weights: Source = Draw()
+
+
+_FIELDS: dict[str, Any] = dict.fromkeys(_SETTINGS, (Numbers | None, None))
+_FamilySettings: Any = create_model("_FamilySettings", __base__=Section, **_FIELDS)
+
+
+class Limits(Section):
+    """Each trader's feasible set."""
+
+    total: Source | None = None
+    each: Source | None = None
+    matrix: list[Any] | str | None = None
+    bound: list[Any] | float | None = None
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if (self.matrix is None) != (self.bound is None) or all(value is None for _, value in self):
+            raise ValueError("give `total`, `each`, or both `matrix` and `bound`")
+        return self
+
+
+class Preferences(_FamilySettings):
+    family: FamilyName = "linear"
+    traders: Count | None = None
+    values: Source | None = None
+    sigma: Numbers | None = None
+    targets: Source | None = None
+    limits: Limits | None = None
+    nest: Nest | None = None
+    objects: Count | None = None
+    payoffs: Source | None = None
+    terminals: Count | list[list[int | str]] | None = None
+    roots: list[int | str] | None = None
+    parts: list["Preferences"] | None = Field(None, min_length=1)
+
+    @model_validator(mode="after")
+    def _fits_family(self) -> Self:
+        needs = {
+            **{
+                key: tuple(name for name in users if FAMILIES[name].settings[key])
+                for key, users in _SETTINGS.items()
+                if key != "rho"
+            },
+            "nest": ("nested-ces",),
+            "terminals": ("steiner-tree",),
+            "parts": ("sum", "mixed"),
+        }
+        resources = ("resource-allocation",)
+        self._only(
+            {
+                **needs,
+                **_SETTINGS,
+                "sigma": ("ces",),
+                "objects": resources,
+                "payoffs": resources,
+                "roots": ("steiner-tree",),
+            },
+            self.family,
+        )
+        if missing := [key for key, users in needs.items() if self.family in users and getattr(self, key) is None]:
+            raise ValueError(f"{self.family} needs `{missing[0]}`")
+        if self.family == "ces" and (self.rho is None) == (self.sigma is None):
+            raise ValueError("ces needs one of `rho` and `sigma`")
+        if self.values is not None and self.family in (*NETWORK_FAMILIES, "nested-ces", "sum", "mixed"):
+            raise ValueError(f"{self.family} does not use `values`")
+        return self
+
+
+class DemandNest(Section):
+    goods: list[int | str] = Field(min_length=1)
+    elasticity: NonNegative
+
+
+class Economy(Section):
+    """How to calibrate a table of accounts, and what to change in it."""
+
+    consumers: list[int | str] | None = None
+    taxes: list[int | str] | None = None
+    elasticity: NonNegative = 1.0
+    factor_elasticity: NonNegative | None = None
+    demand_elasticity: NonNegative = 1.0
+    demand_nests: list[DemandNest] = Field(default_factory=list)
+    output_taxes: dict[int | str, float] = Field(default_factory=dict)
+    input_taxes: dict[int | str, float | dict[int | str, float]] = Field(default_factory=dict)
+    growth: dict[int | str, NonNegative] = Field(default_factory=dict)
+
+
+class MarketSection(Preferences):
+    goods: Count | None = None
+    sample: bool = False
+    budgets: Source | None = None
+    supply: Source | None = None
+    reserves: Source | None = None
+    bargaining: bool | None = None
+    disagreement: Source | None = None
+    accounts: str | None = None
+    economy: Economy | None = None
+    endowments: Source | None = None
+    numeraire: int | str | None = None
+    network: str | None = None
+    demands: str | None = None
+    directed: bool | None = None
+    read: Options = Options()
+
+    @property
+    def bargains(self) -> bool:
+        return self.disagreement is not None if self.bargaining is None else self.bargaining
+
+    @field_validator("read", mode="before")
+    @classmethod
+    def _known_options(cls, data: Any) -> Any:
+        return check_keys(data, (field.name for field in dataclasses.fields(Options)))
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        fisher, deal, exchange, production = (
+            "a Fisher market",
+            "bargaining",
+            "an exchange economy",
+            "a table of accounts",
+        )
+        kind = (
+            production
+            if self.accounts
+            else exchange
+            if self.endowments is not None
+            else deal
+            if self.bargains
+            else fisher
+        )
+        users = {
+            **dict.fromkeys(("values", "traders", "goods", "limits"), (fisher, deal, exchange)),
+            **dict.fromkeys(("budgets", "supply"), (fisher, deal)),
+            "reserves": (fisher,),
+            "disagreement": (deal,),
+            "endowments": (exchange,),
+            "numeraire": (exchange, production),
+            "economy": (production,),
+        }
+        self._only(users, kind)
+        if (self.bargaining and kind != deal) or (kind == production and self.family != "linear"):
+            raise ValueError(f"{kind} does not use `{'bargaining' if self.bargaining else 'family'}`. Remove it")
+        self._only(dict.fromkeys(("network", "demands", "directed"), (*NETWORK_FAMILIES, "mixed")), self.family)
+        if self.network is None and any(each.family in NETWORK_FAMILIES for each in (self, *(self.parts or ()))):
+            raise ValueError("flow and steiner-tree need `network`")
+        return self

@@ -1,0 +1,61 @@
+"""The tables that a run keeps of each market."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import measures
+from .._equilibrium import Equilibrium
+from .._markets import ProductionEconomy
+from ._economies import changes
+
+Tables: TypeAlias = dict[str, dict[str, Any]]
+"""Columns by table. "summary" holds scalars. The columns "good", "trader" and "producer" hold names' numbers."""
+
+
+class Report(NamedTuple):
+    equilibrium: Equilibrium
+    tables: Tables
+
+
+def report(eq: Equilibrium, **more: dict[str, Any]) -> Report:
+    """The tables that every run has, for this equilibrium, with more columns or tables."""
+    traders, goods = eq.market.shape
+    summary = {
+        "traders": traders,
+        "goods": goods,
+        "status": eq.status,
+        "converged": eq.converged,
+        "steps": eq.steps,
+        "residual": eq.certificate.residual,
+    }
+    summary |= eq.certificate._parts | {
+        measure.__name__: measure(eq)
+        for measure in (
+            measures.nash_welfare,
+            measures.utilitarian_welfare,
+            measures.egalitarian_welfare,
+            measures.revenue,
+        )
+    }
+    tables = {
+        "summary": summary,
+        "goods": {"good": jnp.arange(goods), "price": eq.prices, "demand": eq.demand, "supply": eq.market.supply},
+        "traders": {
+            "trader": jnp.arange(traders),
+            "income": eq.incomes,
+            "spending": eq.spending,
+            "utility": eq.utilities,
+        },
+    }
+    if eq._paced:
+        tables["traders"]["pacing_multiplier"] = eq.pacing_multipliers
+    for added in (changes(eq) if isinstance(eq.market, ProductionEconomy) else {}, more):
+        tables = {name: tables.get(name, {}) | added.get(name, {}) for name in tables | added}
+    return Report(eq, tables)
+
+
+def checked(eq: Equilibrium, x: Array) -> Array:
+    """A figure that rests on another solve, or NaN if that failed."""
+    return jnp.where(eq.converged.all(), x, jnp.nan)
