@@ -15,13 +15,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._blocks.activities import ActivityBlock, Recipes
+from ._blocks.activities import Recipes
 from ._blocks.base import Arrays, Block, Local, Pair, Units
 from ._blocks.combined import Blocks
 from ._clearing import Clearing
+from ._graphs.path_sets import PathSets
 from ._markets import Market
 from ._numerics.arrays import add, constant, divide, dot, epsilon, is_double, unit, worst
 from ._numerics.systems import PriceMatrix, combine, factor
+from ._preferences.abilities import Routed
 from ._preferences.base import TraderPreferences
 from ._types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar
 
@@ -73,8 +75,8 @@ class Vertex(NamedTuple):
 Closure: TypeAlias = Central | Vertex
 Sizes: TypeAlias = tuple[Arrays, Arrays]
 """The natural sizes of the quantities and of the slacks."""
-PooledRecipes: TypeAlias = tuple[Recipes | None, ...]
-"""For each group of traders, the recipes in its pool if it has one."""
+PooledRecipes: TypeAlias = tuple[Recipes | PathSets | None, ...]
+"""For each group of traders, the recipes or paths in its pool if it has one."""
 
 
 class Anchor(NamedTuple):
@@ -100,9 +102,13 @@ class Conditions(eqx.Module):
         clearing, traders = market._clearing, market._traders
         units = clearing.units()
 
-        def block(group: TraderPreferences, shares: PerTrader, pooled: Recipes | None) -> Block:
+        def block(group: TraderPreferences, shares: PerTrader, pooled: Any) -> Block:
             own = units._replace(shares=shares)
-            return group._block(own) if pooled is None else ActivityBlock(pooled, own)
+            return (
+                group._pooled_block(pooled, own)
+                if isinstance(group, Routed) and pooled is not None
+                else group._block(own)
+            )
 
         blocks = traders.each(block, units.shares, recipes or (None,) * len(traders.groups))
         return Conditions.assembled(clearing, units, blocks)

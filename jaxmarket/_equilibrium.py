@@ -16,7 +16,7 @@ from ._inputs import position, unlabelled
 from ._markets import Market, ProductionEconomy
 from ._numerics.arrays import concrete, default_tolerance, divide
 from ._numerics.tables import SparseMatrix
-from ._preferences.abilities import KeepsMoney, Routed
+from ._preferences.abilities import KeepsMoney, Oracle, Routed
 from ._solvers.trace import Trace
 from ._storage.amounts import SparseStorage, used_recipes
 from ._types import Allocation, Count, Flag, PerGood, PerTrader, Plan, TraderMask
@@ -137,7 +137,7 @@ class Equilibrium(eqx.Module):
         place, rows = next((k, rows) for k, rows in enumerate(traders.rows) if number < rows.stop)
         if not isinstance(group := traders.groups[place], Routed):
             raise ValueError("Only Flow and SteinerTree traders have paths or trees. Use `allocation`.")
-        if anchor is None or anchor.recipes is None or len(traders.groups) > 1:
+        if anchor is None or anchor.recipes is None or len(traders.groups) > 1 or not isinstance(group, Oracle):
             return group._routes(self._plan[place], number - rows.start)
         levels = anchor.point.quantities[0][number]  # The solver's own pool spares packing the trees again.
         rates = divide(levels * self.utilities[number], levels.sum())

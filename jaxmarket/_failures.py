@@ -76,6 +76,8 @@ def _faulty_function(eq: Equilibrium) -> str | None:
 
 
 def _solver_cause(eq: Equilibrium) -> str:
+    if eq.status == Status.POOL_FULL:
+        return "The pool of paths is full. Raise the solver's `room`, or set it to 0 to hold the flows by source."
     exchange, exact = not eq.market._clearing.fixed_incomes, not np.isnan(eq.price_error).all()
     if eq.status == Status.STALLED and eq.certificate.holds() and exact:
         return (

@@ -10,6 +10,7 @@ from ._inputs import unlabelled
 from ._markets import Market
 from ._numerics.programs import by_shape
 from ._numerics.separability import Structure
+from ._pools.paths import Paths, room_for_paths
 from ._pools.shortlist import worth_screening
 from ._preferences.abilities import Oracle, domain_of
 from ._preferences.stated import Searched
@@ -57,7 +58,8 @@ def _is_written_sum(conditions: Conditions, traders: Traders) -> bool:
 
 @by_shape
 def _profile(market: Market) -> Profile:
-    conditions, traders, (count, goods) = Conditions.of(market), market._traders, market.shape
+    traders, (count, goods), room = market._traders, market.shape, room_for_paths(market, 1)
+    conditions = Conditions.of(market) if room is None else Paths.empty(market, room).conditions(market)
     blocks, pooled = conditions.block.parts, traders.any_has(Oracle)
     through_incomes = 0 if conditions.clearing.fixed_incomes else 6 * goods**2 + 40 * count * goods
     # Newton's log prices cannot rest on a floor.

@@ -125,7 +125,7 @@ def raise_for_status(equilibrium: Equilibrium, throw: bool) -> None:
     """Outside `jit` and `vmap`, raise for bad input; and for a failed solve, if `throw`."""
     if (status := concrete(equilibrium.status)) == Status.INVALID_INPUT:
         raise_fault(equilibrium.market, (equilibrium.prices, equilibrium._plan))
-    if throw and status in (Status.MAX_STEPS, Status.STALLED, Status.INACCURATE):
+    if throw and status in (Status.MAX_STEPS, Status.STALLED, Status.INACCURATE, Status.POOL_FULL):
         raise ConvergenceError(
             f"{failure_message(constant(equilibrium))} Pass `throw=False` to get that answer.", equilibrium
         )

@@ -107,7 +107,7 @@ def test_refusals(tmp_path, text, message):
 def test_a_policy_names_its_accounts(tmp_path):
     written(tmp_path, MATRIX)
     config = written(tmp_path, "market: {accounts: table.csv, economy: {output_taxes: {flower: 0}}}", "policy.yaml")
-    with pytest.raises(ValueError, match="no such account as 'flower'. Did you mean 'flour'"):
+    with pytest.raises(ValueError, match=r"no such account as 'flower'\. Did you mean 'flour'"):
         Builder(read_config(config)[0].market, 0, Files()).market("float64")
 
 

@@ -198,3 +198,56 @@ def test_sndlib_networks_of_up_to_65_nodes(name):
     )
     assert np.max(eq.loads) <= 1 + 1e-8
     assert_allclose(prices.sum(), np.sum(eq.incomes), rtol=1e-8)
+
+
+def crowded(seed, dtype=float):
+    """Every pair of 16 nodes on an undirected grid: enough traders for a pool of paths."""
+    rng, edges = np.random.default_rng(seed), np.array(nx.convert_node_labels_to_integers(nx.grid_2d_graph(4, 4)).edges)
+    network = jm.Network(*np.vstack([edges, [[0, 1], [3, 3], [0, 15]]]).T, directed=False, no_through=[5])
+    budgets, supply = 10 ** (rng.uniform(-1, 1, 240) * (seed % 4)), 10 ** (rng.uniform(-1, 1, 27) * (seed % 3))
+    budgets[seed], supply[-1] = 0, seed % 2
+    return jm.FisherMarket(jm.Flow(network, *np.nonzero(1 - np.eye(16))), budgets.astype(dtype), supply.astype(dtype))
+
+
+@pytest.mark.slow
+def test_pools_of_paths_and_their_derivatives():
+    compiled, rng = (
+        jax.jit(
+            lambda market: jax.value_and_grad(logs, (1, 2), has_aux=True)(market.utility, market.budgets, market.supply)
+        ),
+        np.random.default_rng(0),
+    )
+    for seed in range(24):
+        market = crowded(seed)
+        (_, eq), slopes = compiled(market)
+        assert eq.converged, seed
+        recheck(eq)
+        steps = [1e-6 * x * rng.normal(size=x.shape) for x in (market.budgets, market.supply)]
+        up, down = (
+            compiled(jm.FisherMarket(market.utility, market.budgets + k * steps[0], market.supply + k * steps[1]))[0][0]
+            for k in (1, -1)
+        )
+        assert_allclose(sum(map(np.vdot, slopes, steps)), (up - down) / 2, rtol=1e-4)
+
+
+def logs(utility, budgets, supply):
+    eq = jm.solve(jm.FisherMarket(utility, budgets, supply))
+    return jax.numpy.log(eq.rates[30:]).sum(), eq
+
+
+@pytest.mark.slow
+def test_a_small_pool_grows_or_says_so():
+    market, small = crowded(2), jm.Auto(room=0.3)
+    assert jax.jit(jm.solve)(market, small).status == jm.Status.POOL_FULL
+    recheck(jm.solve(market, small))
+
+
+@pytest.mark.slow
+def test_pools_of_paths_in_float32_and_from_a_warm_start():
+    first = jm.solve(crowded(0, np.float32))
+    for seed in range(1, 12):  # Each start is a poor one.
+        eq = jm.solve(crowded(seed, np.float32), init=first, throw=False)
+        assert eq.converged or seed % 4 > 1, seed
+        if eq.converged:
+            recheck(eq, 1e-3)
+    assert jm.solve(first.market, init=first).steps <= 3

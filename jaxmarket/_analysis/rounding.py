@@ -1,8 +1,5 @@
 """Whole goods from an equilibrium of divisible ones."""
 
-import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -11,8 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._equilibrium import Equilibrium
-from .._graphs.rounding import Cycle, Edge, rounded, without_cycles
-from .._markets import FisherMarket
+from .._graphs.rounding import Cycle, Edge, rounded
 from .._numerics.arrays import concrete, is_double
 from .._preferences.constrained import Constrained
 from .._preferences.stated import Searched
@@ -23,14 +19,16 @@ from .._utilities.linear import Linear
 def round_allocation(eq: Equilibrium, key: PRNGKeyArray | None = None) -> Allocation:
     """An (m, n) array of whole numbers, from an equilibrium of linear utilities and whole supplies. Not for `jit`.
 
-    Everybody gets only goods that they buy in the equilibrium, so the result is efficient in a Fisher market. It is
-    also proportional up to one good, and each trader's spending is within one good's price of their budget (Barman and
-    Krishnamurthy, 2019).
+    Each amount, each good's total and each trader's number of goods are the equilibrium's, rounded up or down; so a
+    matching market gives a matching. Each trader's value is within one good of theirs.
 
-    With a `key` it is one draw of a lottery whose mean is the equilibrium's allocation. In every draw each amount, each
-    good's total and each trader's number of goods are the equilibrium's, rounded up or down; so a matching market gives
-    matchings. Each trader's value is within one good of theirs too. Without a key, markets other than a plain Fisher
-    market get a draw that is steered towards a high Nash welfare.
+    In a Fisher market the result has what Barman and Krishnamurthy (2019) show can be had. Everybody gets only best
+    buys, so it is efficient; it is proportional up to one good; and spending is within one good's price of each budget.
+
+    Args:
+        eq: The equilibrium.
+        key: With one, the result is a draw of a lottery whose mean is the equilibrium's allocation. Without, it is
+            steered towards a high Nash welfare.
 
     Raises:
         ValueError: The market is not of that kind, the solve failed, or the result would leave a feasible set.
@@ -46,15 +44,10 @@ def round_allocation(eq: Equilibrium, key: PRNGKeyArray | None = None) -> Alloca
     dust = 1e-7 if is_double(eq.prices) else 2e-3
     whole = np.floor(amounts + dust)
     parts = np.where(amounts - whole > dust, amounts - whole, 0)
-    fisher = (
-        isinstance(eq.market, FisherMarket) and isinstance(eq.market.utility, Linear) and eq.market.reserves is None
-    )
-    if fisher and key is None:
-        ones = _within_a_good_of_budgets(parts, np.asarray(eq.prices, float), dust)
-    else:
-        gains = np.asarray(eq.incomes)[:, None] * values / np.maximum((values * amounts).sum(axis=1), 1e-300)[:, None]
-        ones = _lottery(parts, gains, key, dust)
-    for edge in ones:
+    # What a shared unit would add to Nash welfare: much, for a trader who has little else.
+    utilities = np.maximum((values * amounts).sum(axis=1, keepdims=True), 1e-300)
+    gains = np.asarray(eq.incomes)[:, None] * np.log1p(values / (1.001 * utilities - parts * values))
+    for edge in _lottery(parts, values, gains, key, dust):
         whole[edge] += 1
     result = jnp.asarray(whole, eq.prices.dtype)
     _check_feasible(eq, result, dust)
@@ -98,7 +91,9 @@ def _check_feasible(eq: Equilibrium, bundles: Allocation, dust: float) -> None:
         )
 
 
-def _lottery(parts: np.ndarray, gains: np.ndarray, key: PRNGKeyArray | None, dust: float) -> list[Edge]:
+def _lottery(
+    parts: np.ndarray, values: np.ndarray, gains: np.ndarray, key: PRNGKeyArray | None, dust: float
+) -> list[Edge]:
     """Rounds the fractions, each good's total, and each trader's totals over their best goods: the best k, for every k.
 
     They are the flows of a circulation, in which each trader is a chain that hands out one good at each link.
@@ -106,7 +101,7 @@ def _lottery(parts: np.ndarray, gains: np.ndarray, key: PRNGKeyArray | None, dus
     flows: dict[Edge, float] = {(good, "all"): total for good, total in enumerate(parts.sum(axis=0).tolist())}
     for trader in np.flatnonzero(parts.any(axis=1)).tolist():
         link, left = "all", parts[trader].sum()
-        for good in sorted(np.flatnonzero(parts[trader]).tolist(), key=lambda good: gains[trader, good]):
+        for good in sorted(np.flatnonzero(parts[trader]).tolist(), key=lambda good: values[trader, good]):
             flows[link, (trader, good)], flows[(trader, good), good] = left, parts[trader, good]
             link, left = (trader, good), left - parts[trader, good]
     random = key is not None and np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
@@ -117,47 +112,3 @@ def _lottery(parts: np.ndarray, gains: np.ndarray, key: PRNGKeyArray | None, dus
         return bool(sum(sign * gains[tail] for (tail, head), sign in cycle if isinstance(head, int)) >= 0)
 
     return [tail for (tail, head), flow in rounded(flows, onward, dust).items() if flow and isinstance(head, int)]
-
-
-def _in_units(amounts: Iterable[float], dust: float) -> Iterator[tuple[int, int]]:
-    """Amounts laid end to end and cut at each whole number: each one's place, with each unit that it touches."""
-    start = 0.0
-    for place, amount in enumerate(amounts):
-        yield from ((place, unit) for unit in range(int(start + dust), math.ceil(start + amount - dust)))
-        start += amount
-
-
-def _within_a_good_of_budgets(parts: np.ndarray, prices: np.ndarray, dust: float) -> list[Edge]:
-    """Barman and Krishnamurthy's rounding of the forest of traders and the units that they share."""
-    spending: dict[Edge, float] = {
-        ((int(i),), int(j)): float(parts[i, j] * prices[j]) for i, j in zip(*np.nonzero(parts * prices), strict=True)
-    }
-    holders = defaultdict[int, list[tuple[int, float]]](list)
-    for ((trader,), good), money in without_cycles(spending).items():
-        holders[good].append((trader, money / float(prices[good])))
-    sharers, shared, money = defaultdict[Edge, list[int]](list), defaultdict[int, list[Edge]](list), parts @ prices
-    for good, held in holders.items():
-        count = round(sum(amount for _, amount in held))
-        for place, unit in _in_units((amount for _, amount in held), dust):
-            if unit < count:  # Any more is rounding error.
-                sharers[good, unit].append(held[place][0])
-                shared[held[place][0]].append((good, unit))
-
-    ones = list[Edge]()
-
-    def give(trader: int, unit: Edge) -> None:
-        ones.append((trader, unit[0]))
-        money[trader] -= prices[unit[0]]
-
-    for unit in [unit for unit, traders in sharers.items() if len(traders) == 1]:
-        give(sharers.pop(unit)[0], unit)
-    for root in shared:
-        waiting = [root]
-        while waiting:
-            # A trader takes the units below them that they can afford, and leaves each other to a trader below it.
-            trader = waiting.pop()
-            for unit in (unit for unit in shared[trader] if unit in sharers):
-                below = [other for other in sharers.pop(unit) if other != trader]
-                give(trader if prices[unit[0]] <= money[trader] * (1 + dust) else below[0], unit)
-                waiting += below
-    return ones

@@ -67,7 +67,7 @@ def _quickly(market: Market, solver: Auto | Exact, cache: Cache | None) -> tuple
 def solve_once(market: Market, solver: Chooser, cache: Cache | None) -> Any:
     """`solve(market, solver, throw=False)`, or what stands for that equilibrium in print."""
     found = _quickly(market, solver, cache) if isinstance(solver, Auto | Exact) and is_eager(market) else None
-    if found is None:
+    if found is None or found[0].status == Status.POOL_FULL:
         if cache:
             cache.lend_to_jax()
         return solve(market, solver, throw=False)

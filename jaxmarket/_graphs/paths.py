@@ -1,5 +1,6 @@
 """Shortest paths from many sources at once. Arrays have a column for each source, so that gathers move whole rows."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,6 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .network import Arcs, Network
+
+_ARCS_AT_ONCE = 3
+_ROUNDS_AT_ONCE = 4  # Asking whether anything has changed costs as much as a round.
 
 PerArc: TypeAlias = Float[Array, "arcs sources"]
 PerNode: TypeAlias = Float[Array, "nodes sources"]
@@ -20,6 +24,7 @@ class Forest(NamedTuple):
 
     distances: PerNode
     entry: Pointers
+    depths: Pointers
 
 
 def marks(nodes: Int[Array, " sources"], num_nodes: int) -> NodeMask:
@@ -39,26 +44,36 @@ def first_arc(arcs: Arcs, chosen: Bool[Array, "arcs sources"], num_nodes: int) -
     return jnp.minimum(jax.ops.segment_min(index, arcs.heads, num_nodes), count)
 
 
-def shortest_paths(arcs: Arcs, costs: PerArc, origins: NodeMask) -> Forest:
-    """Bellman-Ford, for non-negative costs; inf closes an arc. Carries no derivative."""
-    costs, nodes = jax.lax.stop_gradient(costs), len(origins)
+def _least_sums(arcs: Arcs, costs: PerArc, origins: NodeMask) -> PerNode:
+    """Bellman and Ford's rounds. Each node looks at its own arcs, a few at a time: unlike a scatter, that is one kernel."""
+    nodes, count, order = len(origins), arcs.heads.size, jnp.argsort(arcs.heads).astype(jnp.int32)
+    degrees = jnp.zeros(nodes, jnp.int32).at[arcs.heads].add(1)
+    firsts, passes = jnp.cumsum(degrees, dtype=jnp.int32) - degrees, -(-degrees.max() // _ARCS_AT_ONCE)
+    tails, costs = arcs.tails[order], jnp.pad(costs[order], ((0, 1), (0, 0)), constant_values=jnp.inf)
 
-    def relax(state: tuple[Forest, Any]) -> tuple[Forest, Any]:
-        distances, entry = state[0]
-        offers = distances[arcs.tails] + costs
-        best = jax.ops.segment_min(offers, arcs.heads, nodes)
-        better = best < distances  # Only strict gains move an entry, so free cycles never enter the tree.
-        entry = jnp.where(better, first_arc(arcs, offers == best[arcs.heads], nodes), entry)
-        return Forest(jnp.where(better, best, distances), entry), better.any()
+    def look(number: Int[Array, ""], sums: PerNode) -> PerNode:
+        ranks = (number % passes * _ARCS_AT_ONCE + offset for offset in range(_ARCS_AT_ONCE))
+        places = (jnp.where(rank < degrees, firsts + rank, count) for rank in ranks)
+        return functools.reduce(jnp.minimum, (sums[tails.at[k].get(mode="clip")] + costs[k] for k in places), sums)
 
-    start = Forest(
-        jnp.where(origins, 0, jnp.inf).astype(costs.dtype), jnp.full(origins.shape, arcs.heads.size, jnp.int32)
-    )
+    def relax(state: tuple[PerNode, Any, Any]) -> tuple[PerNode, Any, Any]:
+        sums = jax.lax.fori_loop(jnp.int32(0), _ROUNDS_AT_ONCE * passes, look, state[0])
+        return sums, (sums < state[0]).any(), state[2] + _ROUNDS_AT_ONCE
+
     # Real gains stop after one round a node; the cap is for negative costs in a market that will be refused.
-    rounds = jax.lax.while_loop(
-        lambda s: s[0][1] & (s[1] < nodes), lambda s: (relax(s[0]), s[1] + 1), ((start, True), 0)
-    )
-    return rounds[0][0]
+    start = (jnp.where(origins, 0, jnp.inf).astype(costs.dtype), True, jnp.int32(0))
+    return jax.lax.while_loop(lambda state: state[1] & (state[2] < nodes), relax, start)[0]
+
+
+def shortest_paths(arcs: Arcs, costs: PerArc, origins: NodeMask) -> Forest:
+    """For non-negative costs; inf closes an arc. Carries no derivative."""
+    costs = jnp.broadcast_to(jax.lax.stop_gradient(costs), (len(costs), origins.shape[1]))
+    distances = _least_sums(arcs, costs, origins)
+    # Of the shortest paths, those with the fewest arcs: so a free cycle never enters a tree.
+    tight = (distances[arcs.tails] + costs <= distances[arcs.heads]) & (distances[arcs.heads] < jnp.inf)
+    depths = _least_sums(arcs, jnp.where(tight, jnp.float32(1), jnp.inf), origins)
+    entry = first_arc(arcs, tight & (depths[arcs.tails] < depths[arcs.heads]), len(origins))
+    return Forest(distances, entry, jnp.where(depths < jnp.inf, depths, 0).astype(jnp.int32))
 
 
 def at_entry(per_arc: Array, entry: Pointers, none: Any) -> Array:

@@ -1,4 +1,4 @@
-"""Pushing flow round the cycles of a graph until its edges are empty, or whole. It runs on the host."""
+"""Pushing flow round the cycles of a graph until its edges are whole. It runs on the host."""
 
 import math
 from collections import defaultdict
@@ -37,21 +37,6 @@ class _Unsettled:
                 return path[seen[node] :]
             seen[node] = len(path)
         return path[-1:]
-
-
-def without_cycles(flows: dict[Edge, float]) -> dict[Edge, float]:
-    """The same totals at every node of a bipartite graph, on a forest."""
-    graph, forest = _Unsettled(flows), dict[Edge, float]()
-    while graph.flows:
-        if len(cycle := graph.cycle()) == 1:
-            forest[cycle[0][0]] = graph.remove(cycle[0][0])
-            continue
-        least = min(graph.flows[edge] for edge, sign in cycle if sign < 0)
-        for edge, sign in cycle:
-            graph.flows[edge] += sign * least
-            if graph.flows[edge] <= 0:
-                graph.remove(edge)
-    return forest
 
 
 def rounded(flows: dict[Edge, float], onward: Callable[[Cycle, float, float], bool], dust: float) -> dict[Edge, int]:

@@ -28,7 +28,10 @@ class Product(NamedTuple):
 
 
 class PriceMatrix(NamedTuple):
-    """How fast demand falls as prices rise: `diag(diagonal) + sum(products) + dense`."""
+    """How fast demand falls as prices rise: `diag(diagonal) + sum(products) + dense`.
+
+    If it is to be factored as definite, only the lower triangle of `dense` is read.
+    """
 
     diagonal: PerGood
     products: tuple[Product, ...] = ()

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._blocks.base import Block, Units
 from .._blocks.nested import ShareNest
 from .._inputs import Fault
 from .._numerics.arrays import divide
@@ -141,3 +142,7 @@ class Routed(eqx.Module):
     @abc.abstractmethod
     def _routes(self, plan: Plan, trader: int) -> list[tuple[list[int], float]]:
         """The edges and the rate of each that a trader builds, largest first. Runs on the host."""
+
+    @abc.abstractmethod
+    def _pooled_block(self, options: Any, units: Units) -> Block:
+        """The block of traders who have only a pool's paths or trees."""

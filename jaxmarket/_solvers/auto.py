@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 
 from .._markets import Market
+from .._pools.paths import room_for_paths
 from .._profile import profile
 from .base import Chooser, Method, step_limit, tolerance
 from .interior import InteriorPoint, Screening
@@ -21,13 +22,17 @@ class Auto(Chooser):
     Args:
         tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
         max_steps: The step limit. By default, the chosen solver's.
+        room: As in `InteriorPoint`.
     """
 
     tol: Any = eqx.field(default=None, converter=tolerance)
     max_steps: Any = eqx.field(default=None, converter=step_limit)
+    room: float = eqx.field(default=1, static=True, kw_only=True)
 
     def _choose(self, market: Market) -> tuple[Method, ...]:
         kind, methods = profile(market), [InteriorPoint]
+        if room_for_paths(market, self.room) is not None:
+            return InteriorPoint(self.tol, self.max_steps, room=self.room)._choose(market)
         if kind.unbounded_demand:
             methods = [Newton]
         elif kind.own_demand:  # A user's formula may leave a good free, which Newton's log prices cannot reach.

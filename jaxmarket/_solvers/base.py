@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     """Converged, but against an approximate demand oracle: see `Certificate.oracle_factor`."""
     INACCURATE = 5
     """The certificate holds, but some price is too sensitive to rounding: see `Equilibrium.price_error`."""
+    POOL_FULL = 6
+    """A flow market's pool had no room for a path. Under `jit` it cannot grow: raise the solver's `room`."""
 
 
 class Start(NamedTuple):
@@ -56,6 +58,7 @@ class Candidate(NamedTuple):
         errors: How far each price may be from an equilibrium's, if the method can tell.
         eligible: False if it must not be accepted, whatever its certificate.
         supersedes: Whether it replaces earlier candidates even if they came closer.
+        cramped: Whether a pool has had to turn options away.
     """
 
     prices: PerGood
@@ -67,6 +70,7 @@ class Candidate(NamedTuple):
     errors: PerGood | None = None
     eligible: Flag | bool = True
     supersedes: bool = False
+    cramped: Flag | bool = False
 
 
 class Chooser(eqx.Module):
@@ -99,6 +103,10 @@ class Method(Chooser):
 
     def _accurate(self, price_error: PerGood) -> Flag | bool:
         return True
+
+    def _roomier(self) -> "Method | None":
+        """The method to try if this one's pool was too small."""
+        return None
 
     @property
     def _fixed_length(self) -> bool:

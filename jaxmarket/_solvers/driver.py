@@ -51,6 +51,7 @@ class _Rounds(NamedTuple):
     best: Certified
     first: Flag
     going: Flag
+    cramped: Flag
 
 
 def reported_prices(market: Market, prices: PerGood) -> PerGood:
@@ -66,6 +67,9 @@ def drive(
     """Run the first method, and each next one if that stalls. Only an eager call may have compiler `options`."""
     run = tuned(_run_constant, options)
     result = run(market, methods[0], start, trace_rows, None)
+    larger = methods[0]._roomier()
+    while larger is not None and concrete(result.status) == Status.POOL_FULL:
+        result, larger = run(market, larger, start, trace_rows, None), larger._roomier()
     for method in methods[1:]:
         known = concrete(result.status)
         status = result.status if known is None else known  # On the device, comparing would compile a program.
@@ -110,15 +114,17 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
             state,
             clock,
             new,
-            tuple(map(jnp.asarray, (candidate.settled, candidate.exhausted, candidate.supersedes))),
+            tuple(map(jnp.asarray, (candidate.settled, candidate.exhausted, candidate.supersedes, candidate.cramped))),
         )
 
     def search(carry: _Rounds) -> _Rounds:
-        state, clock, new, (settled, exhausted, supersedes) = certified(carry.state, carry.clock)
+        state, clock, new, (settled, exhausted, supersedes, cramped) = certified(carry.state, carry.clock)
         closer, had = new.certificate.residual <= carry.best.certificate.residual, carry.best.converged
         better = carry.first | supersedes | (new.converged & (settled | closer | ~had)) | (closer & ~had)
         best = jax.lax.cond(better & ~invalid, lambda: new, lambda: carry.best)  # Unlike `where`, it is no kernel.
-        return _Rounds(state, clock, best, jnp.bool_(False), ~(new.converged & settled) & ~exhausted & (clock.left > 0))
+        return _Rounds(
+            state, clock, best, jnp.bool_(False), ~(new.converged & settled) & ~exhausted & (clock.left > 0), cramped
+        )
 
     state = method._begin(market, start)
     clock = Clock(jnp.int32(0), limit, empty_trace(trace_rows, market.supply) if trace_rows else None)
@@ -128,11 +134,11 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
         jax.eval_shape(certified, state, clock)[2],
     )
     if method._fixed_length:
-        _, clock, only, _ = certified(state, clock)
+        _, clock, only, (*_, cramped) = certified(state, clock)
         best = select(invalid, best, only)
     else:
-        first = _Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True))
-        _, clock, best, _, _ = jax.lax.while_loop(lambda carry: carry.going, search, first)
+        first = _Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True), jnp.bool_(False))
+        _, clock, best, _, _, cramped = jax.lax.while_loop(lambda carry: carry.going, search, first)
 
     if market._may_be_obstructed:
         stalled = ~(invalid | best.holds) & ((clock.left > 0) | (clock.steps >= _THOROUGH))
@@ -141,5 +147,6 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
     success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE
     failure = jnp.where(best.holds, Status.INACCURATE.value, Status.STALLED.value)
     failure = jnp.where(clock.left > 0, failure, Status.MAX_STEPS.value)
+    failure = jnp.where(cramped & ~best.holds & (clock.left > 0), Status.POOL_FULL.value, failure)
     status = jnp.where(invalid, Status.INVALID_INPUT.value, jnp.where(best.converged, success.value, failure))
     return Result(best, status.astype(jnp.int32), clock.steps, clock.trace)

@@ -1,14 +1,17 @@
 """The exact finish: decide who buys what, and solve that structure."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._certificate import price_tolerance, relative_errors
 from .._conditions import Conditions, Point, Sizes, Vertex
+from .._markets import Market
 from .._numerics.arrays import add, divide, is_double, worst
+from .._pools.base import Pool
 from .._types import Count, Flag, PerGood, Scalar
+from .base import Candidate
 from .steps import hidden_errors
 
 _MAX_STEPS = 12
@@ -29,6 +32,11 @@ class _Attempt(NamedTuple):
     start_errors: PerGood
     steps: Count
     going: Flag
+
+
+def clear_enough(like: Any) -> float:
+    """The ambiguity at which the finish usually succeeds."""
+    return 1e-4 if is_double(like) else 1e-2
 
 
 def finish(conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, allowed: Count) -> Finish:
@@ -78,3 +86,23 @@ def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:
     above = jnp.where(vertex.active[-1], 0, jnp.maximum(point.prices - conditions.floors, 0))
     slacks = (*point.slacks[:-1], jnp.where(conditions.units.stocked, above, 1))
     return Point(quantities, slacks, point.free, above + conditions.floors)
+
+
+def offered(
+    market: Market,
+    pool: Pool,
+    conditions: Conditions,
+    start: Point,
+    sizes: Sizes,
+    finished: Finish,
+    exact: Flag,
+    errors: PerGood | float,
+) -> Candidate:
+    """The finished point if it is `exact`, and otherwise its `start`, of whose prices' `errors` that is an estimate."""
+    point, used = jax.lax.cond(exact, lambda: finished.point, lambda: start), conditions.used(start)
+    # A good that nobody can use rests on its floor, though at an interior point the barrier still lifts it.
+    point = point._replace(prices=jnp.where(used, point.prices, conditions.floors))
+    prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
+    plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
+    errors = jnp.where(used, jnp.where(exact, finished.errors, jnp.fmin(finished.start_errors, errors)), 0)
+    return Candidate(prices, plan, anchor, steps=finished.steps, errors=conditions.unscaled(errors))

@@ -2,20 +2,23 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._conditions import Anchor, Conditions
 from .._markets import Market
-from .._numerics.arrays import epsilon, is_double
+from .._numerics.arrays import epsilon
 from .._pools.base import Pool
 from .._pools.columns import Columns
+from .._pools.paths import room_for_paths
 from .._pools.shortlist import Shortlist
 from .._preferences.abilities import Oracle
 from .._types import Flag, PerGood, Scalar
-from .base import Candidate, Exact, Start
+from .base import Candidate, Exact, Method, Start
 from .clock import Clock
-from .finish import finish
+from .finish import clear_enough, finish, offered
+from .generation import PathGeneration
 from .path import RANDOM_STARTS, Position, follow, set_out
 from .restarts import WARM_STRUCTURE, Restart
 
@@ -37,11 +40,6 @@ class _Leg(NamedTuple):
     finishing: Flag
 
 
-def _clear(like: jax.Array) -> float:
-    """The ambiguity at which the finish usually succeeds."""
-    return 1e-4 if is_double(like) else 1e-2
-
-
 class InteriorPoint(Exact):
     """A primal-dual interior point with an exact finish. It solves every family and every kind of market.
 
@@ -53,7 +51,16 @@ class InteriorPoint(Exact):
         tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32. With a looser one the
             solver stops as soon as it can, without the exact finish.
         max_steps: The step limit: by default 3,000, or 50,000 with trees or feasible sets.
+        room: For a large flow market, a factor on the size of its [pool of paths](networks.md#large-networks); or 0
+            for no pool.
     """
+
+    room: float = eqx.field(default=1, static=True, kw_only=True)
+
+    def _choose(self, market: Market) -> tuple[Method, ...]:
+        return (
+            self if room_for_paths(market, self.room) is None else PathGeneration(self.tol, self.max_steps, self.room),
+        )
 
     def _first_pool(self, market: Market) -> Pool:
         return Columns.first(market) if market._traders.any_has(Oracle) else Pool()
@@ -71,12 +78,12 @@ class InteriorPoint(Exact):
             restart, position = Restart.first(start, has_structure=True), blank._replace(point=anchor.point, stuck=yes)
         else:
             restart, position = Restart.first(start), blank
-        goal = jnp.full_like(blank.barrier, max(pool.roughness, _clear(blank.barrier)))
+        goal = jnp.full_like(blank.barrier, max(pool.roughness, clear_enough(blank.barrier)))
         return _Leg(pool, restart, position, restart.number != WARM_STRUCTURE, goal, yes)
 
     def _propose(self, market: Market, state: _Leg, clock: Clock) -> tuple[_Leg, Clock, Candidate]:
         pool, restart, position, anew, goal, finishing = state
-        conditions, clear = pool.conditions(market), _clear(goal)
+        conditions, clear = pool.conditions(market), clear_enough(goal)
         position = jax.lax.cond(anew, lambda: set_out(conditions, restart), lambda: position)
         waste = None if self.tol is None else goal / clear * self._tolerance(goal)
         position, clock = follow(conditions, position, restart, goal, waste, clock)
@@ -86,12 +93,8 @@ class InteriorPoint(Exact):
         ready = (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
         finished = finish(conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
         exact = finished.exact & finishing
+        candidate = offered(market, pool, conditions, position.point, sizes, finished, exact, position.errors)
         point = jax.lax.cond(exact, lambda: finished.point, lambda: position.point)
-        # A good that nobody can use rests on its floor, though at an interior point the barrier still lifts it.
-        used = conditions.used(position.point)
-        point = point._replace(prices=jnp.where(used, point.prices, conditions.floors))
-        prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
-        plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
 
         # If this is refused: begin again with a better pool, or from the next start, or else go further.
         refill, warm = pool.refill(market, conditions, point), restart.number == WARM_STRUCTURE
@@ -104,14 +107,8 @@ class InteriorPoint(Exact):
 
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
         settled = (exact & ~refilled) | (good_enough & ~warm)
-        errors = jnp.where(exact, finished.errors, jnp.fmin(finished.start_errors, position.errors))
-        errors = jnp.where(used, errors, 0) + refill.saving * point.prices
-        exhausted |= refill.hopeless
-        return (
-            onward,
-            clock,
-            Candidate(prices, plan, anchor, settled, exhausted, finished.steps, conditions.unscaled(errors)),
-        )
+        errors = candidate.errors + refill.saving * candidate.prices
+        return onward, clock, candidate._replace(settled=settled, exhausted=exhausted | refill.hopeless, errors=errors)
 
 
 class Screening(InteriorPoint):

@@ -48,19 +48,23 @@ def total_weight(conditions: Conditions) -> Scalar:
     )
 
 
-def predictor_corrector(conditions: Conditions, point: Point, weight: Scalar) -> Move:
-    """Mehrotra's step, for conditions that are linear apart from the pairs. `weight` is their `total_weight`."""
+def predictor_corrector(conditions: Conditions, point: Point, weight: Scalar, caution: Scalar | None = None) -> Move:
+    """Mehrotra's step, for conditions that are linear apart from the pairs. `weight` is their `total_weight`.
+
+    With `caution`, the slacks' equations need not hold, and the barrier is aimed at no less than that part of itself.
+    """
     limit, pairs = Central(jnp.zeros_like(weight)), conditions.pairs(conditions.earned(point))
     solve, gap = conditions.linearize(point, limit), _gap(pairs, point)
     # The same as the residual's products at barrier 0, but formed as in `_gap` and below, so that one pass serves all.
     each = zip(pairs, point.quantities, point.slacks, strict=True)
     products = tuple(q * s if pair.income is None else q * s - pair.target(limit.barrier) for pair, q, s in each)
-    # The slacks' equations are linear and hold from the start.
-    residual = conditions.residual(point, limit)._replace(quantities=products, slacks=(limit.barrier,) * len(pairs))
+    residual = conditions.residual(point, limit)._replace(quantities=products)
+    if caution is None:  # The slacks' equations are linear and hold from the start.
+        residual = residual._replace(slacks=(limit.barrier,) * len(pairs))
     predictor = solve(residual)
     reach = 1 / jnp.maximum(_shrinkage(point, predictor), 1)
     left = 1 - reach + reach**2 * _gap(pairs, predictor) / gap  # The part of the gap that this step would leave.
-    target = gap / weight * jnp.clip(left, 1e-2, 1) ** 3
+    target = gap / weight * jnp.maximum(jnp.clip(left, 1e-2, 1) ** 3, 0 if caution is None else caution)
     # The second-order term may only raise a budget pair's aim. Lowering it drives a pair that lags to zero.
     each = zip(pairs, point.quantities, point.slacks, predictor.quantities, predictor.slacks, strict=True)
     correction = solve(

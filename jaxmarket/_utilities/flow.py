@@ -1,5 +1,6 @@
 """Multi-commodity flow utilities."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +11,12 @@ from jaxtyping import Array
 
 from .._blocks.base import Block, Units
 from .._blocks.flows import FlowBlock
+from .._blocks.paths import PathBlock
 from .._graphs.cycles import cancel_cycles
 from .._graphs.network import Network, numbered
+from .._graphs.path_sets import PathSets, Room
 from .._graphs.paths import Forest, marks, open_arcs, path_costs, reachable, route, shortest_paths
+from .._graphs.tracing import Tracing
 from .._inputs import Fault, Labels, trader_fault
 from .._preferences.abilities import afford
 from .._storage.base import Outcome
@@ -40,6 +44,7 @@ class Flow(Networked):
 
     network: Network
     _trips: Trips
+    _hops: tuple[int, int] = eqx.field(static=True)  # About the mean and the most of the trips' fewest arcs; or 0.
 
     def __init__(self, network: Network, sources: Any, sinks: Any):
         self.network, names = as_network(network), as_network(network).node_names
@@ -53,6 +58,7 @@ class Flow(Networked):
                 f"Trader {same[0]} has node {names[sources[same[0]]]!r} as both source and sink. Remove that trader."
             )
         self._trips = Trips(*(jnp.asarray(x, jnp.int32) for x in (*np.unique(sources, return_inverse=True), sinks)))
+        self._hops = _fewest_hops(network, sources, sinks) if _suits_paths(network, sources) else (0, 0)
         self._labels = Labels(
             numbered(f"{names[a]}->{names[b]}" for a, b in zip(sources, sinks, strict=True)), network.edge_names
         )
@@ -105,9 +111,8 @@ class Flow(Networked):
     def _routes(self, plan: Traffic, trader: int) -> list[tuple[list[int], float]]:
         """Split the trader's flow into paths, widest first. Each lists its edges from source to sink."""
         tails, heads, edges = jax.device_get(self.network.arcs)
-        parts, walk, source, sink, rate = jax.device_get(_one_trader(self, plan, jnp.int32(trader)))
-        parts, walk, paths = parts.astype(float), walk.astype(float), []
-        left = rate * parts[:, 0] * np.linalg.solve(walk[0].T, np.arange(len(walk[0])) == sink)[heads]
+        left, source, sink, rate = jax.device_get(_one_trader(self, plan, jnp.int32(trader)))
+        left, paths = left[:, 0].astype(float), []
         while left[heads == sink].sum() > 1e3 * np.finfo(plan.rates.dtype).eps * rate:
             arcs, node = [], sink
             while node != source and (inflow := np.where(heads == node, left, 0)).max() > 0:
@@ -132,9 +137,44 @@ class Flow(Networked):
     def _block(self, units: Units) -> Block:
         return FlowBlock(self.network, self._trips, units)
 
+    def _pooled_block(self, options: PathSets, units: Units) -> Block:
+        return PathBlock(self.network, self._trips, options, units)
+
+    def _room(self, factor: float) -> Room | None:
+        """For a pool of paths, if that is the way to solve it. Priced paths are longer than the most direct ones."""
+        (traders, edges), (mean, most), arcs = self.shape, self._hops, self.shape[1] * (2 - self.network.directed)
+        if not (most and factor):
+            return None
+        slots, each = max(16, 4 * edges // traders), 3 * mean + 16 * arcs / traders
+        hops = min(math.ceil(factor * (3 * most + 8)), self.network.num_nodes)
+        entries = math.ceil(traders * min(factor * each, arcs))
+        return Room(math.ceil(factor * slots), hops, entries, math.ceil(2 * factor * traders * each))
+
+
+def _suits_paths(network: Network, sources: np.ndarray) -> bool:
+    """Paths suit many traders, since each then needs few; and any market that would take a gigabyte by source."""
+    nodes, edges = network.num_nodes, network.num_edges
+    return sources.size >= max(200, edges // 2) or np.unique(sources).size * nodes * (5 * nodes + 3 * edges) > 2**27
+
+
+def _fewest_hops(network: Network, sources: np.ndarray, sinks: np.ndarray) -> tuple[int, int]:
+    from scipy.sparse import csgraph, csr_array  # Here, since it is slow to load.
+
+    tails, heads, (origins, groups) = (
+        np.asarray(network.tails),
+        np.asarray(network.heads),
+        np.unique(sources, return_inverse=True),
+    )
+    graph = csr_array((np.ones(tails.size), (tails, heads)), (network.num_nodes,) * 2)
+    hops = csgraph.shortest_path(graph, "D", network.directed, unweighted=True, indices=origins)[groups, sinks]
+    hops = np.where(hops < np.inf, hops, 1)
+    return math.ceil(hops.mean()), int(hops.max())
+
 
 @eqx.filter_jit
 def _one_trader(flow: Flow, plan: Traffic, trader: Count) -> tuple[Array, ...]:
-    """The tracing of a trader's source's flow without its cycles, and the trader's source, sink and rate."""
-    flows = cancel_cycles(flow.network.arcs, plan.flows[:, flow._trips.groups[trader], None], flow.network.num_nodes)
-    return *flow._storage.tracing(flows), flow.sources[trader], flow.sinks[trader], plan.rates[trader]
+    """A trader's part of their source's flow without its cycles, and the trader's source, sink and rate."""
+    arcs, nodes, rate = flow.network.arcs, flow.network.num_nodes, plan.rates[trader]
+    tracing = Tracing.of(arcs, cancel_cycles(arcs, plan.flows[:, flow._trips.groups[trader], None], nodes), nodes)
+    own = tracing.carrying(jnp.where(marks(flow.sinks[trader][None], nodes), rate, 0))
+    return own, flow.sources[trader], flow.sinks[trader], rate

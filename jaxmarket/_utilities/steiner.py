@@ -156,3 +156,6 @@ class SteinerTree(Networked, Oracle):
     def _block(self, units: Units) -> Block:
         """With an empty pool, which the solver fills."""
         return ActivityBlock(jnp.zeros((self.shape[0], self._pool_size, self.shape[1]), units.goods.dtype), units)
+
+    def _pooled_block(self, options: Any, units: Units) -> Block:
+        return ActivityBlock(options, units)

@@ -21,6 +21,7 @@ class SolverSection(Section):
     ] = "auto"
     tol: Positive | None = None
     max_steps: Annotated[int, Field(gt=0)] | None = None
+    room: NonNegative | None = None
     epsilon: Positive | None = None
     steps: Count | None = None
     strong: bool | None = None
@@ -34,7 +35,9 @@ class SolverSection(Section):
         owners = dict.fromkeys(("epsilon", "steps", "strong"), ("tatonnement",)) | dict.fromkeys(
             ("optimizer", "learning_rate"), ("price-updates",)
         )
-        self._only({**owners, "tol": certifying, "smoothing": ("smoothed",)}, self.name)
+        self._only(
+            {**owners, "tol": certifying, "room": ("auto", "interior-point"), "smoothing": ("smoothed",)}, self.name
+        )
         return self
 
 

@@ -1,0 +1,105 @@
+"""Flows by a pool of paths: one run of the interior point, in which each step also takes in better paths."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._conditions import Point
+from .._graphs.path_sets import Room
+from .._markets import Market
+from .._numerics.arrays import is_double
+from .._pools.paths import Paths, room_for_paths
+from .._types import Flag, Scalar
+from .base import Candidate, Exact, Method, Start
+from .clock import Clock
+from .finish import clear_enough, finish, offered
+from .steps import moved, predictor_corrector, total_weight
+from .trace import Progress
+
+_CAUTION = 0.1  # While paths still come in. A barrier that falls faster leaves them no room to grow.
+_MOST_ROOM = 64
+
+
+class _Run(NamedTuple):
+    """`goal` is the ambiguity at which to try the finish; `warm`, whether the point is an earlier equilibrium."""
+
+    pool: Paths
+    point: Point
+    barrier: Scalar
+    goal: Scalar
+    warm: Flag
+    anew: Flag
+    stuck: Flag
+    cramped: Flag
+
+
+class PathGeneration(Exact):
+    """See the module's docstring."""
+
+    room: float = eqx.field(default=1, static=True)
+
+    def _roomier(self) -> Method | None:
+        return dataclasses.replace(self, room=2 * self.room) if self.room < _MOST_ROOM else None
+
+    def _room(self, market: Market) -> Room:
+        room = room_for_paths(market, self.room)
+        assert room is not None
+        return room
+
+    def _begin(self, market: Market, start: Start | None) -> _Run:
+        pool, no, zero = Paths.empty(market, self._room(market)), jnp.bool_(False), jnp.zeros((), market.supply.dtype)
+        point = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pool.conditions(market).start(market.supply, zero)))
+        run = _Run(pool, point, zero, zero + clear_enough(zero), no, ~no, no, no)
+        anchor = start and start.anchor
+        if anchor is None or not eqx.tree_equal(
+            *jax.eval_shape(lambda: ((anchor.point, anchor.recipes), (point, (pool.sets,))))
+        ):
+            return run
+        return run._replace(pool=Paths(anchor.recipes[0]), point=anchor.point, warm=~no, anew=no, stuck=~no)  # pyright: ignore
+
+    def _set_out(self, market: Market, run: _Run) -> _Run:
+        even = jnp.full_like(market.supply, 1 / market.shape[1])
+        pool, cramped = Paths.seeded(market, even / market._clearing.units().goods, self._room(market))
+        one, no = jnp.ones_like(run.barrier), jnp.bool_(False)
+        return _Run(
+            pool, pool.conditions(market).start(even, one), one, one * clear_enough(one), no, no, cramped, cramped
+        )
+
+    def _step(self, market: Market, run: _Run) -> tuple[tuple[_Run, Flag], Progress]:
+        pool, point, added, cramped = run.pool.widened(market, run.point, run.barrier, self._room(market))
+        conditions = pool.conditions(market)
+        move = predictor_corrector(
+            conditions, point, total_weight(conditions), jnp.where(added, _CAUTION, 0 * run.barrier)
+        )
+        point, useful = moved(point, move)
+        error, barrier = (
+            conditions.ambiguity(point, conditions.sizes(point)),
+            jnp.where(useful, move.barrier, run.barrier),
+        )
+        stuck = ~useful | (barrier < (1e-26 if is_double(barrier) else 1e-12))  # Well past the precision floor.
+        run = run._replace(pool=pool, point=point, barrier=barrier, stuck=stuck, cramped=cramped)
+        return (run, ~stuck & (added | ~(error < run.goal))), Progress.single(error, conditions.unscaled(point.prices))
+
+    def _propose(self, market: Market, state: _Run, clock: Clock) -> tuple[_Run, Clock, Candidate]:
+        run = jax.lax.cond(state.anew, lambda: self._set_out(market, state), lambda: state)
+        (run, _), clock = clock.run(
+            lambda each, _: self._step(market, each[0]), (run, ~run.stuck), lambda each: each[1]
+        )
+        conditions = run.pool.conditions(market)
+        sizes = conditions.sizes(run.point)
+        ambiguity = conditions.ambiguity(run.point, sizes)
+        finished = finish(conditions, run.point, sizes, ambiguity, clock.left)
+        # Far along the path, the interior point is as good as a finish that the certificate has refused.
+        last = run.goal < clear_enough(ambiguity) ** 2.2
+        exact = finished.exact & ~(last & ~run.warm)
+        candidate = offered(market, run.pool, conditions, run.point, sizes, finished, exact, jnp.inf)
+        exhausted = (run.stuck & ~run.warm) | (last & run.cramped)
+        onward = run._replace(goal=run.goal / 100, anew=run.warm)
+        return (
+            onward,
+            clock,
+            candidate._replace(settled=exact | last | (self.tol is not None), exhausted=exhausted, cramped=run.cramped),
+        )
