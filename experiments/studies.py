@@ -1,8 +1,10 @@
 """Run the shipped studies, print their times, and refresh their pictures in the docs.
 
-Run `python experiments/studies.py [NAME ...]` from the project's root. The run folders go under `runs/`.
+Run `python experiments/studies.py [NAME ...]` from the project's root. The run folders go under `runs/`. The
+study `roads` reads Sioux Falls from the folder named by `JAXMARKET_DATA`.
 """
 
+import os
 import shutil
 import sys
 import time
@@ -21,16 +23,18 @@ PICTURES = {
     "inverse": {"weights": "inverse"},
     "manipulation": {"gain": "manipulation"},
     "reserves": {"reserves": "reserves"},
+    "roads": {"gradient-map": "roads"},
     "taxes": {"price-changes": "price-changes"},
     "ramsey": {"rates": "ramsey"},
     "matching": {"allocation": "matching"},
     "scheduling": {"allocation": "scheduling"},
 }
+OVERRIDES = {"roads": [f"market.network={os.environ.get('JAXMARKET_DATA')}/networks/SiouxFalls_net.tntp"]}
 
 if __name__ == "__main__":
     for study in sys.argv[1:] or PICTURES:
         start, folder = time.perf_counter(), Path("runs", study)
-        jm.runs.run(Path("configs", f"{study}.yaml"), out=folder, overwrite=True)
+        jm.runs.run(Path("configs", f"{study}.yaml"), OVERRIDES.get(study, ()), out=folder, overwrite=True)
         for plot, name in PICTURES[study].items():
             shutil.copy(folder / "plots" / f"{plot}.png", Path("docs", "images", f"{name}.png"))
         print(f"{study}: {time.perf_counter() - start:.0f} s", flush=True)

@@ -16,6 +16,7 @@ from ._numerics.arrays import add, constant, divide, is_double, scale
 from ._numerics.refinement import implicit_solve
 from ._preferences.abilities import Homogeneous
 from ._preferences.base import TraderPreferences
+from ._profile import profile
 from ._solvers.auto import Auto
 from ._solvers.base import Start
 from ._solvers.driver import Answer, drive, reported_prices
@@ -39,7 +40,8 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answ
     market, answer, anchor, converged = primals
     answer, anchor = constant((answer, anchor))
     if anchor is None:
-        exact = drive(market, Auto()._choose(market)[-1:], Start(answer.prices), 0).best
+        methods = Auto()._choose(market)
+        exact = drive(market, methods if profile(market).annealed else methods[-1:], Start(answer.prices), 0).best
         anchor, converged = exact.anchor, converged & exact.converged
     anchor = with_exact_ties(constant(market), anchor)
     # On both sides, since a mask in between could hide the NaN from either forward or reverse mode.

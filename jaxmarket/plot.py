@@ -155,7 +155,12 @@ def edgeworth_box(eq: Equilibrium, ax: Axes | None = None) -> Axes:
 
 
 def network_map(
-    eq: Equilibrium, ax: Axes | None = None, *, positions: Mapping[Hashable, Sequence[float]] | None = None
+    eq: Equilibrium,
+    ax: Axes | None = None,
+    *,
+    positions: Mapping[Hashable, Sequence[float]] | None = None,
+    colors: Any = None,
+    label: str = "link price",
 ) -> Axes:
     """The links of a `Flow` or `SteinerTree` market, coloured by price and sized by load.
 
@@ -165,6 +170,8 @@ def network_map(
         eq: The equilibrium.
         ax: Where to draw.
         positions: Coordinates by node name. By default the nodes are laid out automatically.
+        colors: A number for each link, to show in place of its price.
+        label: What those numbers are.
     """
     eq._require_single()
     parts = getattr(eq.market.utility, "parts", [eq.market.utility])
@@ -181,7 +188,7 @@ def network_map(
     widths = 0.5 + (3.5 if len(ends) < 300 else 2) * loads / max(loads.max(), 1e-300)
     links = LineCollection(
         list(segments[open_links]),
-        array=np.asarray(eq.prices)[open_links],
+        array=np.asarray(eq.prices if colors is None else colors)[open_links],
         linewidths=widths[open_links],
         cmap="viridis",
         capstyle="round",
@@ -190,9 +197,9 @@ def network_map(
     ax.add_collection(LineCollection(list(segments[~open_links]), colors="grey", linestyles="dotted", linewidths=0.7))
     ax.scatter(places[:, 0], places[:, 1], s=14 if len(names) < 100 else 2, color="black", zorder=3)
     labels, families = _labels(ax, names if len(names) <= 80 else ())
-    for label, place in zip(labels, places, strict=False):
+    for name, place in zip(labels, places, strict=False):
         ax.annotate(
-            label,
+            name,
             tuple(place),
             xytext=(3, 3),
             textcoords="offset points",
@@ -200,7 +207,7 @@ def network_map(
             fontfamily=families,
             path_effects=[withStroke(linewidth=2, foreground="white")],
         )
-    ax.figure.colorbar(links, ax=ax, label="link price (width: load)", shrink=0.8)
+    ax.figure.colorbar(links, ax=ax, label=f"{label} (width: load)", shrink=0.8)
     ax.set_axis_off()
     return ax
 

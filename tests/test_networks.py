@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import reference
-from cases import data, sampled, slow_unless
+from cases import ROOT, data, sampled, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
@@ -181,13 +181,13 @@ def test_beyond_the_exact_limit_the_certificate_carries_the_factor():
         assert set(range(13)) <= set(tree)
 
 
-@pytest.mark.parametrize("name", slow_unless(["SiouxFalls"], ["SiouxFalls", "EMA", "Anaheim"]))
+@pytest.mark.parametrize("name", slow_unless([], sampled(["EMA"], ["SiouxFalls", "EMA", "Anaheim", "Winnipeg"])))
 def test_road_networks(name):
     recheck(jm.solve(jm.io.read_tntp(data("networks", f"{name}_net.tntp")).market))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sampled(["abilene", "germany50", "ta2"], sorted(set(sndlib_names()) - {"brain"})))
+@pytest.mark.parametrize("name", sampled(["abilene", "ta2"], sorted(set(sndlib_names()) - {"brain"})))
 def test_sndlib_networks_of_up_to_65_nodes(name):
     eq = jm.solve(jm.io.read_sndlib(name).market)
     flow, prices = eq.market.utility, np.asarray(eq.prices)
@@ -251,3 +251,12 @@ def test_pools_of_paths_in_float32_and_from_a_warm_start():
         if eq.converged:
             recheck(eq, 1e-3)
     assert jm.solve(first.market, init=first).steps <= 3
+
+
+@pytest.mark.slow
+def test_the_study_of_a_road_network(tmp_path):
+    """Traffic is homogeneous of degree 1 in the capacities, so its elasticities add up to 1."""
+    overrides = [f"market.network={data('networks', 'SiouxFalls_net.tntp')}"]
+    run = jm.runs.run(ROOT / "configs" / "roads.yaml", overrides, out=tmp_path)
+    assert_allclose(run.tables["goods"]["elasticity"].sum(), 1, rtol=1e-8)
+    assert (tmp_path / "plots" / "gradient-map.png").is_file()

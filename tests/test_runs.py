@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ROOT, slow_unless
+from cases import ROOT, sampled, slow_unless
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmarket as jm
@@ -208,12 +208,20 @@ STUDIES = {
         lambda s: s["weight_error"][0] < s["weight_error_start"][0] / 10,
     ),
     "manipulation": (["seeds=4", "market.traders=2", "manipulation.steps=30"], lambda s: s["gain"].max() > 0.01),
+    "roads": ([], lambda s: s["objective"][0] > 0),
+    "scheduling": ([], lambda s: s["residual"][0] < 1e-8),
+    "taxes": ([], lambda s: s["equivalent_variation"][0] < 0 < s["tax_revenue"][0]),
+    "matching": ([], lambda s: s["residual"][0] < 1e-8),
+    "ramsey": ([], lambda s: s["loss"][0] < s["uniform_loss"][0]),
+    "reserves": ([], lambda s: s["gain"].min() > 0),
 }
+TESTED_APART = ("roads", "taxes", "matching", "ramsey", "reserves")
+SHIPPED = [path.stem for path in sorted((ROOT / "configs").glob("*.yaml"))]
 
 
 @pytest.mark.parametrize(
     "name",
-    slow_unless(["quickstart"], [path.stem for path in sorted((ROOT / "configs").glob("*.yaml"))]),
+    slow_unless(["quickstart"], sampled([name for name in SHIPPED if name not in TESTED_APART], SHIPPED)),
 )
 def test_shipped_configs(name, tmp_path):
     overrides, finding = STUDIES[name]

@@ -13,6 +13,7 @@ from .measure import markdown
 TABLES = {
     "speed": speed.SINGLE,
     "flows": speed.FLOWS,
+    "networks": scale.NETWORKS,
     "bargaining": models.BARGAINING,
     "models": models.ROWS,
     "gradients": {"256 linear 20 x 10": speed.gradients},

@@ -27,5 +27,7 @@ def uniform(*shape: int, seed: int = 0) -> np.ndarray:
 
 def sparse(traders: int, goods: int, each: int) -> sp.csr_array:
     rng = np.random.default_rng(0)
-    columns = np.concatenate([np.sort(rng.choice(goods, each, replace=False)).astype(np.int32) for _ in range(traders)])
+    # Sorted draws, each moved up by its rank, are distinct.
+    draws = np.sort(rng.integers(0, goods - each + 1, (traders, each), np.int32), axis=1)
+    columns = (draws + np.arange(each, dtype=np.int32)).ravel()
     return sp.csr_array((rng.random(columns.size), columns, np.arange(0, columns.size + 1, each)), (traders, goods))

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import scipy.sparse as sp
 import jaxmarket as jm
 
 from . import markets, peers
-from .measure import duration, ours, timed
+from .measure import Timing, duration, ours, timed
 from .speed import Row, race
 
 
@@ -30,9 +31,11 @@ def scheduling(count: int, with_peers: bool) -> Row:
     market, values, supply = _jobs(count)
     if with_peers:
         return race(market, lambda: peers.scheduling(values, supply))
-    timing = timed(jax.jit(jm.solve), market)
-    assert timing.result.converged
-    return ours(timing, timing.result.certificate.residual)
+    start = time.perf_counter()
+    compiled = jax.jit(jm.solve).lower(market).compile()
+    middle, eq = time.perf_counter(), jax.block_until_ready(compiled(market))
+    assert eq.converged
+    return ours(Timing(eq, time.perf_counter() - middle, middle - start), eq.certificate.residual)
 
 
 def pacing(values: Any, tol: float | None = None) -> Row:
@@ -109,6 +112,7 @@ def welfare_gradient() -> Row:
 
 BARGAINING = {
     "10,000 jobs on 4 kinds of machine": functools.partial(scheduling, 10_000, True),
+    "100,000 jobs": functools.partial(scheduling, 100_000, False),
     "1,000,000 jobs": functools.partial(scheduling, 1_000_000, False),
 }
 ROWS = {

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxmarket as jm
 
-from . import markets, peers
+from . import markets, networks, peers
 from .measure import duration, ours, timed
 
 PEERS = ("Clarabel", "Moreau", "SCS")
@@ -66,14 +66,15 @@ def ces() -> Row:
     return race(jm.FisherMarket(jm.CES(table, 0.5)), lambda: peers.ces(table, 0.5, np.ones(len(table))))
 
 
-def quasi_linear() -> Row:
+def quasi_linear(traders: int, goods: int) -> Row:
     """Budgets are small enough that most buyers are paced, and large enough that some are not."""
-    values, budgets = markets.uniform(1000, 100), 0.2 * markets.uniform(1000)
+    values, budgets = markets.uniform(traders, goods), 2 * goods / traders * markets.uniform(traders)
     return race(jm.FisherMarket(jm.QuasiLinear(values), budgets), lambda: peers.quasi_linear(values, budgets))
 
 
-def resource_allocation() -> Row:
-    recipes, payoffs, budgets = markets.uniform(1000, 50, 10), markets.uniform(1000, 10), markets.uniform(1000)
+def resource_allocation(traders: int, goods: int, recipes_each: int) -> Row:
+    recipes, payoffs = markets.uniform(traders, goods, recipes_each), markets.uniform(traders, recipes_each)
+    budgets = markets.uniform(traders)
     return race(
         jm.FisherMarket(jm.ResourceAllocation(recipes, payoffs), budgets),
         lambda: peers.resource_allocation(recipes, payoffs, budgets),
@@ -81,9 +82,7 @@ def resource_allocation() -> Row:
 
 
 def flow(name: str) -> Row:
-    market = (
-        jm.io.read_sndlib(name) if name.islower() else jm.io.read_tntp(markets.data("networks", f"{name}_net.tntp"))
-    ).market
+    market = networks.named(name)
     arrays = [np.asarray(x) for x in (market.utility.sources, market.utility.sinks, market.budgets, market.supply)]
     return race(market, lambda: peers.flow(market.utility.network, *arrays), _flow_residual, ("Clarabel",))
 
@@ -186,8 +185,10 @@ SINGLE = {
     "linear, household": functools.partial(linear, markets.household),
     "linear, Jester": functools.partial(linear, markets.jester),
     "CES, household": ces,
-    "quasi-linear, 1,000 x 100": quasi_linear,
-    "resource allocation, 1,000 x 50 x 10": resource_allocation,
+    "quasi-linear, 1,000 x 100": functools.partial(quasi_linear, 1000, 100),
+    "quasi-linear, 500 x 500": functools.partial(quasi_linear, 500, 500),
+    "resource allocation, 1,000 x 50 x 10": functools.partial(resource_allocation, 1000, 50, 10),
+    "resource allocation, 500 x 500 x 3": functools.partial(resource_allocation, 500, 500, 3),
     "4,096 linear 20 x 10, a market": batch,
     "the same under jit": functools.partial(batch, jit=True),
     "the same under jit, on two CPU devices": functools.partial(batch, 2, jit=True),

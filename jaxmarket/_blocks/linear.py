@@ -121,7 +121,9 @@ class LinearBlock(Block):
         def demand(shifts: Arrays, imbalance: PerTrader) -> PerGood:
             return table.sum_columns(shifts[0]) + table.dot_columns(root, strain(shifts, imbalance))
 
-        return Response(PriceMatrix(table.sum_columns(buying), (Product(table, root, root),)), change, demand)
+        return Response(
+            PriceMatrix(table.sum_columns(buying), (Product(table, root, root, level=prices),)), change, demand
+        )
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Entries:
         return local.quantities[0] * self.values.by_column(self.units.goods)

@@ -43,7 +43,7 @@ def _run(market: Market, solver: Chooser, cache: Cache | None) -> tuple[Equilibr
     """None if the market is large enough to repay optimised code."""
     key = key_of((market, solver)) if cache else ""
     if (program := cache and cache.load(key)) is None:
-        if not profile(market).small:
+        if not profile(market).small or profile(market).annealed:
             return None
         # Plain code is quickest to compile.
         program = Executable.of(_solved, (market, solver), dict(filter(_is_known, UNOPTIMISED)))

@@ -45,7 +45,7 @@ def first_arc(arcs: Arcs, chosen: Bool[Array, "arcs sources"], num_nodes: int) -
 
 
 def _least_sums(arcs: Arcs, costs: PerArc, origins: NodeMask) -> PerNode:
-    """Bellman and Ford's rounds. Each node looks at its own arcs, a few at a time: unlike a scatter, that is one kernel."""
+    """Bellman and Ford's rounds. Each node looks at a few of its arcs at once: unlike a scatter, that is one kernel."""
     nodes, count, order = len(origins), arcs.heads.size, jnp.argsort(arcs.heads).astype(jnp.int32)
     degrees = jnp.zeros(nodes, jnp.int32).at[arcs.heads].add(1)
     firsts, passes = jnp.cumsum(degrees, dtype=jnp.int32) - degrees, -(-degrees.max() // _ARCS_AT_ONCE)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 T = TypeVar("T")
 _SMALL = 4096
@@ -81,6 +81,12 @@ def _worst(x: Float[Array, "..."]) -> Float[Array, ""]:
         pair = jax.lax.reduce(pair, start, combine, (x.ndim - 1,))
     largest, undefined = jax.lax.reduce(pair, start, combine, tuple(range(pair[0].ndim)))
     return jnp.where(undefined, jnp.inf, largest)
+
+
+def places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]:
+    """The first so many places that are chosen, and after them one past the end. Quicker than `jnp.nonzero`."""
+    ranks = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, size)
+    return jnp.full(size, chosen.size, jnp.int32).at[ranks].set(jnp.arange(chosen.size, dtype=jnp.int32), mode="drop")
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:

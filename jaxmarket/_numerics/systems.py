@@ -6,8 +6,9 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from .._types import Entries, PerGood
-from .arrays import dot, epsilon, is_double
+from .._types import Entries, Flag, PerGood
+from .arrays import dot, epsilon, is_double, places_of, unit
+from .clusters import preconditioner
 from .factors import InverseLU, Square, definite_solver
 from .tables import Dense, Sparse, Table
 
@@ -19,12 +20,16 @@ LARGEST_FACTORED_SPARSE = 2048
 
 
 class Product(NamedTuple):
-    """The matrix `sign * left.T @ right`, both factors having the layout of `table`."""
+    """The matrix `sign * left.T @ right`, both factors having the layout of `table`.
+
+    With `level`, it and the diagonal make nearly a graph's Laplacian, for changes measured as parts of those numbers.
+    """
 
     table: Table
     left: Entries
     right: Entries
     sign: int = -1
+    level: PerGood | None = None
 
 
 class PriceMatrix(NamedTuple):
@@ -43,7 +48,7 @@ class PriceMatrix(NamedTuple):
 
     def times(self, x: PerGood) -> PerGood:
         total = self.diagonal * x
-        for table, left, right, sign in self.products:
+        for table, left, right, sign, _ in self.products:
             total += sign * table.dot_columns(left, table.dot_rows(right, x))
         return total if self.dense is None else total + dot(self.dense, x)
 
@@ -92,18 +97,61 @@ def _through_traders(matrix: PriceMatrix) -> Solve:
 
 
 def _matrix_free(matrix: PriceMatrix) -> Solve:
-    """Conjugate gradients with the diagonal as preconditioner. NaN where they get nowhere."""
-    ridged = matrix.diagonal * (1 + 16 * epsilon(matrix.diagonal))
-    own = ridged + sum(p.sign * p.table.sum_columns(p.left * p.right) for p in matrix.products)
-    balance = jax.lax.rsqrt(jnp.maximum(own, epsilon(own) * ridged))
+    """Conjugate gradients on the matrix with a unit diagonal. NaN where they get nowhere."""
+    matrix = matrix._replace(diagonal=matrix.diagonal * (1 + 16 * epsilon(matrix.diagonal)))
+    own = matrix.diagonal + sum(p.sign * p.table.sum_columns(p.left * p.right) for p in matrix.products)
+    balance = jax.lax.rsqrt(jnp.maximum(own, epsilon(own) * matrix.diagonal))
 
     def multiply(x: PerGood) -> PerGood:
-        return balance * matrix._replace(diagonal=ridged).times(balance * x)
+        return balance * matrix.times(balance * x)
 
-    def iterate(_: Solve, right: PerGood) -> PerGood:
-        tolerance = 1e-7 if is_double(own) else 1e-4
-        x = jax.scipy.sparse.linalg.cg(multiply, right, tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+    def iterate(multiply: Solve, right: PerGood, near: Solve | None = None) -> PerGood:
+        x = jax.scipy.sparse.linalg.cg(
+            multiply, right, tol=1e-7 if is_double(own) else 1e-4, maxiter=_MOST_ITERATIONS, M=near
+        )[0]
         # The callers' own steps make up for a rough answer, but would take a useless one for a sign of convergence.
         return jnp.where(jnp.linalg.norm(multiply(x) - right) <= 0.5 * jnp.linalg.norm(right), x, jnp.nan)
 
-    return lambda b: balance * jax.lax.custom_linear_solve(multiply, balance * b, iterate, symmetric=True)
+    product, *others = matrix.products
+    ties = _through_ties(matrix, balance) if not others and product.level is not None and is_double(own) else None
+
+    def solve(_: Solve, right: PerGood) -> PerGood:
+        if ties is None:
+            return iterate(multiply, right)
+        return jax.lax.cond(ties[0], lambda: iterate(ties[1], right, ties[2]), lambda: iterate(multiply, right))
+
+    return lambda b: balance * jax.lax.custom_linear_solve(multiply, balance * b, solve, symmetric=True)
+
+
+def _through_ties(matrix: PriceMatrix, balance: PerGood) -> tuple[Flag, Solve, Solve]:
+    """At an equilibrium most traders buy one good, and only add to the diagonal.
+
+    Returns whether the others are few; and if so, the balanced matrix's product through them, and a preconditioner.
+    """
+    ((table, root, _, _, level),), goods = matrix.products, balance.size
+    assert isinstance(table, Sparse)
+    assert level is not None
+    tied = (root != 0) & table.by_row(table.sum_rows((root != 0).astype(root.dtype)) > 1)
+    diagonal, chosen = (
+        matrix.diagonal - table.sum_columns(jnp.where(tied, 0, root * root)),
+        places_of(tied, 4 * goods),
+    )
+    rows, columns = (x.at[chosen].get(mode="clip") for x in (table.matrix.rows, table.matrix.columns))
+    rows, root = (
+        jnp.cumsum(jnp.diff(rows, prepend=rows[:1]) != 0, dtype=jnp.int32),
+        root.at[chosen].get(mode="fill", fill_value=0),
+    )
+
+    def times(x: PerGood) -> PerGood:
+        each = jax.ops.segment_sum(root * x[columns], rows, rows.size)
+        return diagonal * x - jax.ops.segment_sum(root * each[rows], columns, goods)
+
+    # Each tied purchase is linked to its trader's first.
+    level, first = unit(level), jax.ops.segment_min(jnp.arange(rows.size, dtype=jnp.int32), rows, rows.size)[rows]
+    pull, scale = root * level[columns], level / balance
+    near = preconditioner(
+        jnp.stack([columns, columns[first]]),
+        pull * pull[first],
+        jnp.maximum(level * times(level), epsilon(scale) * scale**2),
+    )
+    return tied.sum() <= chosen.size, lambda x: balance * times(balance * x), lambda x: scale * near(scale * x)

@@ -7,6 +7,7 @@ import equinox as eqx
 from .._markets import Market
 from .._pools.paths import room_for_paths
 from .._profile import profile
+from .annealing import Annealing
 from .base import Chooser, Method, step_limit, tolerance
 from .interior import InteriorPoint, Screening
 from .matched import Matched
@@ -39,6 +40,8 @@ class Auto(Chooser):
             methods = [Newton, InteriorPoint]
         elif kind.written_sum:
             methods = [Matched, InteriorPoint]
+        elif kind.annealed:
+            methods = [Annealing, InteriorPoint]
         elif kind.crowded:
             methods = [Screening, InteriorPoint]
         return tuple(method(self.tol, self.max_steps) for method in methods)

@@ -145,7 +145,8 @@ class Flow(Networked):
         (traders, edges), (mean, most), arcs = self.shape, self._hops, self.shape[1] * (2 - self.network.directed)
         if not (most and factor):
             return None
-        slots, each = max(16, 4 * edges // traders), 3 * mean + 16 * arcs / traders
+        degree = arcs / self.network.num_nodes  # With more ways on from each node, traders split among more paths.
+        slots, each = max(16, 2 * degree, 4 * edges // traders), max(3, 1 + degree / 2) * mean + 16 * arcs / traders
         hops = min(math.ceil(factor * (3 * most + 8)), self.network.num_nodes)
         entries = math.ceil(traders * min(factor * each, arcs))
         return Room(math.ceil(factor * slots), hops, entries, math.ceil(2 * factor * traders * each))

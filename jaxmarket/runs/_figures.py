@@ -31,13 +31,16 @@ def save(path: Path, draw: Callable[[Axes], Any], size: tuple[float, float] = (7
         figure.savefig(file, format="png", dpi=110, metadata={"Software": None})
 
 
-def draw_equilibrium(folder: Path, eq: Equilibrium, positions: Any) -> None:
+def draw_equilibrium(folder: Path, eq: Equilibrium, positions: Any, gradient: Any = None) -> None:
     if eq.trace is not None:
         save(folder / "convergence.png", lambda ax: plot.convergence(eq, ax))
     if not np.isfinite(eq.prices).all():
         return
     if hasattr(eq.market.utility, "network"):
         save(folder / "map.png", lambda ax: plot.network_map(eq, ax, positions=positions), (7.5, 7))
+        if gradient is not None:
+            shown = {"positions": positions, "colors": gradient, "label": "gain from one more unit of capacity"}
+            save(folder / "gradient-map.png", lambda ax: plot.network_map(eq, ax, **shown), (7.5, 7))
         return
     save(folder / "prices.png", lambda ax: plot.prices(eq, ax))
     if eq.market.shape == (2, 2) and not isinstance(eq.market, NashBargaining | ProductionEconomy):

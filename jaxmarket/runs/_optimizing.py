@@ -1,4 +1,4 @@
-"""The studies that take gradient steps through `design`."""
+"""The studies that differentiate through the equilibrium."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,10 +22,16 @@ from .._types import PerGood, Scalar
 from .._utilities.ces import CES
 from .._utilities.quasilinear import QuasiLinear
 from ._config import ConfigError
-from ._schema import DesignSection, InverseSection, ManipulationSection
+from ._schema import DesignSection, GradientSection, InverseSection, ManipulationSection
 from ._tables import Report, checked, report
 
 _SINGLE_RESERVES = 128
+_OBJECTIVES = {
+    "nash": measures.nash_welfare,
+    "utilitarian": measures.utilitarian_welfare,
+    "egalitarian": measures.egalitarian_welfare,
+    "revenue": measures.revenue,
+}
 
 
 def _adam(task: DesignSection | InverseSection | ManipulationSection) -> dict[str, Any]:
@@ -80,11 +86,7 @@ def design_study(task: DesignSection, market: Market, solver: Chooser) -> Report
             return eq.revenue + task.fallback * (eq.market.supply - eq.demand).sum()
         if task.objective == "egalitarian":
             return measures.egalitarian_welfare(eq, softness)
-        return {
-            "nash": measures.nash_welfare,
-            "utilitarian": measures.utilitarian_welfare,
-            "revenue": measures.revenue,
-        }[task.objective](eq)
+        return _OBJECTIVES[task.objective](eq)
 
     if task.over == "reserves" and isinstance(market, FisherMarket) and market.reserves is None:
         market = FisherMarket(market.utility, market.budgets, market.supply, 0)
@@ -209,3 +211,15 @@ def manipulation_study(task: ManipulationSection, market: Market, solver: Choose
         goods={"true_value": truth[liar], "reported_value": reports[chosen, liar]},
         history=_history(result),
     )
+
+
+def gradient_study(task: GradientSection, market: Market, solver: Chooser) -> Report:
+    over = _parameter(market, task.over)
+
+    def objective(parameter: Array) -> tuple[Scalar, Equilibrium]:
+        eq = solve(eqx.tree_at(over, market, parameter), solver)
+        return _OBJECTIVES[task.objective](eq), eq
+
+    (value, eq), gradient = jax.value_and_grad(objective, has_aux=True)(over(market))
+    columns = {"gradient": gradient, "elasticity": divide(gradient * over(market), value)}
+    return report(eq, summary={"objective": value}, **{"goods" if task.over == "supply" else "traders": columns})

@@ -13,7 +13,14 @@ from .._summary import bundles
 from ._collect import Overview
 
 _MOST_ROWS = 100
-_FIRST_PICTURES = ("map", "prices", "allocation", "edgeworth-box", "convergence")  # The answer before the solver.
+_FIRST_PICTURES = (
+    "gradient-map",
+    "map",
+    "prices",
+    "allocation",
+    "edgeworth-box",
+    "convergence",
+)  # The answer before the solver.
 
 
 def _cell(value: Any) -> str:

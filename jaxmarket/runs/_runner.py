@@ -106,7 +106,8 @@ def execute(
                     tables = (f"tables/{name}.csv" for name in column_names(part))
                     folder.begin([*sorted(tables), "arrays.npz"])
                     network = chunk.first.builder.network
-                    _figures.draw_equilibrium(folder.stage / "plots", first, network and network.positions)
+                    gradient = part.get("tables/goods/gradient", [None])[0]
+                    _figures.draw_equilibrium(folder.stage / "plots", first, network and network.positions, gradient)
                     folder.show_pictures()
                 if folder:
                     write_arrays(folder.chunk(chunk.runs.stop), part)

@@ -84,6 +84,11 @@ class ManipulationSection(_Optimization):
     trader: int = Field(0, ge=0)
 
 
+class GradientSection(Section):
+    over: Literal["supply", "budgets"] = "supply"
+    objective: Literal["nash", "utilitarian", "egalitarian", "revenue"]
+
+
 class TaxationSection(Section):
     revenue: float = Field(gt=0, lt=1)
     sectors: list[int | str] | None = Field(None, min_length=1)
@@ -117,7 +122,7 @@ class Devices(Section):
 
 
 Sweep: TypeAlias = dict[str, Annotated[list[Any], Field(min_length=1)]]
-TASKS = ("dynamics", "design", "inverse", "manipulation", "taxation")
+TASKS = ("dynamics", "design", "inverse", "manipulation", "taxation", "gradient")
 
 
 class Case(Section):
@@ -141,6 +146,7 @@ class Config(Section):
     design: DesignSection | None = None
     inverse: InverseSection | None = None
     manipulation: ManipulationSection | None = None
+    gradient: GradientSection | None = None
     taxation: TaxationSection | None = None
     sweep: Sweep = Field(default_factory=dict)
     cases: list[Case] = Field(default_factory=list)

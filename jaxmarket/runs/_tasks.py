@@ -10,7 +10,7 @@ from .._solve import solve
 from .._solvers.base import Chooser
 from .._solvers.tatonnement import Tatonnement
 from .._types import PerGood
-from ._optimizing import design_study, inverse_study, manipulation_study
+from ._optimizing import design_study, gradient_study, inverse_study, manipulation_study
 from ._schema import Config, DynamicsSection
 from ._tables import Report, checked, report
 from ._taxation import taxation_study
@@ -62,6 +62,8 @@ def compute(config: Config, market: Market, solver: Chooser, seed: Array) -> Rep
         return inverse_study(config.inverse, market, solver, jax.random.key(seed))
     if config.manipulation is not None:
         return manipulation_study(config.manipulation, market, solver)
+    if config.gradient is not None:
+        return gradient_study(config.gradient, market, solver)
     if config.taxation is not None:
         return taxation_study(config.taxation, market, solver)
     return _solve(config, market, solver)
