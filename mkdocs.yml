@@ -17,6 +17,10 @@ nav:
   - Guide:
       - models.md
       - own-utility.md
+      - feasible-sets.md
+      - bargaining.md
+      - pacing.md
+      - production.md
       - networks.md
       - solvers.md
       - own-solver.md

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs import _schema
+from jaxmarket.runs import _market_schema, _schema, _sections
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 
@@ -31,10 +31,9 @@ def describe(name, thing):
     elif isinstance(thing, enum.EnumType):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
     elif inspect.isclass(thing) and dataclasses.is_dataclass(thing):
+        stated = jm.Constraint | jm.Network | jm.SparseMatrix | jm.io.Options | jm.Activities | jm.Sectors
         # Results are built by the library, so only their fields are promised.
-        if issubclass(
-            thing, jm.Utility | jm.Market | jm.Constraint | jm.Network | jm.SparseMatrix | jm.io.Options
-        ) or hasattr(thing, "_choose"):
+        if issubclass(thing, jm.Utility | jm.Market | stated) or hasattr(thing, "_choose"):
             yield from parameters(name, thing.__init__)
         for member in sorted({*dir(thing), *(field.name for field in dataclasses.fields(thing))}):
             if not member.startswith("_"):
@@ -50,8 +49,8 @@ def interface():
         yield from (
             f"command {name} {flag}" for option in command.params for flag in (*option.opts, *option.secondary_opts)
         )
-    for name, section in vars(_schema).items():
-        if isinstance(section, type) and issubclass(section, _schema.Section) and not name.startswith("_"):
+    for name, section in (vars(_schema) | vars(_market_schema)).items():
+        if isinstance(section, type) and issubclass(section, _sections.Section) and not name.startswith("_"):
             for key, field in section.model_fields.items():
                 yield f"config {name}.{key}"
                 if typing.get_origin(field.annotation) is typing.Literal:

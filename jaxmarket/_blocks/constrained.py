@@ -36,7 +36,10 @@ class ConstrainedBlock(Block, Softens, Lags):
     """See the module's docstring."""
 
     own: Lagrangian
-    inertia: Scalar | None = None
+    inertia: Scalar | None
+
+    def __init__(self, own: Lagrangian, inertia: Scalar | None = None):
+        self.own, self.inertia = own, inertia
 
     @property
     def units(self) -> Units:  # pyright: ignore[reportIncompatibleVariableOverride]

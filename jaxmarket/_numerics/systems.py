@@ -118,7 +118,8 @@ def _matrix_free(matrix: PriceMatrix) -> Solve:
     def solve(_: Solve, right: PerGood) -> PerGood:
         if ties is None:
             return iterate(multiply, right)
-        return jax.lax.cond(ties[0], lambda: iterate(ties[1], right, ties[2]), lambda: iterate(multiply, right))
+        few, short, near = ties
+        return jax.lax.cond(few, lambda: iterate(short, right, near), lambda: iterate(multiply, right))
 
     return lambda b: balance * jax.lax.custom_linear_solve(multiply, balance * b, solve, symmetric=True)
 

@@ -57,7 +57,7 @@ class Constrained(TraderPreferences):
         return HeldStorage(self._value, self.shape[1], levels)
 
     def _block(self, units: Units) -> Block:
-        return ConstrainedBlock(own=Lagrangian(self._program(units.goods.dtype), units))
+        return ConstrainedBlock(Lagrangian(self._program(units.goods.dtype), units))
 
     def _priced(self, prices: PerGood, incomes: PerTrader) -> tuple[ConstrainedBlock, PerGood, PerTrader]:
         """The block in units in which all goods cost the same, and the prices and incomes in those."""
@@ -65,7 +65,7 @@ class Constrained(TraderPreferences):
         goods = money / prices.size / jnp.where(prices > 0, unit(prices), cheapest)
         units = Units(goods, money, jnp.ones(prices.shape, bool), constant(incomes / money))
         return (
-            ConstrainedBlock(own=Lagrangian(self._program(prices.dtype), units)),
+            ConstrainedBlock(Lagrangian(self._program(prices.dtype), units)),
             prices * goods / money,
             incomes / money,
         )

@@ -84,7 +84,7 @@ class Annealing(Exact):
                 sharpness,
                 jnp.where(sharpness == last, tolerance / 4, jnp.inf),
             )
-            earlier, tries = select(stage.cleared, (logs, 0), (stage.earlier, stage.tries + 1))
+            earlier, tries = select(stage.cleared, (logs, 0 * stage.tries), (stage.earlier, stage.tries + 1))
             progress = Progress.single(1 / sharpness, conditions.unscaled(jnp.exp(ahead + found.changes)[:-1]))
             return _Stage(ahead, found.changes, earlier, sharpness, found.done, tries, found.errors), progress
 

@@ -107,6 +107,7 @@ class InteriorPoint(Exact):
 
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
         settled = (exact & ~refilled) | (good_enough & ~warm)
+        assert candidate.errors is not None
         errors = candidate.errors + refill.saving * candidate.prices
         return onward, clock, candidate._replace(settled=settled, exhausted=exhausted | refill.hopeless, errors=errors)
 
