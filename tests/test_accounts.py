@@ -95,6 +95,7 @@ def test_however_it_is_saved(tmp_path):
         (MATRIX.replace("land,25", "land,#REF!"), "row 7, column 2: '#REF!' is not a finite number"),
         (TABLE.replace("Total,100", "Total,101"), "'Total' is named as a total, but is not the sum"),
         (TABLE.replace("Taxes less subsidies", "Other"), "'Steel' pays -5 to 'Other'.*among the taxes"),
+        (TABLE.replace("\nSteel,", "\nStell,"), "the row 'Stell' and the column 'Steel' have the same total"),
         (",a,b,c\na,,,1\nb,1,,\nc,,1,\n", "does not show which accounts are consumers"),
         (",x,y\na,1,2\nb,3,4\n", "no account that is both a row and a column"),
     ],

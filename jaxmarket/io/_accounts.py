@@ -17,6 +17,7 @@ from ._reading import Reading
 from ._words import words_of
 
 _TAX_WORDS = frozenset(["tax", "taxes", "tariff", "tariffs", "duty", "duties", "vat", "subsidy", "subsidies"])
+_DEMAND_WORDS = frozenset(["consumption", "demand", "final", "exports"])
 _CONSUMER_WORDS = frozenset(
     [
         "household",
@@ -105,6 +106,19 @@ def _refuse_negative(path: FileName, spent: pd.DataFrame) -> None:
         )
 
 
+def _refuse_twins(path: FileName, table: pd.DataFrame, columns: Sequence[Hashable]) -> None:
+    """One account, spelt in two ways, would pass for a factor and a consumer. Its two totals give it away."""
+    receipts = table.sum(axis=1).drop(table.columns, errors="ignore")
+    for column in (name for name in columns if (_CONSUMER_WORDS | _DEMAND_WORDS).isdisjoint(words_of(str(name)))):
+        if (
+            twins := receipts.index[np.isclose(receipts, table[column].sum(), rtol=1e-6, atol=0) & (receipts != 0)]
+        ).size:
+            raise FileError(
+                f"{path}: the row {twins[0]!r} and the column {column!r} have the same total. If they are one "
+                "account, name them alike; if not, list that column among the consumers."
+            )
+
+
 def _listed(names: Sequence[Hashable]) -> str:
     return ", ".join(map(str, names[:8])) + ", ..." * (len(names) > 8) or "none"
 
@@ -133,6 +147,7 @@ def read_accounts(
     # In an input-output table final demand has no row, and an industry may well be named "Government".
     unpaid = [name for name in table.columns if name not in table.index]
     named = _chosen(path, "the consumers", consumers, names, frozenset() if unpaid else _CONSUMER_WORDS)
+    _refuse_twins(path, table, [name for name in unpaid if name not in named])
     consumers = [name for name in names if name in (*named, *unpaid) and name not in taxes]
     if not consumers:
         raise FileError(f"{path} does not show which accounts are consumers. Name them; it has {_listed(names)}.")
