@@ -33,6 +33,18 @@ def test_hard_markets():
         assert reference.price_error(eq.prices, jm.solve(market).prices) <= 1e-6, name
 
 
+def test_annealing_finds_who_buys_what_however_little():
+    """Derivatives rest on that, and one missed purchase of a thousandth of a budget can put them off by a quarter."""
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        columns = np.concatenate([rng.choice(600, 4, replace=False) for _ in range(TRADERS)])
+        values = jm.SparseMatrix(np.repeat(np.arange(TRADERS), 4), columns, rng.random(columns.size), (TRADERS, 600))
+        found, exact = (
+            jm.solve(jm.FisherMarket(jm.Linear(values)), each) for each in (Annealing(), jm.InteriorPoint())
+        )
+        assert np.array_equal(found._anchor.closure.active[0], exact._plan[0] > 0)
+
+
 def test_pacing_with_reserves_and_its_gradient():
     rng, goods = np.random.default_rng(0), 2100
     columns = np.concatenate([rng.choice(goods, 4, replace=False) for _ in range(TRADERS)])

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._blocks.linear import LinearBlock
 from .._conditions import Anchor, Conditions, Point, Vertex
@@ -99,9 +98,7 @@ class Annealing(Exact):
         shares = offers.sifted(stage.logs, stage.sharpness).shares(stage.changes, stage.sharpness)
         resting = (~offers.movable | (stage.changes <= offers.floors - stage.logs))[:-1]
         prices = jnp.where(resting, conditions.floors, jnp.exp(stage.logs + stage.changes)[:-1])
-        # A purchase keeps its share from stage to stage. That of an offer which is only nearly as good collapses.
-        before = offers.sifted(stage.earlier, stage.sharpness / _FACTOR).shares(zero, stage.sharpness / _FACTOR)
-        anchor = _anchor(conditions, prices, resting, offers.spending(shares), shares > 0.3 * before)
+        anchor = _anchor(conditions, prices, resting, offers.spending(shares))
         # Twice the last stage's move is several times what remains.
         errors = 2 * jnp.abs(stage.logs + stage.changes - stage.earlier) + stage.errors
         errors = jnp.where(stage.cleared & (stage.sharpness == last), errors[:-1] * prices, jnp.inf)
@@ -112,16 +109,17 @@ class Annealing(Exact):
         )
 
 
-def _anchor(conditions: Conditions, prices: PerGood, resting: GoodMask, money: PerOffer, chosen: Array) -> Anchor:
+def _anchor(conditions: Conditions, prices: PerGood, resting: GoodMask, money: PerOffer) -> Anchor:
+    """Every offer that survived the last sifting counts as a purchase: it is tied to well within the tolerance."""
     block, count = _block(conditions), _block(conditions).values.data.size
     bought, kept = divide(money[:count], block.values.by_column(prices)), tuple(money[count:] for _ in block.cash)
     local, stocked = block.optimal(bought, kept, prices), conditions.units.stocked
     unsold = jnp.where(resting & stocked, jnp.maximum(1 - block.values.sum_columns(bought), 0), 0)
     slacks = (*local.slacks, jnp.where(stocked, prices - conditions.floors, 1))
     active = (
-        chosen[:count],
+        money[:count] > 0,
         block.units.funded,
-        *(chosen[count:] for _ in kept),
+        *(each > 0 for each in kept),
         resting & stocked,
     )
     return Anchor(Point((*local.quantities, unsold), slacks, (local.free,), prices), Vertex(active))
