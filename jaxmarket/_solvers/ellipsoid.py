@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._markets import Market
-from .._numerics.arrays import dot, epsilon, negligible, select, unit, worst
+from .._numerics.arrays import dot, epsilon, negligible, select, unit
 from .._types import Allocation, Flag, PerGood, Scalar
 from .base import Method
 from .stepwise import Solver
@@ -39,13 +39,14 @@ def _split(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
 def _answer(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
     (shares, parts), units = _split(market, unknowns), market._clearing.units()
     prices = jnp.where(units.stocked, shares, negligible(shares) ** -0.25) * units.money / units.goods
-    return prices, parts * market.supply[None] * units.funded[:, None]
+    return prices, jnp.where(units.funded[:, None], parts * market.supply[None], 0)
 
 
 def _outside(market: Market, unknowns: Unknowns) -> Scalar:
     """Positive outside the price set or a trader's set K_i."""
     (shares, parts), units = _split(market, unknowns), market._clearing.units()
-    beyond = worst(0 * shares, *market._traders.breaches(market._traders.compress(parts * market.supply[None]), units))
+    breaches = market._traders.breaches(market._traders.compress(parts * market.supply[None]), units)
+    beyond = jnp.stack([each.max() for each in (0 * shares, *breaches)]).max()  # Not `worst`, which has no gradient.
     return jnp.where(beyond > 0, beyond, jnp.maximum(-jnp.where(units.stocked, shares, 1).min(), -parts.min()))
 
 
