@@ -11,7 +11,7 @@ from .._certificate import raise_fault
 from .._equilibrium import Equilibrium
 from .._inputs import unlabelled
 from .._markets import Market
-from .._numerics.eager import UNOPTIMISED, _is_known, is_eager
+from .._numerics.eager import UNOPTIMISED, is_eager, known_options
 from .._padding import ROOMY_SHAPES, padded, trimmed
 from .._profile import profile
 from .._solve import raise_for_status, solve
@@ -46,7 +46,7 @@ def _run(market: Market, solver: Chooser, cache: Cache | None) -> tuple[Equilibr
         if not profile(market).small or profile(market).annealed:
             return None
         # Plain code is quickest to compile.
-        program = Executable.of(_solved, (market, solver), dict(filter(_is_known, UNOPTIMISED)))
+        program = Executable.of(_solved, (market, solver), known_options(UNOPTIMISED))
         if cache and not jax.config.values["jax_compilation_cache_dir"]:  # What came from there cannot be kept again.
             cache.store(key, program)
     return program((market, solver))

@@ -42,12 +42,17 @@ def cores() -> int:
 
 
 @functools.cache
-def _is_known(option: Option) -> bool:
-    try:
-        jax.jit(lambda x: x).lower(np.False_).compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def known_options(options: tuple[Option, ...]) -> dict[str, Any]:
+    """Those that this jaxlib has. It refuses the others by name before it compiles, so one empty program tells."""
+    program, known = jax.jit(lambda x: x).lower(np.False_), dict(options)
+    while known:
+        try:
+            program.compile(known)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in known if name in str(error)] or list(known)
+            known = {name: value for name, value in known.items() if name not in refused}
+    return known
 
 
 @functools.cache
@@ -55,7 +60,7 @@ def tuned(function: Callable[..., T], options: tuple[Option, ...]) -> Callable[.
     """`eqx.filter_jit(function)` with compiler options. With any, call it only where `is_eager`."""
     if not options:
         return eqx.filter_jit(function)
-    return eqx.filter_jit(function, compiler_options=dict(filter(_is_known, options)))  # pyright: ignore[reportCallIssue]
+    return eqx.filter_jit(function, compiler_options=known_options(options))  # pyright: ignore[reportCallIssue]
 
 
 def side_by_side(function: Any, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
