@@ -56,15 +56,16 @@ class ConcaveBlock(Block, Softens):
         self, utility: Valued, wanted: Bool[Array, "traders goods"], bounds: tuple[Allocation, Allocation], units: Units
     ):
         (lower, upper), value = bounds, constant(utility)._value
-        self.utility, self.units, self.lower = utility, units, lower / units.goods
+        goods = units.goods[None]
+        self.utility, self.units, self.lower = utility, units, lower / goods
         self.structure, self.charged = structure_of(value, lower), jnp.bool_(True)
-        self.buys = wanted & (upper > lower) & units.stocked
+        self.buys = wanted & (upper > lower) & units.stocked[None]
         bounded = self.buys & jnp.isfinite(upper)
-        room = jnp.where(bounded, (jnp.where(bounded, upper, 0) - lower) / units.goods, 1)
+        room = jnp.where(bounded, (jnp.where(bounded, upper, 0) - lower) / goods, 1)
         most = constant(jnp.where(bounded, room, jnp.inf))
-        share = unit(units.shares)[:, None] * unit(1 - self.committed)
+        share = unit(units.shares)[:, None] * unit(1 - self.committed)[None]
         fixed = constant(self.lower)
-        self.first = within_domain(lambda x: value(x * units.goods), fixed, share, most / 2)[0]
+        self.first = within_domain(lambda x: value(x * goods), fixed, share, most / 2)[0]
         probes = jnp.stack([self.first, 1e-9 * self.first, jnp.minimum(most, 2)])
         self.first_slopes, scarce, plenty = constant(eqx.filter_vmap(self._slopes)(probes))
         # A good with no slope even where there is hardly any is not wanted, and would only blur the equations.
@@ -103,8 +104,9 @@ class ConcaveBlock(Block, Softens):
         return jnp.where(self.units.funded[:, None], jnp.where(above < floor, floor, above), self.first)
 
     def _slopes(self, above: Allocation) -> Allocation:
-        bundle = (self.lower + jnp.where(self.buys, above, self._inside(0 * self.first))) * self.units.goods
-        return jnp.where(self.buys, slopes(self.utility._value, bundle) * self.units.goods, 0)
+        goods = self.units.goods[None]
+        bundle = (self.lower + jnp.where(self.buys, above, self._inside(0 * self.first))) * goods
+        return jnp.where(self.buys, slopes(self.utility._value, bundle) * goods, 0)
 
     def _size(self, slope: Allocation, above: Allocation) -> Column:
         """What to divide the slopes by."""
@@ -142,16 +144,16 @@ class ConcaveBlock(Block, Softens):
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         (above, rent, unspent), worth = local.quantities, local.free
-        slacks = (worth[:, None] * prices + rent - self.marginal(above), self.room - above, worth)
+        slacks = (worth[:, None] * prices[None] + rent - self.marginal(above), self.room - above, worth)
         balance = jnp.where(self.units.funded, dot(self._paid_for(above), prices) + unspent - incomes, worth - 1)
         return Equations(slacks, balance, self._bundle(above).sum(axis=0))
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         # If all goods are free, money alone says what a small price is.
         money, level = unit(incomes), jnp.maximum(prices.max(), 1e-2 / prices.size)
-        cost = local.free[:, None] * prices
+        cost = local.free[:, None] * prices[None]
         marginal = jnp.abs(cost + local.quantities[1] - local.slacks[0])
-        affordable = jnp.minimum(self.room, money[:, None] / unit(prices))
+        affordable = jnp.minimum(self.room, money[:, None] / unit(prices)[None])
         # Where a trader is sated all terms of the slack vanish, and the first bundle's marginals give the size.
         sated = jnp.where(self.satiable, 1e-3 * jnp.abs(self.first_slopes) / self._size(marginal, self.first), 0)
         worth = unit(jnp.maximum(cost, marginal + sated))
@@ -169,18 +171,18 @@ class ConcaveBlock(Block, Softens):
         (buying, capping, keeping), worth, funded = gains, local.free, self.units.funded
         bundle, curvature = self._paid_for(local.quantities[0]), self.curvature(local.quantities[0])
         solve, transposed, substitution = curvature.compliance(buying, capping)
-        retreat = solve(buying * prices)  # What a trader gives up as money grows dearer.
+        retreat = solve(buying * prices[None])  # What a trader gives up as money grows dearer.
         softness = divide(1, dot(retreat, prices) + keeping)
         saving = transposed(prices)  # How the spending answers each price, at a fixed lambda.
 
         def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Local:
-            above = solve(shifts[0] - buying * (worth[:, None] * step + shifts[1]))
+            above = solve(shifts[0] - buying * (worth[:, None] * step[None] + shifts[1]))
             dearer = jnp.where(
                 funded, softness * (dot(above, prices) + dot(bundle, step) + shifts[2] - imbalance), imbalance
             )
             above -= retreat * dearer[:, None]
             rent = shifts[1] + capping * above
-            slack = worth[:, None] * step + dearer[:, None] * prices + rent + curvature.times(above)
+            slack = worth[:, None] * step[None] + dearer[:, None] * prices[None] + rent + curvature.times(above)
             return Local((above, rent, shifts[2] - keeping * dearer), (slack, -above, dearer), dearer)
 
         def demand(shifts: Arrays, imbalance: PerTrader) -> PerGood:
@@ -191,4 +193,4 @@ class ConcaveBlock(Block, Softens):
         return Response(matrix, change, demand)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Allocation:
-        return self._bundle(local.quantities[0]) * self.units.goods
+        return self._bundle(local.quantities[0]) * self.units.goods[None]

@@ -117,7 +117,7 @@ def spanning_arborescence(arcs: Arcs, costs: Costs, root: Node, num_nodes: int) 
         arc, found = offers.argmin(), jnp.isfinite(offers.min())
         return (
             jnp.where(entering & found, reduced - offers[arc], reduced),
-            reaches | (found & reaches[:, arcs.tails[arc], None] & reaches[arcs.heads[arc]]),
+            reaches | (found & reaches[:, arcs.tails[arc], None] & reaches[None, arcs.heads[arc]]),
             turns.at[arc].min(jnp.where(found, turn, never).astype(jnp.int32)),
         )
 

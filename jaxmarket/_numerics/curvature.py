@@ -97,10 +97,10 @@ class Curvature(NamedTuple):
 
             return Compliance(
                 lambda x: inverse * x - shift * row_sums(self.right * inverse * x),
-                lambda prices: give * (prices - self.right * row_sums(shift * prices)),
+                lambda prices: give * (prices[None] - self.right * row_sums(shift * prices[None])),
                 total,
             )
-        eye = jnp.eye(gain.shape[1], dtype=gain.dtype)
+        eye = jnp.eye(gain.shape[1], dtype=gain.dtype)[None]
         whole = self.base + self.left[..., None] * self.right[:, None] + stiffening[..., None] * eye
         rows = 1 / (1 + gain * jnp.abs(jnp.diagonal(whole, axis1=1, axis2=2)))
         lu, solve = jax.vmap(InverseLU.of)(rows[..., None] * (eye + gain[..., None] * whole)), jax.vmap(InverseLU.solve)
@@ -108,7 +108,7 @@ class Curvature(NamedTuple):
         return Compliance(
             lambda x: solve(lu, rows * x),
             lambda prices: einsum("j,ijk->ik", prices, each),
-            lambda weights: PriceMatrix(jnp.zeros_like(eye[0]), dense=einsum("i,ijk->jk", weights, each)),
+            lambda weights: PriceMatrix(jnp.zeros_like(gain[0]), dense=einsum("i,ijk->jk", weights, each)),
         )
 
 
@@ -120,13 +120,13 @@ def curvature_at(
         slope, bend = jax.linearize(gradient, x)
     zero, goods = jnp.zeros_like(x), jnp.arange(x.shape[1])
     if structure is Structure.GENERAL:
-        columns = jax.vmap(lambda good: bend(jnp.where(goods == good, x, 0)), out_axes=2)(goods)
+        columns = jax.vmap(lambda good: bend(jnp.where(goods[None] == good, x, 0)), out_axes=2)(goods)
         return slope, Curvature(-columns / x[:, None], zero, zero)
     if structure is Structure.ADDITIVE:
         return slope, Curvature(-bend(x) / x, zero, zero)
     # More of one good changes the others' slopes through the outer function alone, all by the same part.
     worth = slope * x
-    chief = goods == jnp.abs(worth).argmax(axis=1)[:, None]
+    chief = goods[None] == jnp.abs(worth).argmax(axis=1)[:, None]
     others = jnp.where(chief, 0, jnp.sign(slope) * x)
     part = divide(row_sums(bend(jnp.where(chief, x, 0)) * others), row_sums(slope * others))
     right = part * divide(slope, row_sums(jnp.where(chief, worth, 0)))

@@ -25,7 +25,7 @@ def maximize(value: Value, fixed_value: Value, choice: Choice, guess: Allocation
     rough, multiplier = ascend(fixed_value, fixed, guess)
     (slope, metric), multiplier = metric_at(fixed_value, fixed, fixed.inside(rough)), multiplier[:, None]
     # A bound holds if one more step would cross it. The slope's sign alone is rounding error at a best amount.
-    aim = rough + (slope - multiplier * fixed.prices) / metric
+    aim = rough + (slope - multiplier * fixed.prices[None]) / metric
     low = (aim <= fixed.lower) | (fixed.reach == 0)
     high = ~low & (aim >= fixed.upper)
     held, spends = low | high, (multiplier > 0) & (dot(jnp.where(low | high, 0, rough), fixed.prices)[:, None] > 0)
@@ -38,7 +38,7 @@ def maximize(value: Value, fixed_value: Value, choice: Choice, guess: Allocation
 
     def conditions(value: Value, choice: Choice, unknowns: Unknowns) -> Unknowns:
         x, (amounts, worth) = bundles(choice, unknowns), unknowns
-        marginal = worth * choice.prices / money - slopes(value, fixed.inside(x)) / size
+        marginal = worth * choice.prices[None] / money - slopes(value, fixed.inside(x)) / size
         budget = jnp.where(spends, (dot(x, choice.prices) - choice.incomes)[:, None] / money, worth)
         return jnp.where(held, amounts, marginal * extent), budget
 
@@ -49,9 +49,9 @@ def maximize(value: Value, fixed_value: Value, choice: Choice, guess: Allocation
             lambda x: jnp.where(held, 0, slopes(fixed_value, x) / size), x, structure_of(fixed_value, x)
         )
         # In the unknowns' units, the curvature of a utility that has any is about a good's part of the spending.
-        part = jnp.maximum(extent * fixed.prices / money, extent * jnp.abs(slope) / size)
+        part = jnp.maximum(extent * fixed.prices[None] / money, extent * jnp.abs(slope) / size)
         gain = jnp.where(held, 0, extent**2 / unit(part) / (1e-8 if is_double(x) else 1e-4))
-        solve, cost = curvature.compliance(gain, jnp.zeros_like(gain)).solve, fixed.prices / money
+        solve, cost = curvature.compliance(gain, jnp.zeros_like(gain)).solve, fixed.prices[None] / money
         retreat = solve(gain * cost)
 
         def inverse(right: Unknowns) -> Unknowns:

@@ -34,7 +34,8 @@ class Choice(NamedTuple):
         """The most of each good that can be had above its lower bound. A free good counts as very cheap."""
         cheap = unit(jnp.where(self.prices > 0, self.prices, jnp.inf).min()) / _FREE_GOOD_REACH
         free = jnp.where(jnp.isfinite(self.upper), jnp.inf, unit(self.incomes)[:, None] / cheap)
-        return jnp.minimum(self.upper - self.lower, jnp.where(self.prices > 0, divide(self.spare, self.prices), free))
+        row = self.prices[None]
+        return jnp.minimum(self.upper - self.lower, jnp.where(row > 0, divide(self.spare, row), free))
 
     def inside(self, x: Allocation) -> Allocation:
         """`x`, raised just off its lower bounds, where a utility's slope may be infinite."""
@@ -70,16 +71,16 @@ def tangent_at(value: Value, choice: Choice, x: Allocation, curved: bool = True)
     # A slope that changes sign within the rounding of the amounts is zero, however much more could be bought.
     slope = jnp.where(jnp.abs(slope) < 8 * epsilon(x) * bend, 0, slope)
     gains = jnp.where(slope > 0, slope * reach, 0)
-    costs = jnp.where(slope > 0, choice.prices * reach, 0)
+    costs = jnp.where(slope > 0, choice.prices[None] * reach, 0)
 
     def best_good() -> PerTrader:
         """The best point under the plane takes the free goods, and spends everything on one other."""
-        each = jnp.where(costs > 0, divide(slope, choice.prices), 0)
+        each = jnp.where(costs > 0, divide(slope, choice.prices[None]), 0)
         return each.max(axis=1) * choice.spare[:, 0] + jnp.where(costs > 0, 0, gains).sum(axis=1)
 
     def in_order() -> PerTrader:
         """Under caps it fills the goods in order of slope for money."""
-        _, gain, cost = jax.lax.sort((-divide(slope, choice.prices, jnp.inf), gains, costs))
+        _, gain, cost = jax.lax.sort((-divide(slope, choice.prices[None], jnp.inf), gains, costs))
         return (gain * jnp.clip(divide(choice.spare - (jnp.cumsum(cost, axis=1) - cost), cost, 1.0), 0, 1)).sum(1)
 
     binding = jnp.any((choice.upper > choice.lower) & (choice.upper < jnp.inf))
@@ -131,12 +132,13 @@ def _projected_step(value: Value, choice: Choice, x: Allocation) -> tuple[Alloca
     low = choice.lower + jnp.clip(lost, 0.01 * above, above)
 
     def point(multiplier: PerTrader) -> Allocation:
-        return jnp.clip(x + (slope - multiplier[:, None] * choice.prices) / metric, low, choice.lower + choice.reach)
+        net = slope - multiplier[:, None] * choice.prices[None]
+        return jnp.clip(x + net / metric, low, choice.lower + choice.reach)
 
     def overspent(multiplier: PerTrader) -> PerTrader:
         return dot(point(multiplier), choice.prices) - choice.incomes
 
-    top = jnp.log(unit(divide(slope + metric * (x - choice.lower), choice.prices).max(axis=1)))
+    top = jnp.log(unit(divide(slope + metric * (x - choice.lower), choice.prices[None]).max(axis=1)))
     log_multiplier = bisect(lambda t: overspent(jnp.exp(t)), top + jnp.log(negligible(x)), top)
     multiplier = jnp.where(overspent(jnp.zeros_like(top)) > 0, jnp.exp(log_multiplier), 0)
     return point(multiplier), multiplier, slope

@@ -128,11 +128,11 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
         tolerance = default_tolerance(x)
         best = (fixed._shortfall(x, fixed._value(x), choice) <= tolerance) | (choice.reach.max(axis=1) == 0)
         affordable = dot(x, choice.prices) <= choice.incomes * (1 + tolerance)
-        endless = (choice.prices == 0) & (choice.upper == jnp.inf) & (x - choice.lower > choice.reach / 2)
+        endless = (choice.prices == 0)[None] & (choice.upper == jnp.inf) & (x - choice.lower > choice.reach / 2)
         return plan * jnp.where(best & affordable & ~endless.any(axis=1), 1, jnp.nan).astype(x.dtype)[:, None]
 
     def _first_memo(self, prices: PerGood, incomes: PerTrader) -> Allocation:
-        return constant(incomes[:, None] / prices / prices.size)
+        return constant(incomes[:, None] / prices[None] / prices.size)
 
     def _purchase(self, prices: PerGood, incomes: PerTrader, memo: Allocation) -> Purchase:
         plan = self._search(prices, incomes, memo)  # Only the average of the rounds is certified.

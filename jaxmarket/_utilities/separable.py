@@ -34,8 +34,8 @@ class Separable(Family, Smooth):
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         paid = jnp.where(prices > 0, prices, 1)
-        plan = self._spending(paid, jnp.where(incomes > 0, incomes, 1)) / paid
-        return jnp.where(incomes[:, None] > 0, jnp.where(self._wanted() & (prices == 0), jnp.inf, plan), 0)
+        plan = self._spending(paid, jnp.where(incomes > 0, incomes, 1)) / paid[None]
+        return jnp.where(incomes[:, None] > 0, jnp.where(self._wanted() & (prices == 0)[None], jnp.inf, plan), 0)
 
     def _block(self, units: Units) -> Block:
         return ConcaveBlock(self, self._wanted(), self._domain().limits(units.goods.dtype), units)
@@ -82,9 +82,9 @@ class SeparablePower(Separable):
     def _spending(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         wanted = self._wanted()
         curved = wanted & (self.exponents < 1)
-        log_bang = jnp.log(jnp.where(wanted, self.weights * self.exponents, 1) / prices)
+        log_bang = jnp.log(jnp.where(wanted, self.weights * self.exponents, 1) / prices[None])
         flatness = jnp.where(curved, 1 - self.exponents, 1)
-        log_whole = jnp.log(incomes[:, None] / prices)
+        log_whole = jnp.log(incomes[:, None] / prices[None])
 
         def shares(log_worth: PerTrader) -> Allocation:
             return jnp.where(curved, jnp.exp(jnp.minimum((log_bang - log_worth[:, None]) / flatness - log_whole, 1)), 0)
@@ -152,7 +152,7 @@ class SeparableLog(Separable):
     def _spending(self, prices: PerGood, incomes: PerTrader) -> Allocation:
         """Water-filling: spending on a good is the water's height above that good's floor, p_j / a_j."""
         wanted = self._wanted()
-        floors = divide(prices, self.coefficients, jnp.inf)
+        floors = divide(prices[None], self.coefficients, jnp.inf)
         floors = jnp.where(wanted, floors - constant(floors.min(axis=1, keepdims=True)), 2 * constant(incomes)[:, None])
         low = log(negligible(incomes) * incomes)
         height = bisect(lambda t: incomes - jnp.maximum(jnp.exp(t)[:, None] - floors, 0).sum(axis=1), low, log(incomes))
