@@ -54,6 +54,16 @@ def test_near_complements_against_their_closed_form():
 
 
 @pytest.mark.slow
+def test_a_large_ces_market_against_its_closed_form():
+    """So large that a step takes its shares as products, unless rho is extreme or differs among the traders."""
+    weights, supply = np.arange(1.0, 7), np.array([1, 3, 0.2, 1, 50, 1])
+    for rho in (0.5, -3, 0.999, -200, np.r_[np.full(1999, 0.5), 0.5 + 1e-12]):
+        prices = weights * supply ** (np.mean(rho) - 1)
+        eq = jm.solve(jm.FisherMarket(jm.CES(np.tile(weights, (2000, 1)), rho), None, supply))
+        assert reference.price_error(eq.prices, 2000 * prices / (prices @ supply)) < 1e-8
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "utility",
     [

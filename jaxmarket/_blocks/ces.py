@@ -5,11 +5,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from .._numerics.arrays import tangent_of
+from .._numerics.arrays import divide, negligible, tangent_of
 from .._numerics.systems import PriceMatrix, Product
 from .._numerics.tables import Table, row_softmax
 from .._types import Entries, PerGood, PerTrader, Scalar
 from .smooth import ElasticBlock, ShareBlock, is_free, limit
+
+_FEWEST_FOR_PRODUCTS = 10_000  # Weights. Smaller markets come in batches, where both sides of a branch run.
 
 
 class CobbDouglasBlock(ShareBlock):
@@ -41,6 +43,7 @@ class CESBlock(ElasticBlock):
 
     elasticity: PerTrader
     absent: Entries
+    weights: Entries  # The table's exponentials. XLA drops them unless `evaluated` is called.
     known_shares: Entries | None = None
 
     @property
@@ -48,7 +51,21 @@ class CESBlock(ElasticBlock):
         return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
 
     def evaluated(self, prices: PerGood, incomes: PerTrader) -> "CESBlock":
-        return dataclasses.replace(self, known_shares=self._shares(prices))
+        """Where all traders have one moderate elasticity, the shares are products, and need no exponential each."""
+        if self.weights.size < _FEWEST_FOR_PRODUCTS:
+            return dataclasses.replace(self, known_shares=self._shares(prices))
+        table, powers = self.table, (1 - self.elasticity[0]) * jnp.log(prices / self.units.goods)
+        alike = jnp.all(self.elasticity == self.elasticity[0]) & (self.sharpness >= self.stiffness)
+        moderate = jnp.ptp(powers) < -0.25 * jnp.log(negligible(powers))  # So that no share that counts can underflow.
+
+        def by_products() -> Entries:
+            factors = jnp.exp(powers - powers.max())
+            return (
+                self.weights * table.by_column(factors) * table.by_row(divide(1, table.dot_rows(self.weights, factors)))
+            )
+
+        shares = jax.lax.cond(alike & moderate, by_products, lambda: self._shares(prices))
+        return dataclasses.replace(self, known_shares=shares)
 
     def shares(self, prices: PerGood) -> Entries:
         return self._shares(prices) if self.known_shares is None else self.known_shares

@@ -215,7 +215,7 @@ class CES(_PowerMean):
 
     def _block(self, units: Units) -> Block:
         table = refill(self._table, self._log_weights(scarf=True)[0])
-        return CESBlock(units, table, self.sigma, self._absent())
+        return CESBlock(units, table, self.sigma, self._absent(), jnp.exp(table.data))
 
 
 class _ScarfCES(CES):
