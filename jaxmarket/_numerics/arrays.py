@@ -1,7 +1,7 @@
 """Arithmetic that stays finite, with finite derivatives, where an input is zero; and a few pytree helpers."""
 
 import functools
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 T = TypeVar("T")
+_Marked: TypeAlias = tuple[Float[Array, "*shape"], Bool[Array, "*shape"]]
+"""Numbers, and where one was NaN."""
 _SMALL = 4096
 _SHORT = 16
 
@@ -68,19 +70,41 @@ def rounding_pattern(like: Float[Array, " size"]) -> Float[Array, " size"]:
 
 def worst(*errors: Float[Array, "..."]) -> Float[Array, ""]:
     """The largest entry of any array, at least 0; inf if one is NaN, which XLA's maxima on CPU may skip."""
-    return functools.reduce(jnp.maximum, (_worst(jax.lax.stop_gradient(error)) for error in errors))
+    found, pending = [], {}
+    for x in map(jax.lax.stop_gradient, errors):
+        if x.size > _SMALL:
+            found.append(jnp.maximum(jnp.where(jnp.isnan(x), jnp.inf, x).max(), 0))
+            continue
+        pair = (x, jnp.isnan(x))
+        if x.ndim > 1 and x.shape[-1] <= _SHORT:  # Short rows are unrolled, and then vectorised across the rows.
+            pair = _reduced(pair, (x.ndim - 1,))
+        kind = pair[0].shape  # Arrays of one shape share a kernel.
+        pending[kind] = _larger(pending[kind], pair) if kind in pending else pair
+    for shape, pair in pending.items():
+        largest, undefined = _reduced(pair, tuple(range(len(shape))))
+        found.append(jnp.where(undefined, jnp.inf, largest))
+    return functools.reduce(jnp.maximum, found)
 
 
-def _worst(x: Float[Array, "..."]) -> Float[Array, ""]:
-    if x.size > _SMALL:
-        return jnp.maximum(jnp.where(jnp.isnan(x), jnp.inf, x).max(), 0)
-    # XLA compiles a small plain reduction as up to four kernels, but one with two operands as one.
-    start, combine = (jnp.zeros((), x.dtype), False), lambda a, b: (jnp.maximum(a[0], b[0]), a[1] | b[1])
-    pair = (x, jnp.isnan(x))
-    if x.ndim > 1 and x.shape[-1] <= _SHORT:  # Short rows are unrolled, and then vectorised across the rows.
-        pair = jax.lax.reduce(pair, start, combine, (x.ndim - 1,))
-    largest, undefined = jax.lax.reduce(pair, start, combine, tuple(range(pair[0].ndim)))
-    return jnp.where(undefined, jnp.inf, largest)
+def _larger(first: _Marked, second: _Marked) -> _Marked:
+    return jnp.maximum(first[0], second[0]), first[1] | second[1]
+
+
+def _reduced(pair: _Marked, axes: tuple[int, ...]) -> _Marked:
+    """XLA compiles a small plain reduction as up to four kernels, but one with two operands as one."""
+    return jax.lax.reduce(pair, (jnp.zeros((), pair[0].dtype), False), _larger, axes)
+
+
+def stored(x: Array) -> Array:
+    """The same, but on a CPU worked out once. XLA would repeat the work in each kernel, and each row, that uses it.
+
+    It does not fuse across a branch, even one that is always taken. On a GPU a branch would make the host wait.
+    """
+
+    def behind_a_branch(x: Array) -> Array:
+        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda: x, lambda: jnp.zeros_like(x))
+
+    return jax.lax.platform_dependent(x, cpu=behind_a_branch, default=lambda x: x)
 
 
 def places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]:

@@ -62,11 +62,9 @@ class Paths(Pool):
     @staticmethod
     def seeded(market: Market, prices: PerGood, room: Room) -> tuple["Paths", Flag]:
         """With only each trader's shortest path at these prices; and whether some found no room."""
-        empty, funded, walks = (
-            Paths.empty(market, room),
-            market._clearing.units().funded,
-            _shortest(market, prices, room)[0],
-        )
+        # Without the barrier XLA works through the empty pool's large constants while it compiles, and slowly.
+        empty = jax.lax.optimization_barrier(Paths.empty(market, room))
+        funded, walks = market._clearing.units().funded, _shortest(market, prices, room)[0]
         first = empty.sets.filled.at[:, 0].set(funded)
         sets, fits = with_paths(empty.sets, _flow(market).network.arcs, walks, first)
         return Paths(sets), ~fits | (funded & (walks.lengths > room.hops)).any()

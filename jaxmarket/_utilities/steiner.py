@@ -26,6 +26,7 @@ from .networked import Networked, as_network
 from .registry import family
 
 _EXACT, _SPANNING, _APPROXIMATE = range(3)
+_SIDE_BY_SIDE = 16  # Traders. With the most terminals, each takes about 2 MB a node.
 
 
 @family("steiner-tree", from_table=False)
@@ -124,7 +125,14 @@ class SteinerTree(Networked, Oracle):
         """Each trader's cheapest tree, and its cost."""
         fixed = jax.lax.stop_gradient(prices)
         pairs = self._pairs(fixed)
-        edges = jax.lax.map(lambda trader: self._tree(trader, fixed, pairs), jnp.arange(self.shape[0]))
+
+        def trees_by(group: int | None) -> Allocation:
+            traders = jnp.arange(self.shape[0], dtype=jnp.int32)
+            return jax.lax.map(lambda trader: self._tree(trader, fixed, pairs), traders, batch_size=group)
+
+        # In a group every trader runs every oracle, which a CPU pays for. A GPU pays for each turn of a loop.
+        group = min(self.shape[0], _SIDE_BY_SIDE)
+        edges = jax.lax.platform_dependent(cpu=lambda: trees_by(None), default=lambda: trees_by(group))
         return edges, jnp.where(edges.max(axis=1) > 0, jnp.where(edges > 0, prices, 0).sum(axis=1), jnp.inf)
 
     def _unit_cost(self, prices: PerGood) -> PerTrader:
