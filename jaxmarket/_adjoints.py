@@ -8,11 +8,11 @@ import jax
 
 from ._implicit import attach
 from ._markets import Market
-from ._numerics.arrays import add, tangent_of
+from ._numerics.arrays import add, constant, tangent_of
 from ._numerics.eager import LIGHTLY_OPTIMISED, is_eager
 from ._profile import profile
 from ._solvers.base import Method, Start
-from ._solvers.driver import Result, drive, run_method
+from ._solvers.driver import Result, Rounds, Search, drive, fall_back, run_method
 from ._solvers.interior import InteriorPoint
 
 
@@ -35,10 +35,23 @@ class Implicit(Adjoint):
         if is_eager((market, methods, start)):  # Then nothing is being differentiated.
             small = isinstance(methods[0], InteriorPoint) and profile(market).small and market._traders.by_trader
             return drive(market, methods, start, trace_rows, LIGHTLY_OPTIMISED if small else ())
-        result = drive(market, methods, start, trace_rows)
-        answer, _, anchor, _, _, converged = result.best
-        answer = attach(market, answer, anchor if methods[0]._anchors else None, converged)
-        return result._replace(best=result.best._replace(answer=answer))
+        return _attached(market, methods, drive(market, methods, start, trace_rows))
+
+
+class Resumed(Adjoint):
+    """`Implicit`, for a market of a batch on which the first method has been run already."""
+
+    ending: Rounds
+
+    def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result:
+        result = Search.of(*constant((market, methods[0]))).result(self.ending)
+        return _attached(market, methods, fall_back(result, market, methods[1:], start, trace_rows))
+
+
+def _attached(market: Market, methods: Sequence[Method], result: Result) -> Result:
+    answer, _, anchor, _, _, converged = result.best
+    answer = attach(market, answer, anchor if methods[0]._anchors else None, converged)
+    return result._replace(best=result.best._replace(answer=answer))
 
 
 class Unrolled(Adjoint):

@@ -1,6 +1,5 @@
 """Many markets, and many devices."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,27 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ._adjoints import Resumed
 from ._equilibrium import Equilibrium
 from ._inputs import unlabelled
 from ._markets import Market, NashBargaining
+from ._numerics.arrays import constant
 from ._numerics.eager import OWN_REDUCTIONS, cores, is_eager, side_by_side, tuned
 from ._numerics.memory import device_memory, require_memory
+from ._numerics.meshes import mesh_of, on_devices, pad_rows, untyped
 from ._profile import profile
 from ._solve import solve
+from ._solvers.auto import Auto
 from ._solvers.base import Chooser
+from ._solvers.lanes import search_in_lanes
 from ._types import Count
 
-_AXIS = "shards"
 _CPU_CHUNK_BYTES = 3 * 2**19
-
-
-def mesh_of(devices: Sequence[Any]) -> Mesh:
-    return Mesh(np.asarray(devices), (_AXIS,))
-
-
-def _pad(x: jax.Array, size: int) -> jax.Array:
-    """Repeat the last row up to `size` rows."""
-    return jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1), mode="edge")
 
 
 def chunk_size_for(market: Market, cpu_bytes: int = _CPU_CHUNK_BYTES) -> int:
@@ -49,16 +43,17 @@ def solve_batch(
 ) -> Equilibrium:
     """`jax.vmap(solve)` in chunks that fit, optionally spread over devices. It can be differentiated.
 
-    Markets in a chunk wait for its slowest, so on a CPU this is faster than one large `vmap`. Called outside `jit`
-    and `grad`, it also shares small markets among the CPU's cores. Nothing raises for a bad market: each has its own
-    status.
+    Markets in a chunk wait for its slowest, so on a CPU this is faster than one large `vmap`. Where step counts vary
+    widely, as among exchange economies, a finished market's place goes to the next. Called outside `jit` and `grad`, it
+    also shares small markets among the CPU's cores. Nothing raises for a bad market: each has its own status.
 
     Args:
         markets: A market whose arrays have a leading batch axis, as built under `jax.vmap`; or a list of markets of
             one family and shape.
         solver: As in `solve`.
         chunk_size: How many markets a device solves at once. By default it is chosen from their size.
-        devices: The devices to share the batch among, such as `jax.devices()`, which may span hosts.
+        devices: The devices to share the batch among, such as `jax.devices()`, which may span hosts. Under
+            `jax.set_mesh`, shard the markets' arrays instead.
 
     Examples:
         >>> markets = jax.vmap(lambda b: jm.FisherMarket(jm.CobbDouglas([[1, 3]]), b))(jnp.array([[4.0], [8.0]]))
@@ -85,17 +80,30 @@ def solve_batch(
     require_memory(profile(markets).footprint, "Each market of this batch", "Solve them one by one, or smaller ones.")
     plain, chunk_size = unlabelled(markets), chunk_size or chunk_size_for(markets)
     if devices or not is_eager((plain, solver)):
-        batch = _solve_chunks(plain, solver, chunk_size, mesh_of(devices) if devices else None)
+        batch = _solve_on_devices(plain, solver, chunk_size, mesh_of(devices) if devices else None)
     else:
         batch = _solve_on_cores(plain, solver, chunk_size)
     return eqx.tree_at(lambda eq: eq.market, batch, markets, is_leaf=lambda node: node is None)
 
 
 @eqx.filter_jit
-def _solve_chunks(markets: Market, solver: Chooser | None, chunk_size: int, mesh: Mesh | None) -> Equilibrium:
-    return map_chunks(
-        lambda market: eqx.tree_at(lambda eq: eq.market, solve(market, solver), None), markets, chunk_size, mesh
-    )
+def _solve_on_devices(markets: Market, solver: Chooser | None, chunk_size: int, mesh: Mesh | None) -> Equilibrium:
+    return on_devices(lambda part: untyped(_solve_chunks, part, solver, chunk_size), markets, mesh)
+
+
+def _solve_chunks(markets: Market, solver: Chooser | None, chunk_size: int) -> Equilibrium:
+    def solved(market: Market, adjoint: Resumed | None = None) -> Equilibrium:
+        return eqx.tree_at(lambda eq: eq.market, solve(market, solver, adjoint=adjoint), None)
+
+    count = len(markets.supply)
+    # More lanes share each kernel's overhead, but the last straggler keeps them all running, which a CPU pays for.
+    width = min(chunk_size, math.isqrt(count) // 2 if jax.default_backend() == "cpu" else count)
+    if not profile(markets).convex and 1 < width < count and isinstance(solver, Chooser | None):
+        method = (solver or Auto())._choose(jax.tree.map(lambda x: x[0], markets))[0]
+        if method._pauses:
+            endings = search_in_lanes(*constant((markets, method)), width)
+            return _in_chunks(lambda each: solved(*each), (markets, Resumed(endings)), chunk_size)
+    return _in_chunks(solved, markets, chunk_size)
 
 
 def _solve_on_cores(markets: Market, solver: Chooser | None, chunk_size: int) -> Equilibrium:
@@ -103,7 +111,7 @@ def _solve_on_cores(markets: Market, solver: Chooser | None, chunk_size: int) ->
     count = len(markets.supply)
     threads = min(cores(), count // chunk_size)
     if threads < 2 or not profile(markets).takes_one_core:
-        return _solve_chunks(markets, solver, chunk_size, None)
+        return _solve_on_devices(markets, solver, chunk_size, None)
     size = math.ceil(count / threads)
     calls = [(markets, solver, np.int32(start), size, chunk_size) for start in range(0, count, size)]
     return _joined(side_by_side(tuned(_solve_part, OWN_REDUCTIONS), calls), count)
@@ -111,7 +119,7 @@ def _solve_on_cores(markets: Market, solver: Chooser | None, chunk_size: int) ->
 
 def _solve_part(markets: Market, solver: Chooser | None, start: Count, size: int, chunk_size: int) -> Equilibrium:
     part = jax.tree.map(lambda x: x.at[start + jnp.arange(size, dtype=start.dtype)].get(mode="clip"), markets)
-    return _solve_chunks(part, solver, chunk_size, None)
+    return _solve_chunks(part, solver, chunk_size)
 
 
 @eqx.filter_jit
@@ -121,17 +129,17 @@ def _joined(parts: list[Equilibrium], count: int) -> Equilibrium:
 
 def map_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int, mesh: Mesh | None) -> Any:
     """`jax.vmap(function)(batch)` in equal chunks, which share one compilation. Each device loops by itself."""
-    count, shards = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
-    fewest = math.ceil(count / shards / chunk_size)
+    return on_devices(lambda part: _in_chunks(function, part, chunk_size), batch, mesh)
+
+
+def _in_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int) -> Any:
+    count = len(jax.tree.leaves(batch)[0])
+    fewest = math.ceil(count / chunk_size)
     # Chunks that fill up exactly save padding the inputs and trimming the results.
-    chunks = shards * next((k for k in range(fewest, 2 * fewest) if count % (shards * k) == 0), fewest)
+    chunks = next((k for k in range(fewest, 2 * fewest) if count % k == 0), fewest)
     size = math.ceil(count / chunks)
-    run = functools.partial(jax.lax.map, jax.vmap(function))
-    if mesh is not None:
-        run = jax.shard_map(
-            run, mesh=mesh, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(_AXIS), check_vma=False
-        )
-    results = run(jax.tree.map(lambda x: _pad(x, chunks * size).reshape(chunks, size, *x.shape[1:]), batch))
+    batch = jax.tree.map(lambda x: pad_rows(x, chunks * size).reshape(chunks, size, *x.shape[1:]), batch)
+    results = jax.lax.map(jax.vmap(function), batch)
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], results)
 
 
@@ -156,9 +164,9 @@ def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Marke
     size, names = -(-traders // mesh.size) * mesh.size, market.utility._labels.traders
 
     def spread(x: jax.Array) -> jax.Array:
-        return jax.device_put(x, NamedSharding(mesh, PartitionSpec(_AXIS)))
+        return jax.device_put(x, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
 
-    utility = jax.tree.map(lambda x: spread(_pad(x, size)) if eqx.is_array(x) and x.ndim else x, market.utility)
+    utility = jax.tree.map(lambda x: spread(pad_rows(x, size)) if eqx.is_array(x) and x.ndim else x, market.utility)
     if names is not None:
         utility = utility.named([*names, *(f"padding {k}" for k in range(size - traders))])
 
@@ -167,5 +175,5 @@ def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Marke
 
     padded = spread(jnp.pad(wealth(market), [(0, size - traders)] + [(0, 0)] * (wealth(market).ndim - 1)))
     if isinstance(market, NashBargaining) and market.disagreement is not None:
-        market = eqx.tree_at(lambda m: m.disagreement, market, spread(_pad(market.disagreement, size)))
+        market = eqx.tree_at(lambda m: m.disagreement, market, spread(pad_rows(market.disagreement, size)))
     return eqx.tree_at(lambda m: (m.utility, wealth(m)), market, (utility, padded))

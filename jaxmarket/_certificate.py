@@ -11,6 +11,7 @@ from ._clearing import Clearing
 from ._inputs import Fault, one_each, unlabelled
 from ._markets import Market, ProductionEconomy
 from ._numerics.arrays import concrete, constant, default_tolerance, divide, dot, is_double, worst
+from ._numerics.meshes import untyped
 from ._producers.base import Firms
 from ._storage.base import Outcome
 from ._types import Allocation, Data, Flag, PerGood, Plan, Scalar
@@ -166,7 +167,7 @@ def certify(market: Market, prices: Data, allocation: Data, levels: Data = None)
     if isinstance(market, ProductionEconomy):
         names, count = market._producer_labels.traders, len(market.producer_names)
         levels = one_each(levels, count, "levels", "producer", allocation, names).astype(allocation.dtype)
-    certificate, invalid = _certify(unlabelled(market), market._as_prices(prices), allocation, levels)
+    certificate, invalid = untyped(_certify, unlabelled(market), market._as_prices(prices), allocation, levels)
     if concrete(invalid):
         raise_fault(market)
     return certificate

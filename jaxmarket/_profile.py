@@ -33,6 +33,7 @@ class Profile(NamedTuple):
         crowded: It is worth screening.
         annealed: It is a large sparse linear or pacing market in float64.
         written_sum: It is large, and its one utility is a user's sum over goods, or an increasing function of that.
+        convex: One start is as good as another, so markets of this shape take about as many steps as each other.
         footprint: Roughly how many bytes the default solver needs.
     """
 
@@ -42,6 +43,7 @@ class Profile(NamedTuple):
     crowded: bool
     annealed: bool
     written_sum: bool
+    convex: bool
     footprint: int
 
     @property
@@ -84,6 +86,7 @@ def _profile(market: Market) -> Profile:
         crowded=not pooled and worth_screening(conditions),
         annealed=_suits_annealing(conditions),
         written_sum=_is_written_sum(conditions, traders) and count * goods >= _FEWEST_TO_MATCH,
+        convex=conditions.convex,
         footprint=(sum(block.workspace for block in blocks) + through_incomes) * market.supply.dtype.itemsize,
     )
 

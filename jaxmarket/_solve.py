@@ -15,6 +15,7 @@ from ._markets import Market
 from ._numerics.arrays import concrete, constant, is_double
 from ._numerics.eager import is_eager
 from ._numerics.memory import require_memory
+from ._numerics.meshes import untyped
 from ._padding import SMALL_SHAPES, padded, trimmed
 from ._preferences.concavity import warn_unless_concave
 from ._profile import profile
@@ -99,10 +100,11 @@ def _beside(array: Any, tree: Equilibrium) -> Equilibrium:
 
 def _solved(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, rows: int) -> Equilibrium:
     size = f"Solving this market of {market.shape[0]:,} traders and {market.shape[1]:,} goods"
-    require_memory(profile(market).footprint / _device_count(market), size, _remedies(market))
-    methods = solver._choose(market)
-    methods = methods if init is None else tuple(method for method in methods if not isinstance(method, Screening))
-    result = adjoint._solve(unlabelled(market), methods, _warm_start(market, init), rows)
+    devices = _device_count(market)
+    require_memory(profile(market).footprint / devices, size, _remedies(market))
+    # Screening would gather the doubtful traders' values from every device.
+    methods = tuple(each for each in solver._choose(market) if devices == 1 or not isinstance(each, Screening))
+    result = untyped(type(adjoint)._solve, adjoint, unlabelled(market), methods, _warm_start(market, init), rows)
     ((prices, plan, outcome), certificate, anchor, error, _, converged), status, steps, record = result
     return Equilibrium(
         prices,

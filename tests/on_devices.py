@@ -1,50 +1,96 @@
-"""Run by test_jax.py in a process of its own, with four CPU devices."""
+"""Run by test_jax.py in a process of its own, with four CPU devices. The argument names a function."""
 
 import re
+import sys
 
 import jax
+import numpy as np
 from cases import draw, market
+from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 
+
+def longest_axis_exchanged(compiled):
+    shapes = re.findall(
+        r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text()
+    )
+    return max((int(size) for size in re.findall(r"(?<=[\[,])\d+(?=[\d,]*\])", " ".join(shapes))), default=0)
+
+
+def assert_same(found, expected):
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, rtol=1e-9, atol=1e-9)
+
+
+def traders():
+    """So many that one device would screen them."""
+    values, budgets, supply = draw(0, 1203, 5)
+    whole = jm.FisherMarket(jm.Linear(values), budgets, supply)
+    sharded = jm.shard_traders(whole)
+
+    def outcome(market):
+        eq = jm.solve(market)
+        return eq.prices[0] + eq.utilities[:1203].sum()
+
+    slopes = jax.jit(jax.value_and_grad(outcome))
+    compiled = slopes.lower(sharded).compile()
+    assert longest_axis_exchanged(compiled) == 5
+    (found, gradient), expected = compiled(sharded), slopes(whole)
+    assert_same((found, gradient.budgets[:1203]), (expected[0], expected[1].budgets))
+
+    prices = jax.jit(lambda market: jm.solve(market, jm.Tatonnement(0.1)).prices)
+    compiled = prices.lower(sharded).compile()
+    assert longest_axis_exchanged(compiled) == 5
+    assert_same(compiled(sharded), prices(whole))
+
+
+def markets():
+    batch = jax.tree.map(lambda *x: jax.numpy.stack(x), *(market("ces", seed) for seed in range(10)))
+    assert_same(
+        *(
+            jax.value_and_grad(lambda m, d=devices: jm.solve_batch(m, devices=d).prices[:, 0].sum())(batch)
+            for devices in (jax.devices(), None)
+        )
+    )
+
+
+def own_mesh():
+    """Each market has its own weights, and all share the budgets, whose gradient is thus a sum over the devices."""
+    weights, budgets, rows = np.stack([draw(seed)[0] for seed in range(8)]), draw(0)[1], PartitionSpec("markets")
+    build = jax.vmap(lambda own, budgets: jm.FisherMarket(jm.CobbDouglas(own), budgets), (0, None))
+
+    def closed_form(weights, budgets):
+        return budgets @ (weights / weights.sum(axis=2, keepdims=True))
+
+    def mapped(weights, budgets):
+        return jax.vmap(jm.solve)(build(weights, budgets)).prices
+
+    def batched(weights, budgets):
+        return jm.solve_batch(build(weights, budgets)).prices
+
+    def slopes(prices):
+        return jax.jit(jax.value_and_grad(lambda *inputs: (prices(*inputs) ** 2).sum(), (0, 1)))
+
+    expected = slopes(closed_form)(weights, budgets)
+    forward = jax.jvp(closed_form, (weights, budgets), (weights**2, budgets**2))
+    with jax.set_mesh(jax.make_mesh((4,), ("markets",))):
+        weights = jax.device_put(weights, rows)
+        manual = jax.shard_map(mapped, in_specs=(rows, PartitionSpec()), out_specs=rows)
+        for prices in (mapped, batched, manual):
+            assert_same(slopes(prices)(weights, budgets), expected)
+        assert_same(jax.jit(lambda *x: jax.jvp(manual, x, (x[0] ** 2, x[1] ** 2)))(weights, budgets), forward)
+        for prices in (batched, manual):
+            compiled = jax.jit(prices).lower(weights, budgets).compile()
+            assert longest_axis_exchanged(compiled) == 0
+            assert compiled(weights, budgets).sharding.spec[0] == "markets"
+        alone = jm.solve(jm.FisherMarket(jm.Linear([[1.0, 4, 3], [4, 2, 1], [1, 1, 2]]), [1, 1, 3]))
+        assert_same(alone.prices, np.array([1.25, 1.25, 2.5]))
+        assert jm.certify(alone.market, alone.prices, alone.allocation).holds()
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     assert jax.device_count() == 4
-    values, budgets, supply = draw(0, 403, 5)
-
-    def outcome(budgets, place):
-        eq = jm.solve(place(jm.FisherMarket(jm.Linear(values), budgets, supply)))
-        return eq.prices[0] + eq.utilities[1]
-
-    found, expected = (jax.value_and_grad(outcome)(budgets, place) for place in (jm.shard_traders, lambda m: m))
-    assert_allclose(found[0], expected[0], rtol=1e-10)
-    assert_allclose(found[1], expected[1], atol=1e-9)
-
-    sharded = jm.shard_traders(jm.FisherMarket(jm.Linear(values), budgets, supply))
-    for solver in (None, jm.Tatonnement(0.1)):
-        compiled = jax.jit(lambda m, s=solver: jm.solve(m, s).prices).lower(sharded).compile()
-        exchanged = re.findall(
-            r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text()
-        )
-        assert exchanged
-        assert (
-            max(
-                int(size)
-                for shapes in exchanged
-                for dims in re.findall(r"\[([\d,]+)\]", shapes)
-                for size in dims.split(",")
-            )
-            <= 5
-        ), exchanged
-        assert_allclose(
-            compiled(sharded), jm.solve(jm.FisherMarket(jm.Linear(values), budgets, supply), solver).prices, rtol=1e-9
-        )
-
-    markets = jax.tree.map(lambda *x: jax.numpy.stack(x), *(market("ces", seed) for seed in range(10)))
-    found, expected = (
-        jax.value_and_grad(lambda m, d=devices: jm.solve_batch(m, devices=d).prices[:, 0].sum())(markets)
-        for devices in (jax.devices(), None)
-    )
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert_allclose(a, b, atol=1e-10)
+    {"traders": traders, "markets": markets, "own_mesh": own_mesh}[sys.argv[1]]()

@@ -10,6 +10,7 @@ from cases import FULL_GRID, N, draw, known
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
+from jaxmarket._solvers.interior import Screening
 
 VALUES = np.array([[5.0, 1, 0], [5, 2, 0], [5, 0, 0]])
 
@@ -93,3 +94,47 @@ def test_in_a_batch_a_point_out_of_reach_is_a_status():
     eq = jm.solve_batch(deals(np.array([[4.0, 0], [8, 3]])))
     assert eq.status.tolist() == [jm.Status.CONVERGED, jm.Status.INVALID_INPUT]
     assert_allclose(eq.utilities[0], [7, 3], rtol=1e-8)
+
+
+def crowd(seed, kind, jobs=1500):
+    """Enough jobs to be screened."""
+    rng = np.random.default_rng(seed)
+    values, weights, supply = rng.random((jobs, 4)), np.ones(jobs), jobs * rng.uniform(0.02, 0.2, 4)
+    if kind == "some machines are free":
+        supply *= 6
+    elif kind == "hardly anybody runs all the time":
+        supply /= 100
+    elif kind == "zeros":
+        values[:, 1:] *= rng.random((jobs, 3)) < 0.5
+        weights = rng.uniform(0.5, 2, jobs) * (np.arange(jobs) > 9)
+    return values, weights, supply
+
+
+@pytest.mark.slow
+def test_screening_alone_solves_a_crowd_of_jobs():
+    for seed in range(3):
+        for kind in ("plain", "some machines are free", "hardly anybody runs all the time", "zeros"):
+            market = one_at_a_time(*crowd(seed, kind))
+            assert isinstance(jm.Auto()._choose(market)[0], Screening)
+            assert duality_gap(jm.solve(market, Screening())) < 1e-8, kind
+
+
+@pytest.mark.slow
+def test_a_crowd_with_limits_and_disagreement_points_of_its_own_and_its_derivatives():
+    """Where the jobs' rows differ, screening must give way to the plain interior point."""
+    (values, weights, supply), rng = crowd(0, "plain"), np.random.default_rng(1)
+    points, bounds = 0.1 * values.mean(axis=1) * rng.uniform(-1, 1, len(values)), rng.uniform(0.5, 2, (len(values), 1))
+
+    def score(market):
+        eq = jm.solve(market)
+        return eq.prices @ supply[::-1] + eq.utilities.sum(), eq
+
+    slopes = jax.jit(jax.value_and_grad(score, has_aux=True))
+    for rows in (rng.uniform(0.5, 2, (1, 4)), rng.uniform(0.5, 2, (len(values), 1, 4))):
+        market = jm.NashBargaining(jm.Linear(values).subject_to(rows, bounds), weights, supply, points)
+        (_, eq), gradient = slopes(market)
+        assert jm.solve(market, Screening(), throw=False).converged == (rows.ndim == 2)
+        assert_allclose(eq.utilities, jm.solve(market, jm.InteriorPoint()).utilities, rtol=1e-8)
+        step = jax.tree.map(lambda x: 1e-7 * x * rng.normal(size=x.shape) * (x.shape[-2:] != (1, 4)), market)
+        up, down = (slopes(jax.tree.map(lambda x, d, k=k: x + k * d, market, step))[0][0] for k in (1, -1))
+        assert_allclose(sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, step))), (up - down) / 2, rtol=1e-5)

@@ -42,11 +42,63 @@ def test_the_solve_and_its_gradient_lower_for_cuda(family):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.mark.parametrize("family", slow_unless(["linear"], [*BASIC, "quasi-linear", "resource-allocation", "flow"]))
+@pytest.mark.parametrize("family", slow_unless(["linear"], FAMILIES))
 def test_strict_promotion(family):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        slopes = jax.eval_shape(eqx.filter_grad(lambda m: jm.solve(m).prices[0]), market(family))
-    assert slopes.budgets.shape == (6,)
+        slopes = eqx.filter_eval_shape(eqx.filter_grad(lambda m: jm.solve(m).prices[0]), market(family))
+        bundles = eqx.filter_eval_shape(lambda m: m.utility.demand(m.supply, m.budgets), market(family))
+    assert (slopes.budgets.shape, bundles.shape) == ((6,), (6, 5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "solver"),
+    [
+        (lambda: jm.FisherMarket(jm.Linear(draw(0, 30, 20)[0])), None),
+        (lambda: market("steiner-tree"), None),
+        (lambda: market("linear"), jm.Tatonnement(0.2)),
+    ],
+)
+def test_what_a_gpu_would_run_gives_the_same_answers(build, solver, monkeypatch):
+    expected, choices = jm.solve(build(), solver), []
+
+    def as_on_a_gpu(*arguments, default, cpu):
+        choices.append(cpu)
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
+    jax.clear_caches()
+    found = jm.solve(build(), solver)
+    jax.clear_caches()
+    assert choices
+    assert_allclose(found.utilities, expected.utilities, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [jm.Linear, lambda values: jm.CES(values, -9.0)], ids=["interior point", "Newton"])
+def test_markets_that_take_turns_in_lanes_get_their_own_results(family):
+    values, endowments = np.random.default_rng(0).random((2, 70, 4, 4)) ** 3
+    endowments[5] *= -1
+    markets = jax.vmap(lambda v, e: jm.ExchangeMarket(family(v), e))(values, endowments)
+    found, expected = (jm.solve_batch(markets, chunk_size=lanes) for lanes in (4, 1))
+    assert expected.status.tolist() == [jm.Status.INVALID_INPUT * (k == 5) for k in range(70)]
+    assert np.ptp(expected.steps[6:]) > 3
+    assert found.status.tolist() == expected.status.tolist()
+    assert found.steps.tolist() == expected.steps.tolist()
+    assert_allclose(found.prices, expected.prices, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_batch_in_lanes_is_differentiated():
+    weights, endowments = np.random.default_rng(0).random((2, 40, 3, 3))
+
+    def total(endowments):
+        economies = jax.vmap(lambda w, e: jm.ExchangeMarket(jm.CobbDouglas(w), e))(weights, endowments)
+        return jm.solve_batch(economies, chunk_size=2).prices[:, 0].sum()
+
+    slopes, step = jax.jit(jax.value_and_grad(total)), 1e-6 * weights
+    difference = (slopes(endowments + step)[0] - slopes(endowments - step)[0]) / 2
+    assert_allclose(np.vdot(slopes(endowments)[1], step), difference, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -122,9 +174,10 @@ def test_importing_loads_only_the_core_and_changes_no_setting():
 
 
 @pytest.mark.slow
-def test_several_devices_give_the_same_answers():
+@pytest.mark.parametrize("check", ["traders", "markets", "own_mesh"])
+def test_several_devices_give_the_same_answers(check):
     subprocess.run(
-        [sys.executable, ROOT / "tests" / "on_devices.py"],
+        [sys.executable, ROOT / "tests" / "on_devices.py", check],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
         check=True,
         timeout=400,

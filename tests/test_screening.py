@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxmarket as jm
 from jaxmarket._solvers.interior import Screening
 
-SCREENED = [
+HARD = [
     ("linear", np.float32),
     ("quasi-linear", np.float64),
     ("resource allocation", np.float64),
@@ -65,16 +65,16 @@ def test_derivatives_with_and_without_clear_choices(family):
 
 
 @pytest.mark.slow
-def test_a_screened_answer_is_a_warm_start():
+def test_screening_from_a_warm_start_near_or_far():
     values, budgets, supply = crowd(1)
-    earlier = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply))
-    eq = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets * (1 + 1e-7), supply), init=earlier)
-    assert eq.steps <= 3
-    assert reference.residual(reference.quasi_linear(values), eq) < 1e-8
+    market = jm.FisherMarket(jm.QuasiLinear(values), budgets * 1.01, supply)
+    near = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply)).prices
+    for start in (near, near * np.array([1, 30, 0, 1e-4, 1]), near * np.nan):
+        assert reference.residual(reference.quasi_linear(values), jm.solve(market, Screening(), init=start)) < 1e-8
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "dtype"), sampled(SCREENED[:3], SCREENED))
+@pytest.mark.parametrize(("family", "dtype"), sampled(HARD[:3], HARD))
 def test_hard_markets_with_many_traders(family, dtype):
     tolerance = 1e-8 if dtype is np.float64 else 1e-3
     for name, market, model in hard_markets.suite(family, dtype, TRADERS, per_kind=1):

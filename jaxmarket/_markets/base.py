@@ -17,6 +17,7 @@ from .._inputs import (
     trader_fault,
 )
 from .._numerics.arrays import default_tolerance, dot, example_of
+from .._numerics.meshes import on_mesh
 from .._preferences.constrained import Constrained
 from .._preferences.traders import Traders
 from .._types import Data, PerGood, PerTrader, Plan
@@ -125,8 +126,8 @@ class Market(eqx.Module):
 
 
 def promoted(tree: T) -> T:
-    """The tree with all its floating-point arrays in the widest of their types."""
-    dtype = example_of(tree).dtype
+    """The tree with all its floating-point arrays in the widest of their types, and on the user's mesh, if any."""
+    dtype, tree = example_of(tree).dtype, on_mesh(tree)
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)
 
 

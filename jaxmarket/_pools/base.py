@@ -4,7 +4,7 @@ A solver works on the conditions of a market in which traders have only the pool
 oracle looks for better ones, and the pool swaps them in. The certificate always judges the whole market.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 
@@ -28,13 +28,11 @@ class Refill(NamedTuple):
 
 
 class Pool(eqx.Module):
-    """The protocol; and itself the pool that holds every option.
+    """The protocol; and itself the pool that holds every option."""
 
-    Attributes:
-        roughness: How ambiguous a point may be when the oracle is first asked. 0 means once it is solved.
-    """
-
-    roughness: ClassVar[float] = 0.0
+    def first_goal(self, clear: float) -> float:
+        """How ambiguous a point may be when the oracle is first asked. At `clear`, the finish usually succeeds."""
+        return clear
 
     def conditions(self, market: Market) -> Conditions:
         """Those of the market that is restricted to the pool."""

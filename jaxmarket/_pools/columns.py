@@ -1,6 +1,6 @@
 """Column generation: a pool of recipes, such as trees, for traders who have too many to list."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -16,7 +16,6 @@ from .base import Pool, Refill
 
 class Columns(Pool):
     recipes: PooledRecipes
-    roughness: ClassVar[float] = 0.3  # The first pool is far from the last, so solving it well would be wasted.
 
     @staticmethod
     def first(market: Market) -> "Columns":
@@ -30,6 +29,9 @@ class Columns(Pool):
             return jnp.zeros((len(best), group._pool_size, best.shape[1]), best.dtype).at[:, 0].set(best)
 
         return Columns(market._traders.each(pooled))
+
+    def first_goal(self, clear: float) -> float:
+        return 0.3  # The first pool is far from the last, so solving it well would be wasted.
 
     def conditions(self, market: Market) -> Conditions:
         return Conditions.of(market, self.recipes)

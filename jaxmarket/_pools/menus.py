@@ -14,16 +14,17 @@ from .._blocks.leontief import LeontiefBlock
 from .._blocks.linear import LinearBlock
 from .._numerics.arrays import divide, dot, einsum, log, worst
 from .._numerics.systems import PriceMatrix, Product, factor
-from .._numerics.tables import Dense
+from .._numerics.tables import Dense, row_softmax
 from .._types import PerGood, PerTrader, Scalar
 
 PerOption: TypeAlias = Float[Array, "traders options"]
+Picks: TypeAlias = Int[Array, " traders"]
 
 
 class Verdict(NamedTuple):
     """Each trader's best option, and the traders for whom that is in doubt."""
 
-    choice: Int[Array, " traders"]
+    choice: Picks
     doubtful: Int[Array, " doubtful"]
 
     def merge(self, clear: PerTrader, undecided: Float[Array, "doubtful options"]) -> PerOption:
@@ -32,22 +33,36 @@ class Verdict(NamedTuple):
         return jnp.where(chosen, clear[:, None], 0).at[self.doubtful].set(undecided)
 
 
+class RoughStep(NamedTuple):
+    """A Newton step of the log prices; the most that it changes an appeal; and each trader's share on lesser ones."""
+
+    move: PerGood
+    reach: Scalar
+    astray: PerTrader
+
+
 class Menu(eqx.Module):
-    """Everything is in the scaled units of the block."""
+    """Everything is in the scaled units of the block. An option's appeal is about the logarithm of what it brings."""
+
+    @property
+    def doubtful_part(self) -> float:
+        """The part of the traders for whom to keep all options."""
+        return 1 / 16
 
     @abc.abstractmethod
-    def returns(self, prices: PerGood) -> PerOption:
-        """The utility that a unit of money buys; 0 for an option that is not open."""
-
-    def appeal(self, log_prices: PerGood) -> PerOption:
-        return log(self.returns(jnp.exp(log_prices)))
+    def rough_step(self, log_prices: PerGood, elasticity: Scalar) -> RoughStep:
+        """For traders who take each option in proportion to `exp(elasticity * appeal)`."""
 
     @abc.abstractmethod
-    def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
-        """A Newton step of the log prices, and the most that it changes any appeal.
+    def best(self, log_prices: PerGood) -> Picks: ...
 
-        Traders spend in these `shares`, which are proportional to `exp(elasticity * appeal)`.
-        """
+    @abc.abstractmethod
+    def doubt(self, choice: Picks, log_prices: PerGood) -> PerTrader:
+        """By how much the best other option beats the choice. It is far below 0 where the choice is clear."""
+
+    def loss(self, choice: Picks, prices: PerGood) -> PerTrader:
+        """The part that each trader loses by the choice; at most 0 if it is the best."""
+        return self.doubt(choice, log(prices))
 
     @abc.abstractmethod
     def narrowed(self, verdict: Verdict) -> list[Block]:
@@ -58,17 +73,39 @@ class Menu(eqx.Module):
         """The whole block's variables, from the quantities of the smaller market."""
 
 
-def menu_of(block: Block, floors: PerGood | float) -> Menu | None:
-    """`floors` are the least prices, or the number 0."""
-    least = None if isinstance(floors, int | float) else floors
-    if isinstance(block, LinearBlock) and isinstance(block.values, Dense):
-        return GoodsMenu(block, least)
-    return (
-        RecipeMenu(block) if isinstance(block, ActivityBlock) and block.usable.shape[1] > 2 and least is None else None
-    )
+class ReturnsMenu(Menu):
+    """For traders who spend everything on the option that gives the most for their money."""
+
+    @abc.abstractmethod
+    def returns(self, prices: PerGood) -> PerOption:
+        """The utility that a unit of money buys; 0 for an option that is not open."""
+
+    def appeal(self, log_prices: PerGood) -> PerOption:
+        return log(self.returns(jnp.exp(log_prices)))
+
+    @abc.abstractmethod
+    def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
+        """The first two parts of `rough_step`, where traders spend in these shares."""
+
+    def rough_step(self, log_prices: PerGood, elasticity: Scalar) -> RoughStep:
+        logits = elasticity * self.appeal(log_prices)
+        shares = row_softmax(Dense(logits), logits)[0]
+        return RoughStep(*self.move(log_prices, shares, elasticity), 1 - shares.max(axis=1))
+
+    def best(self, log_prices: PerGood) -> Picks:
+        return self.appeal(log_prices).argmax(axis=1)
+
+    def doubt(self, choice: Picks, log_prices: PerGood) -> PerTrader:
+        appeal = self.appeal(log_prices)
+        chosen = jnp.arange(appeal.shape[1])[None] == choice[:, None]
+        return jnp.where(chosen, -jnp.inf, appeal).max(axis=1) - jnp.where(chosen, appeal, -jnp.inf).max(axis=1)
+
+    def loss(self, choice: Picks, prices: PerGood) -> PerTrader:
+        returns = self.returns(prices)
+        return 1 - divide(jnp.take_along_axis(returns, choice[:, None], axis=1)[:, 0], returns.max(axis=1), 1.0)
 
 
-class GoodsMenu(Menu):
+class GoodsMenu(ReturnsMenu):
     """The options are the goods and then, for traders who may keep it, money. Clear buyers of a good merge into one."""
 
     block: LinearBlock
@@ -82,7 +119,8 @@ class GoodsMenu(Menu):
 
     def appeal(self, log_prices: PerGood) -> PerOption:
         # In this form, the table's logarithms are taken once, outside the loop over prices.
-        return log(self._values()) - jnp.pad(log_prices, (0, len(self.block.cash)))[None]
+        open_prices = jnp.where(log_prices > -jnp.inf, log_prices, jnp.inf)  # Nobody wants a good that is free.
+        return log(self._values()) - jnp.pad(open_prices, (0, len(self.block.cash)))[None]
 
     def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
         budgets, goods = self.block.units.shares, log_prices.size
@@ -119,7 +157,7 @@ class GoodsMenu(Menu):
         )
 
 
-class RecipeMenu(Menu):
+class RecipeMenu(ReturnsMenu):
     """A trader whose choice is clear becomes a Leontief trader."""
 
     block: ActivityBlock

@@ -4,71 +4,106 @@ Where each trader takes the best of some options, fewer traders than there are g
 equilibrium, ties apart. Rough prices show who the others are and what they choose, which leaves a much smaller market.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._blocks.activities import ActivityBlock
 from .._blocks.base import Arrays, Local
+from .._blocks.constrained import ConstrainedBlock
+from .._blocks.linear import LinearBlock
 from .._clearing import Budgets
 from .._conditions import Anchor, Conditions, Point, Vertex
 from .._groups import joined
 from .._markets import Market
-from .._numerics.arrays import divide, epsilon, log, worst
-from .._numerics.tables import Dense, row_softmax
+from .._numerics.arrays import dot, epsilon, log, select, worst
+from .._numerics.tables import Dense
 from .._types import Count, Flag, PerGood, Plan, Scalar
 from .base import Pool, Refill
-from .menus import Menu, PerOption, Verdict, menu_of
+from .menus import GoodsMenu, Menu, Picks, RecipeMenu, Verdict
+from .time_sharing import TimeMenu
 
 _FEWEST_TRADERS = 1000
 _ROUGH_STEPS = 80
 _LAST_ELASTICITY = 3e4  # About what float32 can bear.
+_WARM_ELASTICITY = 512  # Its steps reach 1% each.
+_FARTHEST_WARM = 30  # A first step five times that long.
 _CLEAR = 0.0025  # A choice is clear once the other options get less than this share.
 _REFILLS = 1  # One mends a few misjudged traders. If that is not enough, too many are tied for any shortlist.
 
 
-def _room_for_doubt(conditions: Conditions) -> int:
-    return max(conditions.units.shares.size // 16, 5 * conditions.units.goods.size // 2)
+def _menu_of(whole: Conditions) -> Menu | None:
+    (block, *others), floors = whole.block.parts, None if whole.clearing.floors is None else jnp.asarray(whole.floors)
+    if others or not whole.clearing.fixed_incomes:
+        return None
+    if isinstance(block, LinearBlock) and isinstance(block.values, Dense):
+        return GoodsMenu(block, floors)
+    if isinstance(block, ActivityBlock) and block.usable.shape[1] > 2 and floors is None:
+        return RecipeMenu(block)
+    return TimeMenu(block) if isinstance(block, ConstrainedBlock) and TimeMenu.suits(block) else None
 
 
-def worth_screening(conditions: Conditions) -> bool:
-    block, *others = conditions.block.parts
-    able = not others and menu_of(block, conditions.floors) is not None and conditions.clearing.fixed_incomes
-    return able and conditions.units.shares.size >= max(_FEWEST_TRADERS, 3 * _room_for_doubt(conditions))
+def _menu(whole: Conditions) -> Menu:
+    menu = _menu_of(whole)
+    assert menu is not None
+    return menu
 
 
-def _rough_log_prices(whole: Conditions) -> PerGood:
+def _room_for_doubt(whole: Conditions) -> int:
+    return max(int(whole.units.shares.size * _menu(whole).doubtful_part), 5 * whole.units.goods.size // 2)
+
+
+def worth_screening(whole: Conditions) -> bool:
+    return _menu_of(whole) is not None and whole.units.shares.size >= max(_FEWEST_TRADERS, 3 * _room_for_doubt(whole))
+
+
+class _Rough(NamedTuple):
+    """`move` and `reach` are those of the last step taken at this elasticity."""
+
+    logs: PerGood
+    elasticity: Scalar
+    move: PerGood
+    reach: Scalar
+
+    @staticmethod
+    def at(logs: PerGood, elasticity: Scalar | float) -> "_Rough":
+        return _Rough(logs, jnp.float32(elasticity), jnp.zeros_like(logs), jnp.float32(0))
+
+
+def _rough_log_prices(whole: Conditions, warm: PerGood | None) -> PerGood:
     """Let traders spread their money as in CES, and raise the elasticity until few of them still do."""
     menu, budgets, goods, room = _menu(whole), whole.units.shares, whole.units.goods.size, _room_for_doubt(whole)
+    cold = _Rough.at(jnp.log(jnp.full(goods, 1 / goods, jnp.float32) + whole.floors), 2)
 
-    def step(state: tuple[PerGood, Scalar, Count, Flag]) -> tuple[PerGood, Scalar, Count, Flag]:
-        logs, elasticity, count, _ = state
-        logits = elasticity * menu.appeal(logs)
-        shares = row_softmax(Dense(logits), logits)[0]
-        move, reach = menu.move(logs, shares, elasticity)
-        length = jnp.minimum(1, jnp.where(elasticity < 4, 30, 6 / elasticity) / reach)
-        near = reach * elasticity < 3
+    def step(state: tuple[_Rough, Count, Flag]) -> tuple[_Rough, Count, Flag]:
+        (logs, elasticity, last_move, last_reach), count, _ = state
+        move, reach, astray = menu.rough_step(logs, elasticity)
+        # A step that turns back has overshot, and is kept shorter than the one before.
+        back = dot(move, last_move) < -0.5 * jnp.linalg.norm(move) * jnp.linalg.norm(last_move)
+        length = jnp.minimum(1, jnp.where(back, last_reach / 2, jnp.where(elasticity < 4, 30, 6 / elasticity)) / reach)
+        logs, near = jnp.where(length > 0, logs + length * move, logs), reach * elasticity < 3
+        onward = select(near, _Rough.at(logs, 4 * elasticity), _Rough(logs, elasticity, move, length * reach))
         # Even a tiny share of a large budget can buy much of a good.
-        astray = (1 - shares.max(axis=1)) * jnp.maximum(budgets / jnp.exp(logs).mean(), 1)
+        astray *= jnp.maximum(budgets / jnp.exp(logs).mean(), 1)
         splitting = ((budgets > 0) & (astray > _CLEAR)).sum(dtype=logs.dtype)
         last = (splitting <= room) | (elasticity > _LAST_ELASTICITY)
         done = (near & last) | (count == _ROUGH_STEPS) | ~(length > 0)
-        return logs + length * move, jnp.where(near, 4 * elasticity, elasticity), count + 1, done
+        if warm is None:
+            return onward, count + 1, done
+        # From prices that are far off, the short steps at a high elasticity would be too many.
+        far = (count == 0) & ~(reach * elasticity < _FARTHEST_WARM)
+        return select(far, cold, onward), count + 1, done & ~far
 
-    start = (
-        jnp.log(jnp.full(goods, 1 / goods, jnp.float32) + whole.floors),
-        jnp.float32(2),
-        jnp.int32(0),
-        jnp.bool_(False),
-    )
-    return jax.lax.while_loop(lambda state: ~state[3], step, start)[0]
+    first = cold if warm is None else _Rough.at(log(jnp.maximum(warm, 1e-6 / goods)), _WARM_ELASTICITY)
+    return jax.lax.while_loop(lambda state: ~state[2], step, (first, jnp.int32(0), jnp.bool_(False)))[0].logs
 
 
-def _verdict(appeal: PerOption, choice: jax.Array, whole: Conditions) -> Verdict:
+def _verdict(whole: Conditions, choice: Picks, log_prices: PerGood) -> Verdict:
     """Those are in doubt whose other options come closest to their choice, or beat it."""
-    chosen = jnp.arange(appeal.shape[1])[None] == choice[:, None]
-    doubt = jnp.where(chosen, -jnp.inf, appeal).max(axis=1) - jnp.where(chosen, appeal, -jnp.inf).max(axis=1)
-    doubt = jnp.where(whole.units.funded, doubt, -jnp.inf).astype(jnp.float32)
-    return Verdict(choice, jax.lax.top_k(doubt, _room_for_doubt(whole))[1])
+    doubt = jnp.where(whole.units.funded, _menu(whole).doubt(choice, log_prices), -jnp.inf)
+    return Verdict(choice, jax.lax.top_k(doubt.astype(jnp.float32), _room_for_doubt(whole))[1])
 
 
 class Shortlist(Pool):
@@ -77,12 +112,16 @@ class Shortlist(Pool):
     refills: Count
 
     @staticmethod
-    def first(market: Market) -> "Shortlist":
-        """Judged at rough prices, found in float32."""
+    def first(market: Market, prices: PerGood | None) -> "Shortlist":
+        """Judged at rough prices, found in float32, from these if there are any."""
         whole = Conditions.of(market)
         rough = jax.tree.map(lambda x: x.astype(jnp.float32) if eqx.is_inexact_array(x) else x, whole)
-        appeal = _menu(rough).appeal(_rough_log_prices(rough))
-        return Shortlist(whole, _verdict(appeal, appeal.argmax(axis=1), whole), jnp.int32(0))
+        warm = None if prices is None else (prices * whole.units.goods / whole.units.money).astype(jnp.float32)
+        logs = _rough_log_prices(rough, warm)
+        return Shortlist(whole, _verdict(rough, _menu(rough).best(logs), logs), jnp.int32(0))
+
+    def first_goal(self, clear: float) -> float:
+        return clear**1.5  # A step on the small market costs much less than a refused certificate of the whole.
 
     def conditions(self, market: Market) -> Conditions:
         blocks, units = _menu(self.whole).narrowed(self.verdict), self.whole.units
@@ -91,14 +130,13 @@ class Shortlist(Pool):
         return Conditions.assembled(clearing, units._replace(shares=shares), blocks)
 
     def refill(self, market: Market, conditions: Conditions, point: Point) -> Refill:
-        returns, (choice, doubtful) = _menu(self.whole).returns(point.prices), self.verdict
-        held = jnp.take_along_axis(returns, choice[:, None], axis=1)[:, 0]
-        saving = worst((1 - divide(held, returns.max(axis=1), 1.0)).at[doubtful].set(0))
+        menu, (choice, doubtful) = _menu(self.whole), self.verdict
+        saving = worst(menu.loss(choice, point.prices).at[doubtful].set(0))
         saving = jnp.where(saving > 100 * epsilon(saving), saving, 0)
 
         def judge_again() -> Verdict:
-            appeal = log(_menu(self.whole).returns(point.prices))
-            return _verdict(appeal, choice.at[doubtful].set(appeal[doubtful].argmax(axis=1)), self.whole)
+            logs = log(point.prices)
+            return _verdict(self.whole, choice.at[doubtful].set(menu.best(logs)[doubtful]), logs)
 
         verdict = jax.lax.cond(saving > 0, judge_again, lambda: self.verdict)
         refills = self.refills + (saving > 0).astype(jnp.int32)
@@ -114,9 +152,3 @@ class Shortlist(Pool):
         # Without an exact finish every amount is positive, so the small market's own vertex says which count.
         bought = widened(tuple(active.astype(point.prices.dtype) for active in vertex.active)).quantities
         return *self.whole.answer(wide), Anchor(wide, Vertex((*(amount > 0 for amount in bought), vertex.active[-1])))
-
-
-def _menu(whole: Conditions) -> Menu:
-    menu = menu_of(whole.block.parts[0], whole.floors)
-    assert menu is not None
-    return menu

@@ -59,6 +59,7 @@ class Candidate(NamedTuple):
         eligible: False if it must not be accepted, whatever its certificate.
         supersedes: Whether it replaces earlier candidates even if they came closer.
         cramped: Whether a pool has had to turn options away.
+        paused: True if the clock paused the steps. The candidate is then void, and the state takes them up again.
     """
 
     prices: PerGood
@@ -71,6 +72,7 @@ class Candidate(NamedTuple):
     eligible: Flag | bool = True
     supersedes: bool = False
     cramped: Flag | bool = False
+    paused: Flag | None = None
 
 
 class Chooser(eqx.Module):
@@ -107,6 +109,11 @@ class Method(Chooser):
     def _roomier(self) -> "Method | None":
         """The method to try if this one's pool was too small."""
         return None
+
+    @property
+    def _pauses(self) -> bool:
+        """Whether it steps by `Clock.run_or_pause`, so that a batch can give a finished market's lane to the next."""
+        return False
 
     @property
     def _fixed_length(self) -> bool:

@@ -14,11 +14,17 @@ S = TypeVar("S")
 Step = Callable[[S, Count], tuple[S, Progress]]
 """Takes one step, or a block of at most so many."""
 
+LANES = "jaxmarket lanes"
+"""The name of the `vmap` axis along which markets step side by side."""
+
 
 class Clock(NamedTuple):
+    """With a `quorum`, the market is in one of the `LANES`, and a run pauses once fewer are still stepping."""
+
     steps: Count
     limit: Count
     trace: Trace | None
+    quorum: Count | None = None
 
     @property
     def left(self) -> Count:
@@ -26,11 +32,25 @@ class Clock(NamedTuple):
 
     def after(self, progress: Progress) -> "Clock":
         trace = None if self.trace is None else record(self.trace, self.steps, constant(progress))
-        return Clock(self.steps + progress.taken, self.limit, trace)
+        return self._replace(steps=self.steps + progress.taken, trace=trace)
 
     def run(self, step: Step[S], state: S, going: Callable[[S], Flag]) -> tuple[S, "Clock"]:
         """Step while `going`, and while there are steps left."""
         return jax.lax.while_loop(lambda run: going(run[0]) & (run[1].left > 0), _timed(step), (state, self))
+
+    def run_or_pause(self, step: Step[S], state: S, going: Callable[[S], Flag]) -> tuple[S, "Clock", Flag | None]:
+        """`run`, and whether it paused before its end; or None for a market that is in no lane."""
+        if self.quorum is None:
+            return *self.run(step, state, going), None
+
+        def unfinished(run: tuple[S, Clock]) -> Flag:
+            return going(run[0]) & (run[1].left > 0)
+
+        def wanted(run: tuple[S, Clock]) -> Flag:
+            return unfinished(run) & (jax.lax.psum(unfinished(run).astype(self.steps.dtype), LANES) >= self.quorum)
+
+        end = jax.lax.while_loop(wanted, _timed(step), (state, self))
+        return *end, unfinished(end)
 
     def repeat(self, step: Step[S], state: S, times: int) -> tuple[S, "Clock"]:
         """Two checkpointed scans, so that reverse mode keeps about `2 sqrt(times)` states. Spare calls get no steps."""
@@ -45,7 +65,8 @@ class Clock(NamedTuple):
 
 def _timed(step: Step[S]) -> Callable[[tuple[S, Clock]], tuple[S, Clock]]:
     def advance(run: tuple[S, Clock]) -> tuple[S, Clock]:
-        state, progress = step(run[0], run[1].left)
+        with jax.named_scope("jaxmarket_step"):  # By which a profile, or a count of kernels, finds it.
+            state, progress = step(run[0], run[1].left)
         return state, run[1].after(progress)
 
     return advance

@@ -45,7 +45,9 @@ class Result(NamedTuple):
     trace: Trace | None
 
 
-class _Rounds(NamedTuple):
+class Rounds(NamedTuple):
+    """Where a search stands between two candidates."""
+
     state: Any
     clock: Clock
     best: Certified
@@ -70,7 +72,20 @@ def drive(
     larger = methods[0]._roomier()
     while larger is not None and concrete(result.status) == Status.POOL_FULL:
         result, larger = run(market, larger, start, trace_rows, None), larger._roomier()
-    for method in methods[1:]:
+    return fall_back(result, market, methods[1:], start, trace_rows, options)
+
+
+def fall_back(
+    result: Result,
+    market: Market,
+    methods: Sequence[Method],
+    start: Start | None,
+    trace_rows: int,
+    options: tuple[Option, ...] = (),
+) -> Result:
+    """Run each of these methods for as long as the result is a stall."""
+    run = tuned(_run_constant, options)
+    for method in methods:
         known = concrete(result.status)
         status = result.status if known is None else known  # On the device, comparing would compile a program.
         done = (status != Status.STALLED.value) & (status != Status.INACCURATE.value)
@@ -90,63 +105,89 @@ def _run_constant(market: Market, method: Method, start: Start | None, trace_row
 @eqx.filter_jit
 def run_method(market: Market, method: Method, start: Start | None, trace_rows: int, skip: Flag | None) -> Result:
     """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
-    market = market._prepared()
-    invalid = is_invalid(market)
-    limit = jnp.where(invalid if skip is None else invalid | skip, 0, method._limit(market))
-
-    @jax.jit  # So that asking for its shapes and running it share one trace.
-    def certified(state: Any, clock: Clock) -> tuple[Any, Clock, Certified, tuple[Flag, ...]]:
-        state, clock, candidate = method._propose(market, state, clock)
-        prices = reported_prices(market, candidate.prices)
-        fixed = constant((market, prices, candidate.plan))
-        outcome, certificate = certify_plan(*fixed)
-        holds = method._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
-        error = jnp.full_like(prices, jnp.nan)
-        if candidate.errors is not None:
-            error = relative_errors(market._clearing, candidate.prices, candidate.errors)
-        # Steps spent on the candidate show as one row of the trace, with the certified residual.
-        row = jnp.minimum(jnp.int32(candidate.steps), 1)
-        clock = clock._replace(steps=clock.steps + candidate.steps - row)
-        clock = clock.after(Progress(row, certificate.residual[None], fixed[1][None]))
-        answer = Answer(prices, candidate.plan, outcome)
-        new = Certified(answer, certificate, candidate.anchor, error, holds, holds & method._accurate(error))
-        return (
-            state,
-            clock,
-            new,
-            tuple(map(jnp.asarray, (candidate.settled, candidate.exhausted, candidate.supersedes, candidate.cramped))),
-        )
-
-    def search(carry: _Rounds) -> _Rounds:
-        state, clock, new, (settled, exhausted, supersedes, cramped) = certified(carry.state, carry.clock)
-        closer, had = new.certificate.residual <= carry.best.certificate.residual, carry.best.converged
-        better = carry.first | supersedes | (new.converged & (settled | closer | ~had)) | (closer & ~had)
-        best = jax.lax.cond(better & ~invalid, lambda: new, lambda: carry.best)  # Unlike `where`, it is no kernel.
-        return _Rounds(
-            state, clock, best, jnp.bool_(False), ~(new.converged & settled) & ~exhausted & (clock.left > 0), cramped
-        )
-
-    state = method._begin(market, start)
-    clock = Clock(jnp.int32(0), limit, empty_trace(trace_rows, market.supply) if trace_rows else None)
-    # What an ill-formed market is left with: NaN, and not accepted.
-    best = jax.tree.map(
-        lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype),
-        jax.eval_shape(certified, state, clock)[2],
-    )
+    search = Search.of(market, method)
+    rounds = search.first(start, trace_rows, skip)
     if method._fixed_length:
-        _, clock, only, (*_, cramped) = certified(state, clock)
-        best = select(invalid, best, only)
-    else:
-        first = _Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True), jnp.bool_(False))
-        _, clock, best, _, _, cramped = jax.lax.while_loop(lambda carry: carry.going, search, first)
+        _, clock, only, flags = _certified(search.market, method, rounds.state, rounds.clock)
+        best = select(search.invalid, rounds.best, only)
+        return search.result(rounds._replace(clock=clock, best=best, cramped=flags.cramped))
+    return search.result(jax.lax.while_loop(lambda rounds: rounds.going, search.advanced, rounds))
 
-    if market._may_be_obstructed:
-        stalled = ~(invalid | best.holds) & ((clock.left > 0) | (clock.steps >= _THOROUGH))
-        invalid |= jax.lax.cond(stalled, lambda: is_obstructed(market, *best.answer[:2]), lambda: stalled)
 
-    success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE
-    failure = jnp.where(best.holds, Status.INACCURATE.value, Status.STALLED.value)
-    failure = jnp.where(clock.left > 0, failure, Status.MAX_STEPS.value)
-    failure = jnp.where(cramped & ~best.holds & (clock.left > 0), Status.POOL_FULL.value, failure)
-    status = jnp.where(invalid, Status.INVALID_INPUT.value, jnp.where(best.converged, success.value, failure))
-    return Result(best, status.astype(jnp.int32), clock.steps, clock.trace)
+class Search(NamedTuple):
+    """One method at work on one market. Start with `first`, go on with `advanced`, and end with `result`."""
+
+    market: Market
+    method: Method
+    invalid: Flag
+
+    @staticmethod
+    def of(market: Market, method: Method) -> "Search":
+        market = market._prepared()
+        return Search(market, method, is_invalid(market))
+
+    def first(self, start: Start | None, trace_rows: int, skip: Flag | None, quorum: Count | None = None) -> Rounds:
+        market, method, invalid = self
+        limit = jnp.where(invalid if skip is None else invalid | skip, 0, method._limit(market))
+        state = method._begin(market, start)
+        clock = Clock(jnp.int32(0), limit, empty_trace(trace_rows, market.supply) if trace_rows else None, quorum)
+        # What an ill-formed market is left with: NaN, and not accepted.
+        best = jax.tree.map(
+            lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype),
+            eqx.filter_eval_shape(_certified, market, method, state, clock)[2],
+        )
+        return Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True), jnp.bool_(False))
+
+    def advanced(self, rounds: Rounds) -> Rounds:
+        """After one more candidate."""
+        state, clock, new, flags = _certified(self.market, self.method, rounds.state, rounds.clock)
+        closer, had = new.certificate.residual <= rounds.best.certificate.residual, rounds.best.converged
+        better = rounds.first | flags.supersedes | (new.converged & (flags.settled | closer | ~had)) | (closer & ~had)
+        better &= ~self.invalid & ~flags.paused
+        best = jax.lax.cond(better, lambda: new, lambda: rounds.best)  # Unlike `where`, it is no kernel.
+        going = flags.paused | (~(new.converged & flags.settled) & ~flags.exhausted & (clock.left > 0))
+        return Rounds(state, clock, best, rounds.first & flags.paused, going, flags.cramped)
+
+    def result(self, rounds: Rounds) -> Result:
+        (market, _, invalid), (_, clock, best, _, _, cramped) = self, rounds
+        if market._may_be_obstructed:
+            stalled = ~(invalid | best.holds) & ((clock.left > 0) | (clock.steps >= _THOROUGH))
+            invalid |= jax.lax.cond(stalled, lambda: is_obstructed(market, *best.answer[:2]), lambda: stalled)
+
+        success = Status.CONVERGED if market._traders.oracle_factor == 1 else Status.APPROXIMATE
+        failure = jnp.where(best.holds, Status.INACCURATE.value, Status.STALLED.value)
+        failure = jnp.where(clock.left > 0, failure, Status.MAX_STEPS.value)
+        failure = jnp.where(cramped & ~best.holds & (clock.left > 0), Status.POOL_FULL.value, failure)
+        status = jnp.where(invalid, Status.INVALID_INPUT.value, jnp.where(best.converged, success.value, failure))
+        return Result(best, status.astype(jnp.int32), clock.steps, clock.trace)
+
+
+class _Flags(NamedTuple):
+    """A candidate's, as arrays."""
+
+    settled: Flag
+    exhausted: Flag
+    supersedes: Flag
+    cramped: Flag
+    paused: Flag
+
+
+@eqx.filter_jit  # So that asking for its shapes and running it share one trace.
+def _certified(market: Market, method: Method, state: Any, clock: Clock) -> tuple[Any, Clock, Certified, _Flags]:
+    state, clock, candidate = method._propose(market, state, clock)
+    prices = reported_prices(market, candidate.prices)
+    fixed = constant((market, prices, candidate.plan))
+    outcome, certificate = certify_plan(*fixed)
+    holds = method._accepts(fixed[0], fixed[1], outcome, certificate) & candidate.eligible
+    error = jnp.full_like(prices, jnp.nan)
+    if candidate.errors is not None:
+        error = relative_errors(market._clearing, candidate.prices, candidate.errors)
+    # Steps spent on the candidate show as one row of the trace, with the certified residual.
+    row = jnp.minimum(jnp.int32(candidate.steps), 1)
+    clock = clock._replace(steps=clock.steps + candidate.steps - row)
+    clock = clock.after(Progress(row, certificate.residual[None], fixed[1][None]))
+    answer = Answer(prices, candidate.plan, outcome)
+    new = Certified(answer, certificate, candidate.anchor, error, holds, holds & method._accurate(error))
+    paused = False if candidate.paused is None else candidate.paused
+    flags = (candidate.settled, candidate.exhausted, candidate.supersedes, candidate.cramped, paused)
+    return state, clock, new, _Flags(*map(jnp.asarray, flags))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._conditions import Anchor, Conditions
 from .._markets import Market
-from .._numerics.arrays import epsilon
+from .._numerics.arrays import epsilon, select
 from .._pools.base import Pool
 from .._pools.columns import Columns
 from .._pools.paths import room_for_paths
@@ -62,11 +62,15 @@ class InteriorPoint(Exact):
             self if room_for_paths(market, self.room) is None else PathGeneration(self.tol, self.max_steps, self.room),
         )
 
-    def _first_pool(self, market: Market) -> Pool:
+    @property
+    def _pauses(self) -> bool:
+        return True
+
+    def _first_pool(self, market: Market, start: Start | None) -> Pool:
         return Columns.first(market) if market._traders.any_has(Oracle) else Pool()
 
     def _begin(self, market: Market, start: Start | None) -> _Leg:
-        pool, yes = self._first_pool(market), jnp.bool_(True)
+        pool, yes = self._first_pool(market, start), jnp.bool_(True)
         blank = jax.tree.map(
             jnp.zeros_like, jax.eval_shape(lambda: set_out(pool.conditions(market), Restart.first(None)))
         )
@@ -78,7 +82,7 @@ class InteriorPoint(Exact):
             restart, position = Restart.first(start, has_structure=True), blank._replace(point=anchor.point, stuck=yes)
         else:
             restart, position = Restart.first(start), blank
-        goal = jnp.full_like(blank.barrier, max(pool.roughness, clear_enough(blank.barrier)))
+        goal = jnp.full_like(blank.barrier, pool.first_goal(clear_enough(blank.barrier)))
         return _Leg(pool, restart, position, restart.number != WARM_STRUCTURE, goal, yes)
 
     def _propose(self, market: Market, state: _Leg, clock: Clock) -> tuple[_Leg, Clock, Candidate]:
@@ -86,11 +90,12 @@ class InteriorPoint(Exact):
         conditions, clear = pool.conditions(market), clear_enough(goal)
         position = jax.lax.cond(anew, lambda: set_out(conditions, restart), lambda: position)
         waste = None if self.tol is None else goal / clear * self._tolerance(goal)
-        position, clock = follow(conditions, position, restart, goal, waste, clock)
+        position, clock, paused = follow(conditions, position, restart, goal, waste, clock)
 
         sizes = conditions.sizes(position.point)
         ambiguity = conditions.ambiguity(position.point, sizes)
         ready = (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
+        ready = ready if paused is None else ready & ~paused
         finished = finish(conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
         exact = finished.exact & finishing
         candidate = offered(market, pool, conditions, position.point, sizes, finished, exact, position.errors)
@@ -104,19 +109,22 @@ class InteriorPoint(Exact):
         goal = jnp.where(refilled, jnp.clip(refill.saving, clear, jnp.maximum(goal, clear)), goal / 100)
         anew = refilled | stuck
         onward = _Leg(refill.pool, restart, position, anew, jnp.where(stuck, clear, goal), anew | (finishing & ~exact))
+        if paused is not None:
+            onward = select(paused, state._replace(position=position, anew=~paused), onward)
 
         good_enough = position.stuck | (~finishing & (ambiguity < clear**2)) | (self.tol is not None)
         settled = (exact & ~refilled) | (good_enough & ~warm)
         assert candidate.errors is not None
         errors = candidate.errors + refill.saving * candidate.prices
-        return onward, clock, candidate._replace(settled=settled, exhausted=exhausted | refill.hopeless, errors=errors)
+        exhausted |= refill.hopeless
+        return onward, clock, candidate._replace(settled=settled, exhausted=exhausted, errors=errors, paused=paused)
 
 
 class Screening(InteriorPoint):
     """On a shortlist. It stalls if too many traders are tied for one."""
 
-    def _first_pool(self, market: Market) -> Pool:
-        return Shortlist.first(market)
+    def _first_pool(self, market: Market, start: Start | None) -> Pool:
+        return Shortlist.first(market, start and start.prices)
 
 
 def _near(conditions: Conditions, prices: PerGood) -> Start:

@@ -1,5 +1,7 @@
 """A short cut for a large market whose utility is CES in disguise."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,6 @@ from .._utilities.ces import CES
 from .base import Candidate
 from .clock import Clock
 from .newton import Newton
-from .restarts import Restart
 
 
 class Matched(Newton):
@@ -23,7 +24,11 @@ class Matched(Newton):
     The answer must meet the traders' own conditions and certificate. If their utilities are not CES, it stalls at once.
     """
 
-    def _propose(self, market: Market, state: Restart, clock: Clock) -> tuple[Restart, Clock, Candidate]:
+    @property
+    def _pauses(self) -> bool:
+        return False
+
+    def _propose(self, market: Market, state: Any, clock: Clock) -> tuple[Any, Clock, Candidate]:
         conditions = Conditions.of(market)
         (block,) = conditions.block.parts
         assert isinstance(block, ConcaveBlock)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._certificate import price_tolerance, relative_errors
 from .._conditions import Anchor, Central, Conditions, Point, Vertex
 from .._markets import Market
-from .._numerics.arrays import divide, epsilon, is_double, log, negligible, rounding_pattern, worst
+from .._numerics.arrays import divide, epsilon, is_double, log, negligible, rounding_pattern, select, worst
 from .._profile import profile
 from .._types import Count, Flag, GoodMask, PerGood, Scalar
 from .base import Candidate, Exact, Method, Start
@@ -33,7 +33,14 @@ class _LineSearch(NamedTuple):
     sharpness: Scalar
     waited: Count
     solved: Flag
-    paused: Flag
+    ended: Flag
+
+
+def _first_trial(logs: PerGood, start: Count) -> _LineSearch:
+    one, zero, no = jnp.ones((), logs.dtype), jnp.zeros_like(logs), jnp.bool_(False)
+    # Most starts skip the softened stages, which would all lead to the same equilibrium.
+    sharpness = jnp.where(start % 4 == EVEN_PRICES, _FIRST_SHARPNESS * one, jnp.inf)
+    return _LineSearch(logs, zero, one, one * jnp.inf, zero > 0, zero + jnp.inf, sharpness, jnp.int32(0), no, no)
 
 
 def _point(conditions: Conditions, prices: PerGood, unsold: PerGood) -> Point:
@@ -136,30 +143,35 @@ class Newton(Exact):
             )
         return (self,)
 
-    def _begin(self, market: Market, start: Start | None) -> Restart:
-        return Restart.first(start)
+    @property
+    def _pauses(self) -> bool:
+        return True
 
-    def _propose(self, market: Market, state: Restart, clock: Clock) -> tuple[Restart, Clock, Candidate]:
-        conditions, number = Conditions.of(market), state.number
-        logs, no = log(state.prices(conditions)), jnp.bool_(False)
-        one, zero = jnp.ones((), logs.dtype), jnp.zeros_like(logs)
-        # Most starts skip the softened stages, which would all lead to the same equilibrium.
-        sharpness = jnp.where(number % 4 == EVEN_PRICES, _FIRST_SHARPNESS * one, jnp.inf)
+    def _begin(self, market: Market, start: Start | None) -> tuple[Restart, _LineSearch]:
+        return Restart.first(start), _first_trial(market.supply, jnp.int32(0))._replace(ended=jnp.bool_(True))
+
+    def _propose(
+        self, market: Market, state: tuple[Restart, _LineSearch], clock: Clock
+    ) -> tuple[tuple[Restart, _LineSearch], Clock, Candidate]:
+        conditions, (restart, last) = Conditions.of(market), state
+        logs, number, no = log(restart.prices(conditions)), restart.number, jnp.bool_(False)
         drifting = no if conditions.clearing.fixed_incomes else (number > EVEN_PRICES) & (number % 2 == 0)
         accuracy = price_tolerance(logs) / 2 if self.tol is None else jnp.inf
-        trial, clock = clock.run(
+        fresh = _first_trial(logs, number)
+        trial, clock, paused = clock.run_or_pause(
             lambda trial, _: _advance(conditions, trial, drifting, self._tolerance(logs), accuracy),
-            _LineSearch(logs, zero, one, one * jnp.inf, zero > 0, zero + jnp.inf, sharpness, jnp.int32(0), no, no),
-            lambda trial: ~trial.paused,
+            fresh if clock.quorum is None else select(last.ended, fresh, last),
+            lambda trial: ~trial.ended,
         )
 
         floored = trial.floored & conditions.units.stocked
         point = _point(
-            conditions, jnp.where(floored, negligible(logs), jnp.exp(trial.log_prices)), floored.astype(one.dtype)
+            conditions, jnp.where(floored, negligible(logs), jnp.exp(trial.log_prices)), floored.astype(logs.dtype)
         )
         prices, plan = conditions.answer(point)
         prices = jnp.where(market._traders.total(plan) > 0, prices, 0)
-        onward, exhausted = state.following(conditions, ~no, _RANDOM_STARTS)
+        onward, exhausted = restart.following(conditions, ~no if paused is None else ~paused, _RANDOM_STARTS)
         anchor, sharp = Anchor(point, Vertex((floored,))), trial.sharpness >= conditions.block.stiffness
         errors = jnp.where(sharp, prices * trial.doubt, jnp.inf)
-        return onward, clock, Candidate(prices, plan, anchor, trial.solved, exhausted, errors=errors)
+        candidate = Candidate(prices, plan, anchor, trial.solved, exhausted, errors=errors, paused=paused)
+        return (onward, trial), clock, candidate

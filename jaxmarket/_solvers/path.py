@@ -69,8 +69,8 @@ def set_out(conditions: Conditions, restart: Restart) -> Position:
 
 def follow(
     conditions: Conditions, position: Position, restart: Restart, goal: Scalar, waste: Scalar | None, clock: Clock
-) -> tuple[Position, Clock]:
-    """Step until the pairs are within `goal` of holding, or until no trader loses more than a part `waste`."""
+) -> tuple[Position, Clock, Flag | None]:
+    """Step until the pairs are within `goal` of holding, no trader loses more than a part `waste`, or a pause."""
     weight = total_weight(conditions)
 
     def step(state: tuple[Position, Flag], allowed: Count) -> tuple[tuple[Position, Flag], Progress]:
@@ -100,8 +100,8 @@ def follow(
         progress = Progress.single(error, conditions.clearing.normalized(conditions.unscaled(point.prices)))
         return (Position(point, barrier, errors, stuck, exploring), ~arrived & ~stuck), progress
 
-    (position, _), clock = clock.run(step, (position, ~position.stuck), lambda state: state[1])
-    return position, clock
+    (position, _), clock, paused = clock.run_or_pause(step, (position, ~position.stuck), lambda state: state[1])
+    return position, clock, paused
 
 
 def _distance(conditions: Conditions, solve: Solve, point: Point, barrier: Scalar, move: Move) -> PerGood:

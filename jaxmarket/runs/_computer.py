@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.rounding import round_allocation
-from .._batch import map_chunks, mesh_of, shard_traders
+from .._batch import map_chunks, shard_traders
 from .._equilibrium import Equilibrium
 from .._numerics.eager import OWN_REDUCTIONS, cores, is_eager, tuned
+from .._numerics.meshes import mesh_of
 from .._profile import profile
 from ..measures import envy_up_to_one
 from ._chunks import Chunk, Inputs, Job

@@ -1,0 +1,66 @@
+"""A batch on a fixed number of lanes, each of which takes the next market when its own is done.
+
+Under a plain `vmap` every market waits for the slowest, which among exchange economies can take ten times the mean.
+Here the steps pause once half of the lanes have come to a candidate. Those candidates are certified, and the finished
+lanes refilled. A pause changes no number, so a market's result does not depend on its neighbours.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._markets import Market
+from .._numerics.arrays import select
+from .._types import Count, Flag
+from .base import Method
+from .clock import LANES
+from .driver import Rounds, Search
+
+
+class _Lanes(NamedTuple):
+    """`places` are the lanes' markets; past the batch's end, a lane is idle. `endings` has a row for each market."""
+
+    places: Int[Array, " lanes"]
+    fresh: Bool[Array, " lanes"]
+    rounds: Rounds
+    endings: Rounds
+
+
+def search_in_lanes(markets: Market, method: Method, width: int) -> Rounds:
+    """How each market's search ended, without its state."""
+    count = len(markets.supply)
+
+    def at(places: Int[Array, " lanes"]) -> Market:
+        return jax.tree.map(lambda x: x.at[places].get(mode="clip"), markets)
+
+    def advanced(market: Market, rounds: Rounds | None, fresh: Flag, idle: Flag) -> Rounds:
+        search, quorum = Search.of(market, method), jax.lax.psum((~idle).astype(jnp.int32), LANES) // 2 + 1
+        first = search.first(None, 0, idle, quorum)
+        if rounds is None:
+            return first
+        rounds = select(fresh, first, rounds)
+        return search.advanced(rounds._replace(clock=rounds.clock._replace(quorum=quorum)))
+
+    side_by_side = jax.vmap(advanced, axis_name=LANES)
+
+    def turn(state: tuple[_Lanes, Count]) -> tuple[_Lanes, Count]:
+        (places, fresh, rounds, endings), following = state
+        rounds = side_by_side(at(places), rounds, fresh, places >= count)
+        done = ~rounds.going
+        rows = jnp.where(done, places, count)
+        endings = jax.tree.map(lambda all, new: all.at[rows].set(new, mode="drop"), endings, _stateless(rounds))
+        ranks = jnp.cumsum(done, dtype=jnp.int32)
+        places = jnp.where(done, jnp.minimum(following + ranks - 1, count), places)
+        return _Lanes(places, done, rounds, endings), jnp.minimum(following + ranks[-1], count)
+
+    places, fresh = jnp.arange(width, dtype=jnp.int32), jnp.ones(width, bool)
+    shapes = jax.eval_shape(lambda: side_by_side(at(places), None, fresh, ~fresh))
+    endings = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), _stateless(shapes))
+    first = _Lanes(places, fresh, jax.tree.map(jnp.zeros_like, shapes), endings)
+    return jax.lax.while_loop(lambda state: (state[0].places < count).any(), turn, (first, jnp.int32(width)))[0].endings
+
+
+def _stateless(rounds: Rounds) -> Rounds:
+    return rounds._replace(state=None)
