@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from . import first_call, models, own_utility, reading, runs, scale, speed
+from . import batches, first_call, models, own_utility, reading, runs, scale, speed
 from .measure import markdown
 
 TABLES = {
@@ -16,6 +16,9 @@ TABLES = {
     "networks": scale.NETWORKS,
     "bargaining": models.BARGAINING,
     "models": models.ROWS,
+    "warm": batches.WARM,
+    "stragglers": batches.STRAGGLERS,
+    "tall": batches.TALL,
     "gradients": {"256 linear 20 x 10": speed.gradients},
     "tatonnement": {"a step on household": speed.tatonnement},
     "first-call": first_call.ROWS,
