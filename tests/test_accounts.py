@@ -93,7 +93,9 @@ def test_however_it_is_saved(tmp_path):
             "'land' does not balance.*receives 26 and pays 25, a gap of 1",
         ),
         (MATRIX.replace("land,25", "land,#REF!"), "row 7, column 2: '#REF!' is not a finite number"),
-        (TABLE.replace("Total,100", "Total,101"), "'Total' is named as a total, but is not the sum"),
+        (TABLE.replace("Total,100", "Total,101"), "'Total' is named as a total.*'Steel' it is 101.*add up to 100"),
+        (MATRIX.replace("mills", "Household appliances"), "'Household appliances' may be a consumer or a sector"),
+        (MATRIX.replace("mills", "Tax advice"), "'Tax advice' is named as a tax, but pays 'grain'"),
         (TABLE.replace("Taxes less subsidies", "Other"), "'Steel' pays -5 to 'Other'.*among the taxes"),
         (TABLE.replace("\nSteel,", "\nStell,"), "the row 'Stell' and the column 'Steel' have the same total"),
         (",a,b,c\na,,,1\nb,1,,\nc,,1,\n", "does not show which accounts are consumers"),
@@ -103,6 +105,22 @@ def test_however_it_is_saved(tmp_path):
 def test_refusals(tmp_path, text, message):
     with pytest.raises(jm.io.FileError, match=message):
         jm.io.read_accounts(written(tmp_path, text))
+
+
+def test_lists_of_consumers_and_taxes_settle_doubtful_names(tmp_path):
+    text = MATRIX.replace("mills", "Household appliances").replace("farms", "Tax advice")
+    consumers = ["Households", "Government", "Investment", "Rest of world"]
+    found = jm.io.read_accounts(written(tmp_path, text), consumers, ["Sales tax"])
+    assert_allclose(found.inputs, jm.io.read_accounts(written(tmp_path, MATRIX)).inputs)
+
+
+def test_rates_are_matched_to_sectors_by_name():
+    inputs, outputs = (
+        pd.DataFrame(x, ["sx", "sy"], list("xyl")) for x in ([[0, 0, 1], [0, 0, 2]], np.eye(2, 3) * [1, 2, 0])
+    )
+    sectors = jm.Sectors.from_benchmark(inputs, outputs)
+    for rates in ({"sy": 0, "sx": 0.2}, pd.Series([0, 0.2], ["sy", "sx"]), pd.DataFrame([[0], [0.2]], ["sy", "sx"])):
+        assert sectors.with_taxes(output_taxes=rates).output_taxes.tolist() == [[0.2] * 3, [0] * 3]
 
 
 def test_a_policy_names_its_accounts(tmp_path):

@@ -140,6 +140,8 @@ def test_a_dear_good_is_no_identifier(read):
         (beside("Locker number", [3, 1, 4, 6], 4), "headed as an identifier", {"drop": "locker number"}),
         (beside("Age", [31, 45, 31, 60]), "'Age' seems to describe", {"drop": ["age"]}),
         (beside("Income", [3, 1, 4, 6]), "--budget-column Income", {"budget_column": "Income"}),
+        (beside("Target ROAS", [2, 1.5, 1, 2]), "may hold return targets", {"drop": "Target ROAS"}),
+        (TABLE.to_csv() + "Reserve price,1,2,1\n", "may hold reserves", {"drop": "Reserve price"}),
         (beside("tea", ["high", "low", "low", "high"], 3), "'tea' holds text.*--drop tea", {"drop": "tea"}),
         (TABLE.T.rename_axis("item").to_csv(), "--layout transposed", {"layout": "transposed"}),
         (long_as("hiker", "snack", "fancy", order=(1, 0, 2)), "--buyer-column hiker", {"buyer_column": "hiker"}),

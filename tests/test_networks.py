@@ -5,6 +5,7 @@ import itertools
 import jax
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from cases import ROOT, data, sampled, slow_unless
@@ -149,7 +150,7 @@ def test_steiner_markets_against_all_their_trees(directed):
 def test_steinlib_optima(name, optimum):
     rows = [line.split() for line in data("steiner", f"{name}.stp").read_text().splitlines()]
     edges, terminals = [row[1:] for row in rows if row[:1] == ["E"]], [row[1] for row in rows if row[:1] == ["T"]]
-    utility = jm.SteinerTree(jm.Network.from_edges(edges, directed=False), [terminals])
+    utility = jm.SteinerTree(jm.Network.from_edges([edge[:2] for edge in edges], directed=False), [terminals])
     assert_allclose(1 / utility.indirect([float(edge[2]) for edge in edges], 1), optimum, rtol=1e-12)
 
 
@@ -260,3 +261,10 @@ def test_the_study_of_a_road_network(tmp_path):
     run = jm.runs.run(ROOT / "configs" / "roads.yaml", overrides, out=tmp_path)
     assert_allclose(run.tables["goods"]["elasticity"].sum(), 1, rtol=1e-8)
     assert (tmp_path / "plots" / "gradient-map.png").is_file()
+
+
+def test_edges_with_more_than_their_ends():
+    with pytest.warns(UserWarning, match="Pass capacities as the market's `supply`"):
+        jm.Network.from_edges([("s", "t", 5)])
+    with pytest.raises(ValueError, match="Give its pairs"):
+        jm.Network.from_edges(pd.DataFrame([("s", "t")], columns=["from", "to"]))

@@ -16,7 +16,7 @@ from .._types import Allocation
 from .._utilities.linear import Linear
 
 
-def round_allocation(eq: Equilibrium, key: PRNGKeyArray | None = None) -> Allocation:
+def round_allocation(eq: Equilibrium, key: PRNGKeyArray | int | None = None) -> Allocation:
     """An (m, n) array of whole numbers, from an equilibrium of linear utilities and whole supplies. Not for `jit`.
 
     Each amount, each good's total and each trader's number of goods are the equilibrium's, rounded up or down; so a
@@ -27,8 +27,8 @@ def round_allocation(eq: Equilibrium, key: PRNGKeyArray | None = None) -> Alloca
 
     Args:
         eq: The equilibrium.
-        key: With one, the result is a draw of a lottery whose mean is the equilibrium's allocation. Without, it is
-            steered towards a high Nash welfare.
+        key: With one, or a seed, the result is a draw of a lottery whose mean is the equilibrium's allocation. Without,
+            it is steered towards a high Nash welfare.
 
     Raises:
         ValueError: The market is not of that kind, the solve failed, or the result would leave a feasible set.
@@ -39,6 +39,7 @@ def round_allocation(eq: Equilibrium, key: PRNGKeyArray | None = None) -> Alloca
         [[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]]
     """
     eq._require_single()
+    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     values, amounts = _values(eq), np.asarray(eq.allocation, float)
     # What the solver leaves of a zero, and how far a total may be from whole.
     dust = 1e-7 if is_double(eq.prices) else 2e-3

@@ -1,5 +1,6 @@
 """A network whose edges are a market's goods."""
 
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -94,6 +95,12 @@ class Network(eqx.Module):
         no_through: Iterable[Hashable] = (),
     ) -> "Network":
         """A network from (tail, head) pairs of names. `nodes` fixes the nodes' order and may add isolated ones."""
+        if hasattr(edges, "columns"):
+            raise ValueError("edges is a table. Give its pairs, as in `zip(table['from'], table['to'])`.")
+        edges = list(edges)
+        if any(len(edge) > 2 for edge in edges):
+            message = "Only the first two items of an edge are read. Pass capacities as the market's `supply`."
+            warnings.warn(message, stacklevel=2)
         pairs, closed = [(edge[0], edge[1]) for edge in edges], list(no_through)
         number = {name: k for k, name in enumerate(dict.fromkeys([*nodes, *(end for pair in pairs for end in pair)]))}
         if unknown := [name for name in closed if name not in number]:

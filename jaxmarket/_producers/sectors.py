@@ -55,7 +55,7 @@ class Sectors(Producer):
         transformation: The elasticity with which a sector shifts towards its dearer outputs; 0 keeps their proportions.
             One number, or one for each sector.
         input_taxes: A buyer pays `(1 + t) p`. Anything that broadcasts to (sectors, goods), so a rate for each sector
-            is a column.
+            is a column. A dict or a pandas Series is matched to the goods' names, or else to the sectors'.
         output_taxes: A seller keeps `(1 - t) p`. Likewise. A negative tax is a subsidy.
     """
 
@@ -143,8 +143,13 @@ class Sectors(Producer):
 
     def _rates(self, rates: Data, side: str) -> Quantities:
         what = f"{side}_taxes"
+        if hasattr(rates, "columns") and rates.shape[1] == 1 < self.shape[1]:
+            rates = by_name(rates, self._labels.traders, what, "sector").to_numpy()
         if hasattr(rates, "columns") or is_nested(rates):
             return self.inputs._as_allocation(rates, what)
+        keys = set(rates.keys()) if hasattr(rates, "keys") else set()
+        if keys.isdisjoint(self._labels.goods or ()) and not keys.isdisjoint(self._labels.traders or ()):
+            rates = as_floats(by_name(rates, self._labels.traders, what, "sector"), what, self.outputs)[:, None]
         rates = as_floats(by_name(rates, self._labels.goods, what, "good"), what, self.outputs)
         try:
             return jnp.broadcast_to(rates, self.shape)

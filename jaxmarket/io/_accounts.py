@@ -1,6 +1,7 @@
 """From a table of payments to a calibrated production economy."""
 
 import dataclasses
+import itertools
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -96,6 +97,27 @@ def _chosen(
     return list(dict.fromkeys(names[places_of(str(name), names)[0]] for name in given))
 
 
+def _refuse_doubtful_consumers(path: FileName, named: Sequence[Hashable]) -> None:
+    """The word must head the name: "Farm households" are consumers, but "Household appliances" an industry."""
+    for name in named:
+        words = [word for word in words_of(str(name)) if len(word) > 1 and not word.isdecimal()]
+        heads = {words[-1], *(word for word, following in itertools.pairwise(words) if following in ("of", "in"))}
+        if _CONSUMER_WORDS.isdisjoint(heads):
+            raise FileError(f"{path}: {name!r} may be a consumer or a sector. List the consumers, with it or without.")
+
+
+def _refuse_doubtful_taxes(
+    path: FileName, paid: pd.DataFrame, taxes: Sequence[Hashable], consumers: Sequence[Hashable]
+) -> None:
+    """A tax goes to consumers, and "Tax advice" pays wages."""
+    for name in taxes:
+        if payees := [each for each in paid.index[paid[name] != 0] if each not in (*consumers, *taxes)]:
+            raise FileError(
+                f"{path}: {name!r} is named as a tax, but pays {payees[0]!r}, which is no consumer. List the taxes, "
+                "with it or without; or list the consumers."
+            )
+
+
 def _refuse_negative(path: FileName, spent: pd.DataFrame) -> None:
     if (negative := np.argwhere(spent.to_numpy() < 0)).size:
         row, column = negative[0]
@@ -141,17 +163,23 @@ def read_accounts(
     Raises:
         FileError: An account does not balance, a cell is bad, or the accounts' roles are not clear.
     """
+    if hasattr(path, "columns"):
+        raise ValueError("read_accounts reads a file. Save the table first, as by `table.to_csv(path)`.")
     table, left_out = read_payments(path, options or Options())
     names: list[Hashable] = list(dict.fromkeys([*table.index, *table.columns]))
-    taxes = _chosen(path, "the tax accounts", taxes, names, _TAX_WORDS)
+    guessed_taxes, taxes = taxes is None, _chosen(path, "the tax accounts", taxes, names, _TAX_WORDS)
     # In an input-output table final demand has no row, and an industry may well be named "Government".
     unpaid = [name for name in table.columns if name not in table.index]
     named = _chosen(path, "the consumers", consumers, names, frozenset() if unpaid else _CONSUMER_WORDS)
+    if consumers is None:
+        _refuse_doubtful_consumers(path, [name for name in named if name not in taxes])
     _refuse_twins(path, table, [name for name in unpaid if name not in named])
     consumers = [name for name in names if name in (*named, *unpaid) and name not in taxes]
     if not consumers:
         raise FileError(f"{path} does not show which accounts are consumers. Name them; it has {_listed(names)}.")
     paid = table.reindex(index=names, columns=names, fill_value=0.0)
+    if guessed_taxes:
+        _refuse_doubtful_taxes(path, paid, taxes, consumers)
     others = [name for name in names if name not in (*consumers, *taxes) and paid.loc[name].any()]
     sectors = [name for name in others if paid.loc[others, name].any()]
     # A consumer whom sectors pay directly, as the rest of the world is for imports, owns a factor of their own name.

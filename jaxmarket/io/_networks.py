@@ -125,7 +125,7 @@ def from_networkx(
     triples = [(*pair, amount) for pair, amount in demands.items()] if isinstance(demands, Mapping) else list(demands)  # pyright: ignore
     positions = dict(graph.nodes(data="pos"))
     return assemble(
-        Network.from_edges(edges, graph.is_directed(), nodes=graph.nodes),
+        Network.from_edges((edge[:2] for edge in edges), graph.is_directed(), nodes=graph.nodes),
         [1.0 if amount is None else amount for _, _, amount in edges],
         triples,  # pyright: ignore[reportArgumentType]
         positions if all(place is not None for place in positions.values()) else None,

@@ -35,11 +35,14 @@ def _totals(table: pd.DataFrame, path: FileName) -> list[Hashable]:
             above.append(name)
             continue
         given = table.loc[[name]].to_numpy()[0]
-        sums = (table.loc[rows].to_numpy().sum(axis=0) for rows in (block, above))
-        if not any(np.isclose(given, each, rtol=1e-4)[given != 0].all() for each in sums):
+        sums = [table.loc[rows].to_numpy().sum(axis=0) for rows in (block, above)]
+        misses = [np.flatnonzero(~np.isclose(given, each, rtol=1e-4) & (given != 0)) for each in sums]
+        wrong, closest = min(zip(misses, sums, strict=True), key=lambda pair: pair[0].size)
+        if wrong.size:
             raise FileError(
-                f"{path}: {name!r} is named as a total, but is not the sum of the accounts before it. Correct, remove "
-                "or rename it."
+                f"{path}: {name!r} is named as a total, but is not the sum of the accounts before it: for "
+                f"{table.columns[wrong[0]]!r} it is {given[wrong[0]]:.10g}, and they add up to "
+                f"{closest[wrong[0]]:.10g}. Correct, remove or rename it."
             )
         named.append(name)
         block = []

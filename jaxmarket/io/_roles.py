@@ -138,6 +138,8 @@ def _number_role(column: Column, table: _Table, options: Options) -> str:
         raise _ask(column, "may hold budgets", f"--budget-column {column.flag} if it does")
     if says(words, vocabulary.SUPPLY) == "sure" and "supplies" not in words:
         raise _ask(column, "may hold supplies", "--layout transposed if each row is a good")
+    if says(words, vocabulary.RETURN_TARGET, frozenset(["return", "min", "minimum"])) == "sure":
+        raise _ask(column, "may hold return targets, which --targets takes from a file of their own")
     if role := _identifier_role(column, table):
         return role
     if (

@@ -33,7 +33,7 @@ def _supply_row(body: Grid, rows: Axis, options: Options, skipped: Collection[in
             raise not_found(body.path, "--supply-row", key, names)
         return places[0]
     found = []
-    for row, words in mentioning(names, vocabulary.SUPPLY | vocabulary.STOCK | vocabulary.BUDGET):
+    for row, words in mentioning(names, vocabulary.SUPPLY | vocabulary.STOCK | vocabulary.BUDGET | vocabulary.RESERVE):
         if row in skipped:
             continue
         if says(words, vocabulary.SUPPLY, vocabulary.STOCK) == "sure" and not found:
@@ -43,6 +43,8 @@ def _supply_row(body: Grid, rows: Axis, options: Options, skipped: Collection[in
             raise rows.question(body.path, row, hint)
         elif says(words, vocabulary.BUDGET) == "sure":
             raise rows.question(body.path, row, "may hold budgets, if each row is a good: --layout transposed")
+        elif says(words, vocabulary.RESERVE, frozenset(["price"])) == "sure":
+            raise rows.question(body.path, row, "may hold reserves, which --reserves takes from a file of their own")
     return next(iter(found), None)
 
 
