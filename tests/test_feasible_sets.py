@@ -11,6 +11,7 @@ from cases import FAMILIES, FULL_GRID, M, N, draw, exact, known, recipes, roots,
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
+from jaxmarket._preferences.concavity import warn_unless_concave
 
 slow = pytest.mark.slow
 MATRIX, BOUND = np.array([[1.0, 1, 1, 1, 1], [2, -1, 0, 0, 0]]), np.array([0.9, 0.1])
@@ -145,6 +146,60 @@ def test_smooth_convex_constraints():
     assert_allclose((eq.allocation**2).sum(axis=1).max(), 0.16, rtol=1e-8)
     assert_allclose(eq.utilities, utility.value(best), rtol=1e-6)
     assert_allclose(eq.prices @ eq.demand, eq.prices @ supply, rtol=1e-8)
+
+
+@slow
+def test_a_steep_constraint_holds_however_ample_the_supply():
+    utility = jm.Concave(lambda a, x: a @ x, np.ones((1, 2)), constraints=lambda _, x: jnp.exp(x).sum() - 2 * np.e)
+    for supply in (2.0, 40, 1e4):
+        market = jm.FisherMarket(utility, None, supply)
+        assert_allclose(jm.solve(market).allocation, [[1, 1]], rtol=1e-7)
+        assert jm.certify(market, [0, 0], [[1.5, 1.5]]).infeasibility > 0.1
+
+
+@slow
+def test_a_set_that_holds_only_the_empty_bundle():
+    limited = jm.Linear([[5.0, 1, 0], [5, 2, 0], [5, 0, 0]]).subject_to([[1, 1, 1]], [[1], [0], [1]])
+    assert_allclose(jm.solve(jm.FisherMarket(limited)).allocation[:, :2], [[0.5, 0.5], [0, 0], [0.5, 0]], atol=1e-8)
+
+
+@slow
+def test_a_trader_whose_endowment_is_worthless_still_takes_free_goods():
+    def regret(values, bundle):
+        economy = jm.ExchangeMarket(jm.Linear([[1, 0], values]).subject_to(np.eye(2), [1, 1]), [[1, 0], [0, 2]])
+        return jm.certify(economy, [1, 0], [[1, 0], bundle]).regret
+
+    assert regret([0, 1], [0, 0]) > 0.4
+    assert regret([0, 1], [0, 1]) < 1e-8
+    assert regret([1, 0], [0, 0]) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "utility",
+    [
+        lambda: jm.Concave(lambda a, x: a @ x**2, [[1.0, 1]]).subject_to([[1, 1]], 10),
+        lambda: jm.Concave(roots, [[1.0, 1]], constraints=lambda _, x: jnp.stack([x[0] - 9, 0.1 - x @ x])),
+        lambda: jm.Concave(lambda _, x: x.prod(), [[1.0, 1]]) + jm.Leontief([[1, 1]]),
+    ],
+)
+def test_concavity_is_checked_within_sets_and_sums(utility):
+    traders = utility()._traders()
+    with pytest.warns(UserWarning, match="not concave"):
+        warn_unless_concave(traders, traders.compress(jnp.ones((1, 2))), utility()._labels)
+
+
+@slow
+def test_the_papers_program_warns_of_a_sated_trader():
+    market = jm.FisherMarket(jm.Linear([[1], [1]]).subject_to([[1]], [[0.2], [np.inf]]))
+    with pytest.warns(jm.GuaranteeWarning, match="Assumption 1"):
+        jm.check_program(market, [1.25], [[0.2], [0.55]])
+
+
+def test_tatonnement_warns_of_bargaining_and_reserves():
+    linear = jm.Linear([[1], [1]])
+    for market in (jm.NashBargaining(linear, disagreement=0), jm.FisherMarket(linear, reserves=1)):
+        with pytest.warns(jm.GuaranteeWarning, match="bargaining|reserves"):
+            jm.Tatonnement(0.1)._choose(market)
 
 
 def test_demand_and_its_derivative_in_the_bound():

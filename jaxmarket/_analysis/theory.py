@@ -1,5 +1,7 @@
 """The paper's conditions, as checks: Theorem 3's program and Proposition 1."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from .._certificate import certify
 from .._markets import Market
 from .._numerics.arrays import concrete, default_tolerance, divide, dot, example_of
 from .._preferences.abilities import KeepsMoney
+from .._solvers.tatonnement import GuaranteeWarning
 from .._types import Allocation, Data, Flag, PerTrader, Scalar
 from .._utilities.base import Utility
 
@@ -49,7 +52,11 @@ def check_program(market: Market, prices: Data, allocation: Data) -> ProgramChec
         )
     prices = market._as_prices(prices)
     certificate = certify(market, prices * market._clearing.money / dot(jnp.abs(prices), market.supply), allocation)
-    return ProgramCheck(certificate.excess_demand, certificate.regret, certificate.infeasibility)
+    check = ProgramCheck(certificate.excess_demand, certificate.regret, certificate.infeasibility)
+    if concrete(check.holds() & ~certificate.holds(default_tolerance(prices) ** 0.5)):
+        message = "This solves the program but is no equilibrium, so Assumption 1 fails: some trader is sated."
+        warnings.warn(f"{message} Use `certify`.", GuaranteeWarning, stacklevel=2)
+    return check
 
 
 class QuahCheck(eqx.Module):
@@ -85,6 +92,8 @@ def _psi_of_each(utility: Utility, bundles: Float[Array, "samples traders goods"
 
 def check_quah(utility: Utility, bundles: Data = None, *, samples: int = 256, seed: int = 0) -> QuahCheck:
     """Compute Quah's `psi(x) = -x.H(x)x / du(x).x` by autodiff. Indirect utility is convex in prices iff psi <= 2.
+
+    That holds for traders who may take any bundle. Bounds and feasible sets can spoil convexity, and are not tested.
 
     Args:
         utility: Smooth and increasing.

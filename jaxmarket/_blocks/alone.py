@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.arrays import constant, divide, is_double
+from .._numerics.arrays import constant, divide, epsilon, is_double
 from .._numerics.refinement import implicit_solve
 from .._types import Count, PerGood, PerTrader, TraderMask
 from .base import Local
@@ -72,7 +72,8 @@ def settle(block: ConstrainedBlock, prices: PerGood, incomes: PerTrader) -> Loca
         each = zip((*correction.quantities, *correction.slacks), (*local.quantities, *local.slacks), strict=True)
         parts = jnp.hstack([divide(move, x).reshape(len(x), -1) for move, x in each])
         largest = jnp.abs(parts).max(axis=1)
-        going &= jnp.isfinite(parts.sum(axis=1))
+        # Multipliers that grow without limit prove that nothing is feasible. Any larger, rounding would spoil that.
+        going &= jnp.isfinite(parts.sum(axis=1)) & (local.free.max(axis=1) < 1 / epsilon(barrier))
         length = jnp.minimum(1, 0.9 / jnp.maximum(parts.max(axis=1), 0.5))
         moved = jax.tree.map(
             lambda x, move: jnp.where(_by_trader(going, x), x - _by_trader(length, x) * move, x), local, correction

@@ -18,7 +18,7 @@ from .._numerics.curvature import Column, Curvature, curvature_at, row_sums, slo
 from .._numerics.rows import PerRow, Rows, across, along
 from .._numerics.separability import Structure, structure_of
 from .._storage.held import Held
-from .._types import Allocation, PerGood, PerTrader
+from .._types import Allocation, PerGood, PerTrader, TraderMask
 from .base import Units
 from .concave import Valued
 
@@ -97,6 +97,8 @@ class Lagrangian(eqx.Module):
         self.first = jnp.minimum(share, jnp.where(matrix > 0, fit[..., None], jnp.inf).min(axis=1))
         self.size, self.row_sizes, self.present = jnp.ones_like(units.shares), jnp.ones_like(bound), limits
         self.structure = Structure.GENERAL if program.curved else None
+        if program.curved:
+            self.first = constant(self)._towards_curved_set(self.first)
         if program.smooth:
             value = constant(self)._smooth_value
             self.structure = self.structure or structure_of(value, self.first[:, :goods])
@@ -144,6 +146,31 @@ class Lagrangian(eqx.Module):
 
     def _excess(self, x: Allocation) -> PerRow:
         return jnp.hstack([each._excess(self._in_market_units(x)) for each in self.program.curved])
+
+    def _towards_curved_set(self, z: Amounts) -> Amounts:
+        """Halved for as long as that helps. Far outside, a steep constraint's size would say nothing of its edge."""
+
+        def outside(z: Amounts) -> PerTrader:
+            return jnp.nan_to_num(self._excess(z[:, : self.goods]), nan=jnp.inf, posinf=jnp.inf).max(axis=1)
+
+        def halve(state: tuple[Amounts, PerTrader, TraderMask]) -> tuple[Amounts, PerTrader, TraderMask]:
+            z, excess, _ = state
+            less = outside(z / 2)
+            helps = (excess > 0) & ((less < 0.999 * excess) | (excess == jnp.inf)) & (z.max(axis=1) > negligible(z))
+            return jnp.where(helps[:, None], z / 2, z), jnp.where(helps, less, excess), helps
+
+        first = (z, outside(z), self.units.funded)
+        inside, excess, _ = jax.lax.while_loop(lambda state: state[2].any(), halve, first)
+        # A set that only touches this ray at 0 gives no better guess.
+        return jnp.where((inside.max(axis=1) > 2 * negligible(z))[:, None] & (excess < jnp.inf)[:, None], inside, z)
+
+    def curved_breach(self, z: Amounts) -> PerTrader:
+        """How far the bundles lie outside the curved constraints, as a part of their terms at those bundles."""
+        excess, rows = self._curved_rows(z)
+        # The terms of a constraint through the origin vanish there, so a first guess of the amounts stands in.
+        through_zero = self._excess(jnp.zeros_like(z[:, : self.goods])) == 0
+        terms = along(jnp.abs(rows), z) + jnp.where(through_zero, along(jnp.abs(rows), self.first), 0)
+        return jnp.nan_to_num(divide(excess, terms + jnp.abs(excess)), nan=jnp.inf).max(axis=1)
 
     def _curved_rows(self, z: Amounts) -> tuple[PerRow, Rows]:
         with jax.default_matmul_precision("highest"):

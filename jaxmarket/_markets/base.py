@@ -101,13 +101,14 @@ class Market(eqx.Module):
         units = clearing.units()
         prices = jnp.where(jnp.isfinite(prices).all() & (prices.max() > 0), prices, units.money / units.goods)
         worth = dot(prices, units.goods)
-        cost, short = self._traders.least_costs(prices, units.shares * worth)
+        cost, in_set = self._traders.least_costs(prices, units.shares * worth)
         # With no bundle to be had, the multipliers prove a cost without limit.
         empty, margin = cost > 1e4 * worth, 1 - default_tolerance(prices) ** 0.5
+        short = in_set < margin * cost  # The disagreement point is what costs.
         neediest = (cost == cost.max()) & (cost.sum() > margin * worth) & clearing.fixed_incomes
         unreachable = "Trader {trader} cannot get more than their disagreement utility"
         return [
-            trader_fault(empty & ~short, "Trader {trader}'s feasible set is empty. Loosen a constraint."),
+            trader_fault(in_set > 1e4 * worth, "Trader {trader}'s feasible set is empty. Loosen a constraint."),
             trader_fault(empty, f"{unreachable} within their feasible set. Lower it."),
             trader_fault(
                 neediest & short, f"{unreachable} from the supply, if the others are to get theirs. Lower it."

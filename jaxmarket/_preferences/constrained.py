@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from .._blocks.alone import following_parameters, settle
@@ -12,7 +13,7 @@ from .._blocks.constrained import ConstrainedBlock
 from .._blocks.program import Amounts, Curved, Lagrangian, Program
 from .._groups import summed
 from .._inputs import Fault, trader_fault
-from .._numerics.arrays import constant, default_tolerance, divide, dot, example_of, unit
+from .._numerics.arrays import constant, default_tolerance, divide, dot, epsilon, example_of, unit
 from .._numerics.rows import PerRow, Rows, along
 from .._storage.base import Outcome
 from .._storage.held import Held, HeldStorage
@@ -88,9 +89,12 @@ class Constrained(TraderPreferences):
         return Outcome(bundles.sum(axis=0), dot(bundles, prices), (program.payoffs * plan.amounts).sum(axis=1) + smooth)
 
     def _regret(self, plan: Held, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        block, scaled, shares = constant(self._priced(prices, incomes))
-        if plan.multipliers is None:
-            (z, *_), _, multipliers = settle(block, scaled, shares)
+        # A trader whose endowment is worth nothing may still take free goods, so must not count as absent.
+        penniless = incomes == 0
+        block, scaled, nominal = constant(self._priced(prices, jnp.where(penniless, incomes.mean(), incomes)))
+        shares = jnp.where(penniless, 0, nominal)
+        if plan.multipliers is None:  # The search needs some room under the budget.
+            (z, *_), _, multipliers = settle(block, scaled, jnp.maximum(shares, 100 * epsilon(shares) * nominal))
         else:
             z, multipliers = block.own.scaled(constant(plan))
         value = outcome.utilities + (outcome.spending if isinstance(self, KeepsMoney) else 0)
@@ -110,22 +114,26 @@ class Constrained(TraderPreferences):
         over = divide(along(matrix, bundles) - program.bound, terms + jnp.abs(program.bound))
         found.append(jnp.where(stated & (program.bound < jnp.inf), over, 0).max(axis=1))
         if self.curved:
-            excess = jnp.hstack([each._excess(bundles) for each in self.curved])
-            sizes = own.row_sizes[:, -excess.shape[1] :] * unit(units.shares)[:, None]
-            found.append(jnp.where(jnp.isnan(excess), jnp.inf, excess / sizes).max(axis=1))
+            breach = own.curved_breach((plan.amounts - program.lower) / own.columns)
+            found.append(jnp.where(units.funded, breach, 0))
         return jnp.stack(found).max(axis=0)
 
-    def _least_cost(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, TraderMask]:
-        """A lower bound on what each trader must pay, huge if nothing will do; and whose disagreement point sets it.
+    def _least_cost(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, PerTrader]:
+        """A lower bound on what each trader must pay, huge if nothing will do; and the same for their set alone.
 
         `worth` is a positive amount of money for each, of about that size.
         """
-        disagreement = jnp.full_like(worth, -jnp.inf) if self.disagreement is None else self.disagreement
-        # A bargainer of no weight only minimises spending.
-        block, prices, _ = Constrained(self.terms, self.limits, self.curved, disagreement)._priced(prices, worth)
-        (z, *_), _, multipliers = settle(block, prices, 0 * worth)
-        cost = dot(block.own.bundles(z), prices) - block.own.gap(z, multipliers, prices, 0 * worth)[0]
-        return cost * block.units.money, multipliers[:, 0] > 1e-3 * multipliers.max(axis=1)
+
+        def least(disagreement: PerTrader) -> PerTrader:
+            # A bargainer of no weight only minimises spending.
+            block, scaled, _ = Constrained(self.terms, self.limits, self.curved, disagreement)._priced(prices, worth)
+            (z, *_), _, multipliers = settle(block, scaled, 0 * worth)
+            cost = dot(block.own.bundles(z), scaled) - block.own.gap(z, multipliers, scaled, 0 * worth)[0]
+            return jnp.where(jnp.isnan(cost), 0, cost) * block.units.money
+
+        points = [jnp.full_like(worth, -jnp.inf), *([] if self.disagreement is None else [self.disagreement])]
+        costs = jax.lax.map(least, jnp.stack(points))
+        return costs.max(axis=0), costs[0]
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         wanted = self._program(example_of(self).dtype)
@@ -199,7 +207,10 @@ def _shortfall(
         loss += more - own.cash * (spending - had[1])
     # As for other utilities, a constant added to the value must not hide a loss.
     worth = ((jnp.abs(own.marginal(z)) + 1e-3 * own.bend(z, multipliers)) * z).sum(axis=1)
-    size = incomes if own.bargains else jnp.clip(jnp.abs(value), worth, 10 * worth) + own.cash * incomes
+    # Where a set or a budget leaves nothing to be had, the first guess of the bundle, worth a share, sets the size.
+    least = jnp.where(incomes > 0, 1e-4, 1).astype(worth.dtype) * own.units.shares
+    size = jnp.maximum(jnp.clip(jnp.abs(value), worth, 10 * worth), least) + own.cash * incomes
+    size = incomes if own.bargains else size
     part = divide(loss, size, jnp.where(loss > 0, jnp.inf, loss))
     return jnp.where(negative > 0, jnp.maximum(part, negative), part + negative)
 

@@ -102,14 +102,13 @@ class Traders(eqx.Module):
 
         return [found for found in self.each(breach, plan, units.shares) if found is not None]
 
-    def least_costs(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, TraderMask]:
+    def least_costs(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, PerTrader]:
         """See `Constrained._least_cost`. Other traders can do without anything."""
 
-        def least(group: TraderPreferences, own: PerTrader) -> tuple[PerTrader, TraderMask]:
-            return group._least_cost(prices, own) if isinstance(group, Constrained) else (0 * own, own < 0)
+        def least(group: TraderPreferences, own: PerTrader) -> tuple[PerTrader, PerTrader]:
+            return group._least_cost(prices, own) if isinstance(group, Constrained) else (0 * own, 0 * own)
 
-        cost, short = joined(self.each(least, worth))
-        return jnp.where(jnp.isnan(cost), 0, cost), short
+        return joined(self.each(least, worth))
 
     def choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         return functools.reduce(jnp.maximum, (group._choke_prices(prices, stocked) for group in self.groups))

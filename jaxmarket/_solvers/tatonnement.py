@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from .._blocks.base import Units
 from .._certificate import Certificate
+from .._clearing import Bargaining
 from .._groups import summed
 from .._markets import Market
 from .._numerics.arrays import add, divide, dot, is_double, negligible, scale
@@ -24,12 +25,18 @@ _BLOCK = 64
 
 
 class GuaranteeWarning(UserWarning):
-    """`Tatonnement` or `Ellipsoid` is running on a market that Theorem 7 does not cover."""
+    """The paper's theorems do not cover the market given to `Tatonnement`, `Ellipsoid` or `check_program`."""
 
 
 def warn_unless_convex(market: Market, solver: str) -> None:
-    if not (market._clearing.fixed_incomes and market.utility.convex_indirect):
-        cause = "these utilities" if market._clearing.fixed_incomes else "exchange economies in general"
+    clearing = market._clearing
+    causes = {
+        "exchange economies in general": not clearing.fixed_incomes,
+        "bargaining": isinstance(clearing, Bargaining),
+        "reserves": clearing.floors is not None,
+        "these utilities": not market.utility.convex_indirect,
+    }
+    if cause := next(filter(causes.get, causes), None):
         message = f"Theorem 7 does not cover {cause}, so {solver} may not converge. Its result is still checked."
         warnings.warn(message, GuaranteeWarning, stacklevel=5)
 
