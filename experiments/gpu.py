@@ -86,7 +86,8 @@ def compiled(market: jm.Market, dtype: type, device: Any) -> Any:
         return jax.ShapeDtypeStruct((_MARKETS, *x.shape), kind, sharding=jax.sharding.SingleDeviceSharding(device))
 
     with jax.enable_x64(dtype is np.float64):
-        return jax.jit(eqx.filter_value_and_grad(total)).lower(jax.tree.map(batched, market)).compile()
+        slopes = jax.jit(lambda markets: eqx.filter_value_and_grad(total)(markets))
+        return slopes.lower(jax.tree.map(batched, market)).compile()
 
 
 def main() -> None:
