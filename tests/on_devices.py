@@ -88,6 +88,7 @@ def own_mesh():
         alone = jm.solve(jm.FisherMarket(jm.Linear([[1.0, 4, 3], [4, 2, 1], [1, 1, 2]]), [1, 1, 3]))
         assert_same(alone.prices, np.array([1.25, 1.25, 2.5]))
         assert jm.certify(alone.market, alone.prices, alone.allocation).holds()
+    assert_same(batched(weights, budgets), forward[0])  # The arrays alone now tell of the mesh.
 
 
 if __name__ == "__main__":

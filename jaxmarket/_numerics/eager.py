@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .arrays import concrete
+from .meshes import mesh_in_use
 
 T = TypeVar("T")
 Option: TypeAlias = tuple[str, Any]
@@ -29,9 +30,11 @@ OWN_REDUCTIONS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
 
 def is_eager(tree: Any) -> bool:
-    """Whether the tree's arrays are plain ones on one CPU device, and no `jit` is being traced."""
+    """Whether the tree's arrays are plain ones on one CPU device, with no `jit` being traced and no mesh in use."""
     probe, arrays = jax.device_put(False), [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     if concrete(probe) is None or any(type(x) is not type(probe) for x in arrays):
+        return False
+    if not mesh_in_use(arrays).empty:
         return False
     return [device.platform for device in {device for x in arrays for device in x.sharding.device_set}] == ["cpu"]
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -46,6 +46,13 @@ def on_devices(function: Callable[[Any], T], batch: Any, mesh: Mesh | None) -> T
     return jax.shard_map(function, mesh=own, in_specs=rows, out_specs=rows, check_vma=False)(batch)
 
 
+def mesh_in_use(tree: Any) -> AbstractMesh:
+    """The mesh that is set, or else an explicit one that the tree's arrays lie on. It may be empty."""
+    own = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    current = jax.sharding.get_abstract_mesh()
+    return next((mesh for mesh in own if mesh.explicit_axes), current) if current.empty else current
+
+
 def on_mesh(tree: T) -> T:
     """With its loose arrays copied to each device of an explicit mesh. `vmap` does not spread loose ones."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
@@ -60,7 +67,7 @@ def on_mesh(tree: T) -> T:
 
 def untyped(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, also under `jax.set_mesh` with explicit axes, and within `jax.shard_map`."""
-    mesh = jax.sharding.get_abstract_mesh()
+    mesh = mesh_in_use(arguments)
     if not mesh.explicit_axes and not mesh.manual_axes:
         return function(*arguments)
     arrays, rest = eqx.partition(arguments, eqx.is_array)
@@ -74,7 +81,8 @@ def untyped(function: Callable[..., T], *arguments: Any) -> T:
     inner: Any = on_each_device if mesh.manual_axes else call
     if mesh.explicit_axes:
         inner = jax.sharding.auto_axes(inner, axes=mesh.explicit_axes, out_sharding=PartitionSpec())
-    return inner(arrays)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return inner(arrays)
 
 
 def _on_each_device(function: Callable[[Any], T], arrays: Any) -> T:
