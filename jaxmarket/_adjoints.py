@@ -12,7 +12,7 @@ from ._numerics.arrays import add, constant, tangent_of
 from ._numerics.eager import LIGHTLY_OPTIMISED, is_eager
 from ._profile import profile
 from ._solvers.base import Method, Start
-from ._solvers.driver import Result, Rounds, Search, drive, fall_back, run_method
+from ._solvers.driver import Driver, Result, Rounds, drive, fall_back, run_method
 from ._solvers.interior import InteriorPoint
 
 
@@ -44,7 +44,7 @@ class Resumed(Adjoint):
     ending: Rounds
 
     def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result:
-        result = Search.of(*constant((market, methods[0]))).result(self.ending)
+        result = Driver.of(*constant((market, methods[0]))).result(self.ending)
         return _attached(market, methods, fall_back(result, market, methods[1:], start, trace_rows))
 
 

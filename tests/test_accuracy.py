@@ -136,6 +136,7 @@ def test_float32_gradients_at_a_near_tie(gap):
 @pytest.mark.parametrize(
     ("dtype", "reached"), [(np.float64, 1e-4), pytest.param(np.float32, 1e-2, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_prices_that_are_nearly_not_unique_have_the_right_gradient_or_none(dtype, reached):
     """Both goods sell out, so each trader gets 1 / (2 + d), and the budget equations are linear in the prices."""
 

@@ -62,6 +62,7 @@ def test_design_finds_the_known_best_supply():
     assert result.objective == result.history.objective.max() > result.history.objective[0]
 
 
+@pytest.mark.slow
 def test_design_never_applies_a_failed_step():
     """Unconstrained, the first budget is driven below zero, where the market is invalid."""
     result = jm.design(

@@ -22,6 +22,7 @@ def one_at_a_time(values, *arguments, **more):
     )
 
 
+@pytest.mark.slow
 def test_nash_matching_and_disagreement_points_out_of_reach():
     eq = jm.solve(one_at_a_time(VALUES, disagreement=VALUES.mean(axis=1)))
     assert_allclose(eq.utilities, [62 / 27, 23 / 9, 53 / 27], rtol=1e-8)

@@ -67,6 +67,7 @@ def test_cobb_douglas_closed_form_even_at_zeros():
         assert_allclose(result.elasticity.budgets[:4].sum(axis=1), 1, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_cobb_douglas_nest_has_derivatives_in_its_weights_and_its_elasticity():
     values, incomes, prices = draw(0)
     point, step, h = (values, np.ones(M)), (draw(1)[0], draw(1)[1]), 1e-6
@@ -94,6 +95,7 @@ def test_at_a_tie_the_derivative_is_finite_and_right_where_there_is_one():
     assert_allclose(allocation[1].sum(axis=0), 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_at_a_zero_budget_the_derivative_is_the_one_from_above():
     values, budgets, supply = draw(1)
     budgets[2] = 0

@@ -40,6 +40,7 @@ def matching_residual(eq):
     return reference.residual(reference.restricted_linear(values, np.ones((1, len(values))), np.ones(1)), eq)
 
 
+@slow
 def test_hylland_and_zeckhausers_market():
     """Prices 1 + k (p - 1) support the same lotteries, so they are compared with the least one at 0."""
     eq = jm.solve(matching([[5.0, 1, 0], [5, 2, 0], [5, 0, 0]]))
@@ -182,6 +183,7 @@ def test_a_trader_whose_endowment_is_worthless_still_takes_free_goods():
         lambda: jm.Concave(lambda _, x: x.prod(), [[1.0, 1]]) + jm.Leontief([[1, 1]]),
     ],
 )
+@slow
 def test_concavity_is_checked_within_sets_and_sums(utility):
     traders = utility()._traders()
     with pytest.warns(UserWarning, match="not concave"):
@@ -202,6 +204,7 @@ def test_tatonnement_warns_of_bargaining_and_reserves():
             jm.Tatonnement(0.1)._choose(market)
 
 
+@slow
 def test_demand_and_its_derivative_in_the_bound():
     """With prices 3 and 1 and an income of 2, both constraints bind: x = (2 - b, 3 b - 2) / 2."""
     demand = lambda b: jm.Linear([[3.0, 2]]).subject_to([[1, 1]], b).demand([3, 1], 2)[0]  # noqa: E731

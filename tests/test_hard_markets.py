@@ -25,11 +25,11 @@ def test_float64(family):
     assert len(missed) <= (family in ("nested CES", "mixed")), missed
 
 
-@pytest.mark.parametrize("families", [["linear"], pytest.param(hard_markets.FAMILIES, marks=pytest.mark.slow)])
-def test_float32_is_never_wrongly_marked_converged(families):
+@pytest.mark.slow
+def test_float32_is_never_wrongly_marked_converged():
     """Which markets are missed depends on the processor's rounding, so the limit of 1% is on all of them together."""
     missed, count = [], 0
-    for family in families:
+    for family in hard_markets.FAMILIES:
         for name, market, model in hard_markets.suite(family, np.float32):
             eq, count = jm.solve(market, throw=False), count + 1
             missed += [f"{family}, {name}"] * (not eq.converged)

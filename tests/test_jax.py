@@ -133,6 +133,7 @@ def test_solve_batch_matches_single_solves_and_differentiates():
 
 
 @pytest.mark.parametrize(("family", "solver"), [("quasi-linear", None), ("sparse-linear", jm.Tatonnement(0.3))])
+@pytest.mark.slow
 def test_a_batch_shared_among_cores_keeps_its_order_names_and_statuses(family, solver, monkeypatch):
     monkeypatch.setattr("jaxmarket._batch.cores", lambda: 3)
     markets = [market(family, seed) for seed in range(11)]

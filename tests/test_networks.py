@@ -1,6 +1,7 @@
 """Flow and Steiner markets, rechecked with SciPy, NetworkX and enumeration."""
 
 import itertools
+from unittest import mock
 
 import jax
 import networkx as nx
@@ -50,7 +51,8 @@ def recheck(eq, tolerance=1e-8):
         assert_allclose(sum(rate for _, rate in eq.paths(int(trader))), rates[trader], rtol=tolerance)
 
 
-@pytest.mark.parametrize("directed", slow_unless([True], [True, False]))
+@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.slow
 def test_random_flow_markets(directed):
     """With parallel edges, a loop, a closed node, free links, zero capacities and zero budgets."""
     ring = np.arange(9)
@@ -155,6 +157,7 @@ def test_steinlib_optima(name, optimum):
 
 
 @pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.slow
 def test_spanning_oracle_against_networkx(directed):
     graph = nx.gnm_random_graph(20, 70, seed=1, directed=directed)
     graph.add_edges_from((0, node) for node in range(1, 20))
@@ -207,7 +210,9 @@ def crowded(seed, dtype=float):
     network = jm.Network(*np.vstack([edges, [[0, 1], [3, 3], [0, 15]]]).T, directed=False, no_through=[5])
     budgets, supply = 10 ** (rng.uniform(-1, 1, 240) * (seed % 4)), 10 ** (rng.uniform(-1, 1, 27) * (seed % 3))
     budgets[seed], supply[-1] = 0, seed % 2
-    return jm.FisherMarket(jm.Flow(network, *np.nonzero(1 - np.eye(16))), budgets.astype(dtype), supply.astype(dtype))
+    with mock.patch("jaxmarket._utilities.flow._LEAST_WORK_FOR_PATHS", 0):
+        flow = jm.Flow(network, *np.nonzero(1 - np.eye(16)))
+    return jm.FisherMarket(flow, budgets.astype(dtype), supply.astype(dtype))
 
 
 @pytest.mark.slow

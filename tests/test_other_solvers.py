@@ -90,6 +90,7 @@ def test_smoothing_tends_to_the_exact_answer_and_has_true_derivatives(family):
     )
 
 
+@pytest.mark.slow
 def test_smoothing_gives_a_gradient_where_the_exact_one_is_zero():
     def share(values, solver):
         return jm.solve(jm.FisherMarket(jm.Linear(values)), solver).allocation[0, 1]

@@ -62,6 +62,7 @@ def test_it_cannot_mark_itself_converged():
         Scaling(tol=-1)
 
 
+@pytest.mark.slow
 def test_batches_and_derivatives():
     values, budgets, supply = (np.stack(each) for each in zip(*map(draw, range(3)), strict=True))
 

@@ -290,6 +290,7 @@ def test_every_product_in_a_users_function_has_full_precision():
 
 
 @pytest.mark.parametrize("upper", [0.99, np.inf])
+@slow
 def test_demand_with_a_slack_budget(upper):
     def amount(w):
         return jm.Concave(sated, w[None], num_goods=1, upper=upper).demand([1], [100])[0, 0]

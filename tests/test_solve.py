@@ -120,13 +120,15 @@ def test_a_loose_tolerance_stops_sooner_and_an_impossible_one_fails():
 
 
 @pytest.mark.parametrize("family", ["linear", "ces"])
+@pytest.mark.slow
 def test_many_more_goods_than_buyers(family):
     values, budgets, supply = draw(9, 8, 400)
     eq = jm.solve(jm.FisherMarket(FAMILIES[family](values), budgets, supply))
     assert reference.residual(MODELS[family](values), eq) < 1e-8
 
 
-@pytest.mark.parametrize("name", slow_unless(["household"], ["household", "jester"]))
+@pytest.mark.parametrize("name", ["household", "jester"])
+@pytest.mark.slow
 def test_real_valuations(name):
     values = jm.io.read_table(data("valuations", f"{name}.csv"), jm.io.Options(shift=10 * (name == "jester")))
     eq = jm.solve(jm.FisherMarket(jm.Linear(values)))
@@ -156,6 +158,7 @@ def test_exchange_economies_with_ces_traders():
         )
 
 
+@pytest.mark.slow
 def test_exchange_economies_with_linear_traders():
     for seed in range(20):
         values, endowments = draw(seed)[0], draw(seed + 100)[0] ** 8

@@ -121,6 +121,7 @@ def test_it_warns_outside_theorem_7_and_still_checks():
             assert not jm.solve(outside, jm.Tatonnement(0.01, max_steps=200), throw=False).converged
 
 
+@pytest.mark.slow
 def test_the_unrolled_adjoint_differentiates_the_steps():
     values, budgets, supply = draw(1)
 

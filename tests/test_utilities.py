@@ -60,6 +60,7 @@ def test_resource_allocation_values_any_bundle():
         )
 
 
+@pytest.mark.slow
 def test_resource_allocation_value_has_the_programs_derivative():
     values, bundle, step = draw(0)[0], draw(1)[0], 1e-6 * np.random.default_rng(0).normal(size=(M, N, 3))
     tangent = jax.jvp(lambda a: jm.ResourceAllocation(a, values[:, :3]).value(bundle), (recipes(values),), (step,))[1]
@@ -67,6 +68,7 @@ def test_resource_allocation_value_has_the_programs_derivative():
     assert_allclose(tangent, (up - down) / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_projected_gradient_demand_has_the_closed_forms_derivatives():
     point, tangents = draw(4), draw(5)
     found, exact = (

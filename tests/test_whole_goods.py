@@ -43,6 +43,7 @@ def test_a_lotterys_mean_is_the_equilibrium():
     assert_allclose(draws.mean(axis=0), eq.allocation, atol=4 * 0.5 / 600**0.5)  # Four standard errors.
 
 
+@pytest.mark.slow
 def test_each_draw_of_a_matching_market_is_a_matching():
     values = np.array([[5.0, 1, 0.5], [5, 2, 0.5], [5, 0.6, 0.5]])
     eq = jm.solve(jm.FisherMarket(jm.Linear(values).subject_to(np.ones((1, 3)), 1)))

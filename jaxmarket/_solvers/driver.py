@@ -105,16 +105,16 @@ def _run_constant(market: Market, method: Method, start: Start | None, trace_row
 @eqx.filter_jit
 def run_method(market: Market, method: Method, start: Start | None, trace_rows: int, skip: Flag | None) -> Result:
     """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
-    search = Search.of(market, method)
-    rounds = search.first(start, trace_rows, skip)
+    driver = Driver.of(market, method)
+    rounds = driver.first(start, trace_rows, skip)
     if method._fixed_length:
-        _, clock, only, flags = _certified(search.market, method, rounds.state, rounds.clock)
-        best = select(search.invalid, rounds.best, only)
-        return search.result(rounds._replace(clock=clock, best=best, cramped=flags.cramped))
-    return search.result(jax.lax.while_loop(lambda rounds: rounds.going, search.advanced, rounds))
+        _, clock, only, flags = _certified(driver.market, method, rounds.state, rounds.clock)
+        best = select(driver.invalid, rounds.best, only)
+        return driver.result(rounds._replace(clock=clock, best=best, cramped=flags.cramped))
+    return driver.result(jax.lax.while_loop(lambda rounds: rounds.going, driver.advanced, rounds))
 
 
-class Search(NamedTuple):
+class Driver(NamedTuple):
     """One method at work on one market. Start with `first`, go on with `advanced`, and end with `result`."""
 
     market: Market
@@ -122,9 +122,9 @@ class Search(NamedTuple):
     invalid: Flag
 
     @staticmethod
-    def of(market: Market, method: Method) -> "Search":
+    def of(market: Market, method: Method) -> "Driver":
         market = market._prepared()
-        return Search(market, method, is_invalid(market))
+        return Driver(market, method, is_invalid(market))
 
     def first(self, start: Start | None, trace_rows: int, skip: Flag | None, quorum: Count | None = None) -> Rounds:
         market, method, invalid = self

@@ -23,7 +23,7 @@ _CAUTION = 0.1  # While paths still come in. A barrier that falls faster leaves 
 _MOST_ROOM = 64
 
 
-class _Run(NamedTuple):
+class _Course(NamedTuple):
     """`goal` is the ambiguity at which to try the finish; `warm`, whether the point is an earlier equilibrium."""
 
     pool: Paths
@@ -49,10 +49,10 @@ class PathGeneration(Exact):
         assert room is not None
         return room
 
-    def _begin(self, market: Market, start: Start | None) -> _Run:
+    def _begin(self, market: Market, start: Start | None) -> _Course:
         pool, no, zero = Paths.empty(market, self._room(market)), jnp.bool_(False), jnp.zeros((), market.supply.dtype)
         point = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: pool.conditions(market).start(market.supply, zero)))
-        run = _Run(pool, point, zero, zero + clear_enough(zero), no, ~no, no, no)
+        run = _Course(pool, point, zero, zero + clear_enough(zero), no, ~no, no, no)
         anchor = start and start.anchor
         if anchor is None or not eqx.tree_equal(
             *jax.eval_shape(lambda: ((anchor.point, anchor.recipes), (point, (pool.sets,))))
@@ -60,15 +60,15 @@ class PathGeneration(Exact):
             return run
         return run._replace(pool=Paths(anchor.recipes[0]), point=anchor.point, warm=~no, anew=no, stuck=~no)  # pyright: ignore
 
-    def _set_out(self, market: Market, run: _Run) -> _Run:
+    def _set_out(self, market: Market, run: _Course) -> _Course:
         even = jnp.full_like(market.supply, 1 / market.shape[1])
         pool, cramped = Paths.seeded(market, even / market._clearing.units().goods, self._room(market))
         one, no = jnp.ones_like(run.barrier), jnp.bool_(False)
-        return _Run(
+        return _Course(
             pool, pool.conditions(market).start(even, one), one, one * clear_enough(one), no, no, cramped, cramped
         )
 
-    def _step(self, market: Market, run: _Run) -> tuple[tuple[_Run, Flag], Progress]:
+    def _step(self, market: Market, run: _Course) -> tuple[tuple[_Course, Flag], Progress]:
         pool, point, added, cramped = run.pool.widened(market, run.point, run.barrier, self._room(market))
         conditions = pool.conditions(market)
         move = predictor_corrector(
@@ -83,7 +83,7 @@ class PathGeneration(Exact):
         run = run._replace(pool=pool, point=point, barrier=barrier, stuck=stuck, cramped=cramped)
         return (run, ~stuck & (added | ~(error < run.goal))), Progress.single(error, conditions.unscaled(point.prices))
 
-    def _propose(self, market: Market, state: _Run, clock: Clock) -> tuple[_Run, Clock, Candidate]:
+    def _propose(self, market: Market, state: _Course, clock: Clock) -> tuple[_Course, Clock, Candidate]:
         run = jax.lax.cond(state.anew, lambda: self._set_out(market, state), lambda: state)
         (run, _), clock = clock.run(
             lambda each, _: self._step(market, each[0]), (run, ~run.stuck), lambda each: each[1]

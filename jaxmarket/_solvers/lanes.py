@@ -16,7 +16,7 @@ from .._numerics.arrays import select
 from .._types import Count, Flag
 from .base import Method
 from .clock import LANES
-from .driver import Rounds, Search
+from .driver import Driver, Rounds
 
 
 class _Lanes(NamedTuple):
@@ -36,12 +36,12 @@ def search_in_lanes(markets: Market, method: Method, width: int) -> Rounds:
         return jax.tree.map(lambda x: x.at[places].get(mode="clip"), markets)
 
     def advanced(market: Market, rounds: Rounds | None, fresh: Flag, idle: Flag) -> Rounds:
-        search, quorum = Search.of(market, method), jax.lax.psum((~idle).astype(jnp.int32), LANES) // 2 + 1
-        first = search.first(None, 0, idle, quorum)
+        driver, quorum = Driver.of(market, method), jax.lax.psum((~idle).astype(jnp.int32), LANES) // 2 + 1
+        first = driver.first(None, 0, idle, quorum)
         if rounds is None:
             return first
         rounds = select(fresh, first, rounds)
-        return search.advanced(rounds._replace(clock=rounds.clock._replace(quorum=quorum)))
+        return driver.advanced(rounds._replace(clock=rounds.clock._replace(quorum=quorum)))
 
     side_by_side = jax.vmap(advanced, axis_name=LANES)
 

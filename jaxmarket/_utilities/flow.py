@@ -25,6 +25,8 @@ from .._types import Count, GoodMask, PerGood, PerTrader, TraderMask
 from .networked import Networked, as_network
 from .registry import family
 
+_LEAST_WORK_FOR_PATHS = 8_000_000  # Products in a step by source. With fewer, solving by source is faster.
+
 
 @family("flow", from_table=False)
 class Flow(Networked):
@@ -154,8 +156,9 @@ class Flow(Networked):
 
 def _suits_paths(network: Network, sources: np.ndarray) -> bool:
     """Paths suit many traders, since each then needs few; and any market that would take a gigabyte by source."""
-    nodes, edges = network.num_nodes, network.num_edges
-    return sources.size >= max(200, edges // 2) or np.unique(sources).size * nodes * (5 * nodes + 3 * edges) > 2**27
+    nodes, edges, origins = network.num_nodes, network.num_edges, np.unique(sources).size
+    many = sources.size >= max(200, edges // 2) and origins * nodes * edges**2 >= _LEAST_WORK_FOR_PATHS
+    return many or origins * nodes * (5 * nodes + 3 * edges) > 2**27
 
 
 def _fewest_hops(network: Network, sources: np.ndarray, sinks: np.ndarray) -> tuple[int, int]:
