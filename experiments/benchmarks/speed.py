@@ -25,6 +25,12 @@ def _dense_residual(market: jm.Market, prices: np.ndarray, allocation: np.ndarra
     return float(jm.certify(market, prices, allocation).residual)
 
 
+def _price_error(market: jm.Market, prices: np.ndarray, _: np.ndarray) -> float:
+    """As a part of the largest certified price."""
+    exact = jax.jit(jm.solve)(market).prices
+    return float(np.abs(prices - exact).max() / exact.max())
+
+
 def _flow_residual(market: jm.Market, prices: np.ndarray, answer: tuple[np.ndarray, np.ndarray]) -> float:
     """A flow grouped by source has no bundles to certify, so this checks its rates and loads."""
     (rates, loads), supply, prices = answer, np.asarray(market.supply), np.maximum(prices, 0)
@@ -78,6 +84,7 @@ def resource_allocation(traders: int, goods: int, recipes_each: int) -> Row:
     return race(
         jm.FisherMarket(jm.ResourceAllocation(recipes, payoffs), budgets),
         lambda: peers.resource_allocation(recipes, payoffs, budgets),
+        _dense_residual if goods < 100 else _price_error,  # Valuing a peer's bundles would take many minutes.
     )
 
 
