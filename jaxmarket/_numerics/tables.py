@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._types import Allocation, Entries, PerGood, PerTrader, TraderMask
-from .arrays import dot, stored
+from .arrays import dot
 from .memory import require_memory
 
 _GRAM_CHUNK_ENTRIES = 2**22
@@ -70,12 +70,19 @@ class Dense(NamedTuple):
             column = scores.argmax(axis=1)
             return column, column, scores.max(axis=1) > floor
 
-        # XLA does not vectorise argmax. Unrolled over the goods, the search is one vector loop over the traders.
-        best, column = (jnp.full(traders, start, weights.dtype) for start in (floor, -1))
-        for good in range(goods):
-            offer = by_good[good] * weights[good]
-            column, best = jnp.where(offer > best, good, column), jnp.where(offer > best, offer, best)
-        found = stored(column.astype(jnp.int32))
+        def search() -> Int[Array, " traders"]:
+            best, column = (jnp.full(traders, start, weights.dtype) for start in (floor, -1))
+            for good in range(goods):
+                offer = by_good[good] * weights[good]
+                column, best = jnp.where(offer > best, good, column), jnp.where(offer > best, offer, best)
+            return column.astype(jnp.int32)
+
+        def once() -> Int[Array, " traders"]:
+            return jax.lax.cond(jnp.any(weights > 0), search, lambda: jnp.full(traders, -1, jnp.int32))
+
+        # XLA does not vectorise argmax. Unrolled over the goods, the search is one vector loop over the traders. On a
+        # CPU a branch keeps XLA from repeating it in every kernel that uses the result; on a GPU it would stall.
+        found = jax.lax.platform_dependent(cpu=once, default=search)
         column = jnp.maximum(found, 0)
         return column, column, found >= 0
 
