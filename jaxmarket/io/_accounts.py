@@ -111,7 +111,7 @@ def _refuse_doubtful_taxes(
 ) -> None:
     """A tax goes to consumers, and "Tax advice" pays wages."""
     for name in taxes:
-        if payees := [each for each in paid.index[paid[name] != 0] if each not in (*consumers, *taxes)]:
+        if payees := [each for each in paid.index if paid.at[each, name] != 0 and each not in (*consumers, *taxes)]:
             raise FileError(
                 f"{path}: {name!r} is named as a tax, but pays {payees[0]!r}, which is no consumer. List the taxes, "
                 "with it or without; or list the consumers."

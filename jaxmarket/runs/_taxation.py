@@ -23,7 +23,7 @@ _UNIFORM_STEPS = 12  # Newton's method in one rate, from 0.
 _LONGEST_MOVE = 0.1
 
 
-class _Descent(NamedTuple):
+class _Reform(NamedTuple):
     """`slope` is the gradient of welfare along the rates that keep the revenue, before the last `move`."""
 
     rates: Rates
@@ -45,7 +45,7 @@ def taxation_study(task: TaxationSection, economy: Any, solver: Chooser) -> Repo
         both = jnp.stack([eq.utilities.sum(), eq.tax_revenue / price_index(eq)]) / income
         return both, (both, eq)
 
-    def step(search: _Descent, number: Count) -> tuple[_Descent, tuple[Rates, Scalar, Scalar]]:
+    def step(search: _Reform, number: Count) -> tuple[_Reform, tuple[Rates, Scalar, Scalar]]:
         rates, uniform = search.rates + search.move, number < _UNIFORM_STEPS
         (by_welfare, by_revenue), ((welfare, revenue), eq) = jax.jacrev(outcomes, has_aux=True)(rates)
         raising = jnp.where(uniform, taxed, mobility * by_revenue)
@@ -56,13 +56,13 @@ def taxation_study(task: TaxationSection, economy: Any, solver: Chooser) -> Repo
         move = (task.revenue - revenue) * raising + jnp.where(uniform, 0, jnp.minimum(length, 100) * mobility * slope)
         move *= jnp.minimum(1, divide(_LONGEST_MOVE, jnp.abs(move).max(), 1.0))
         applied = eq.converged & jnp.isfinite(move).all()
-        onward = select(applied, _Descent(rates, move, slope, eq), search._replace(move=search.move / 2))
+        onward = select(applied, _Reform(rates, move, slope, eq), search._replace(move=search.move / 2))
         return onward, (rates, *jnp.where(applied, jnp.stack([100 * (welfare - 1), revenue]), jnp.nan))
 
     first = jnp.where(taxed, 0, sectors.output_taxes[:, 0])
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(outcomes, first)[1][1])
     numbers = jnp.arange(_UNIFORM_STEPS + task.steps + 1)
-    end, (rates, welfare, revenue) = jax.lax.scan(step, _Descent(first, 0 * first, 0 * first, blank), numbers)
+    end, (rates, welfare, revenue) = jax.lax.scan(step, _Reform(first, 0 * first, 0 * first, blank), numbers)
     # Rates that do not raise the revenue are no answer: it may be more than any taxes can raise.
     raised = jnp.abs(revenue / task.revenue - 1) < default_tolerance(revenue) ** 0.5
     loss = jnp.where(raised, -welfare, jnp.nan)
