@@ -19,9 +19,9 @@ def longest_axis_exchanged(compiled):
     return max((int(size) for size in re.findall(r"(?<=[\[,])\d+(?=[\d,]*\])", " ".join(shapes))), default=0)
 
 
-def assert_same(found, expected):
+def assert_same(found, expected, atol=1e-9):
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert_allclose(a, b, rtol=1e-9, atol=1e-9)
+        assert_allclose(a, b, rtol=1e-9, atol=atol)
 
 
 def traders():
@@ -38,12 +38,13 @@ def traders():
     compiled = slopes.lower(sharded).compile()
     assert longest_axis_exchanged(compiled) == 5
     (found, gradient), expected = compiled(sharded), slopes(whole)
-    assert_same((found, gradient.budgets[:1203]), (expected[0], expected[1].budgets))
+    assert_allclose(found, expected[0], rtol=1e-10)
+    assert_same(gradient.budgets[:1203], expected[1].budgets)
 
     prices = jax.jit(lambda market: jm.solve(market, jm.Tatonnement(0.1)).prices)
     compiled = prices.lower(sharded).compile()
     assert longest_axis_exchanged(compiled) == 5
-    assert_same(compiled(sharded), prices(whole))
+    assert_allclose(compiled(sharded), prices(whole), rtol=1e-9)
 
 
 def markets():
@@ -52,7 +53,8 @@ def markets():
         *(
             jax.value_and_grad(lambda m, d=devices: jm.solve_batch(m, devices=d).prices[:, 0].sum())(batch)
             for devices in (jax.devices(), None)
-        )
+        ),
+        atol=1e-10,
     )
 
 
