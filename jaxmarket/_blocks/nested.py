@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import constant, divide, dot, log, tangent_of
@@ -34,6 +35,13 @@ class ShareNest(eqx.Module):
     def columns(self, per_good: Allocation, per_nest: list[PerTrader]) -> Float[Array, "traders children"]:
         return jnp.column_stack([per_good[:, jnp.array(self.goods, int)], *per_nest])
 
+    def spread(self, own: Array, total: int) -> Array:
+        """From the first columns, for this nest's goods, to one for every good. A scatter would compile a loop."""
+        places = np.full(total, -1)
+        places[list(self.goods)] = range(len(self.goods))
+        zero = jnp.zeros_like(own[..., :1])
+        return jnp.concatenate([zero, own], axis=-1)[..., places + 1]
+
     def softened(self, sharpness: Scalar) -> "ShareNest":
         nests = tuple(nest.softened(sharpness) for nest in self.nests)
         return ShareNest(self.goods, nests, self.weights, limit(self.elasticity, sharpness))
@@ -44,7 +52,7 @@ class Spending(NamedTuple):
 
     log_cost: PerTrader
     shares: Allocation
-    children: Float[Array, "traders nests"]
+    own: Float[Array, "traders children"]
     below: list["Spending"]
 
 
@@ -60,9 +68,24 @@ def spend(nest: ShareNest, log_prices: Allocation) -> Spending:
     bend = jnp.minimum(constant(power)[:, None] * dearer, 40)
     log_cost += tangent_of((absent * dearer * divide(jnp.expm1(bend), bend, 1.0)).sum(axis=1))
     own = ces_shares(table, log_weights, absent, nest.elasticity, logs)
-    shares = jnp.zeros_like(log_prices).at[:, jnp.array(nest.goods, int)].set(own[:, :count])
+    shares = nest.spread(own, log_prices.shape[1])
     shares += sum(own[:, count + k, None] * child.shares for k, child in enumerate(below))
-    return Spending(jnp.where(nest.weights.max(axis=1) > 0, log_cost, 0), shares, own[:, count:], below)
+    return Spending(jnp.where(nest.weights.max(axis=1) > 0, log_cost, 0), shares, own, below)
+
+
+def _amounts(nest: ShareNest, spending: Spending, made: PerTrader, log_prices: Allocation) -> PerGood:
+    """The total of each good that goes into so much of a nest.
+
+    Budget shares would do, but their logarithms blur the proportions of a nest with elasticity 0, on whose last digits
+    the prices can depend. Here those come from the weights alone.
+    """
+    count, costs = len(nest.goods), [below.log_cost for below in spending.below]
+    cheapness = jnp.exp(spending.log_cost[:, None] - nest.columns(log_prices, costs))
+    flexible = jnp.where(spending.own > 0, spending.own * cheapness, 0)
+    needs = made[:, None] * jnp.where(nest.elasticity[:, None] == 0, nest.weights, flexible)
+    each = enumerate(zip(nest.nests, spending.below, strict=True))
+    inner = (_amounts(*below, needs[:, count + k], log_prices) for k, below in each)
+    return sum(inner, nest.spread(needs.sum(axis=0), log_prices.shape[1]))
 
 
 def substitution(
@@ -76,13 +99,14 @@ def substitution(
     pending = [(root, spending, money, jnp.full_like(money, 0 if compensated else 1))]
     while pending:
         nest, spending, money, outer_elasticity = pending.pop()
-        bought, weighing, goods = spending.shares / paid, spending.shares / prices[None], jnp.array(nest.goods, int)
-        diagonal = diagonal.at[goods].set((dot(money * nest.elasticity, bought) / prices)[goods])
+        bought, weighing = spending.shares / paid, spending.shares / prices[None]
+        own = np.isin(np.arange(prices.size), nest.goods)
+        diagonal = jnp.where(own, dot(money * nest.elasticity, bought) / prices, diagonal)
         products.append(
             Product(Dense(bought), (money * (nest.elasticity - outer_elasticity))[:, None] * bought, weighing)
         )
         for k, (child, below) in enumerate(zip(nest.nests, spending.below, strict=True)):
-            pending.append((child, below, money * spending.children[:, k], nest.elasticity))
+            pending.append((child, below, money * spending.own[:, len(nest.goods) + k], nest.elasticity))
     return PriceMatrix(diagonal, tuple(products))
 
 
@@ -96,9 +120,9 @@ class NestedBlock(ElasticBlock):
         return jnp.maximum(elasticities, jnp.minimum(divide(1, elasticities, jnp.inf), 1e3)).max()
 
     def substituted(self, alone: bool) -> Allocation:
-        where = jnp.zeros(self.table.shape, bool)
+        where, goods = jnp.zeros(self.table.shape, bool), np.arange(self.table.shape[1])
         for nest in self.root.walk():
-            where = where.at[:, jnp.array(nest.goods, int)].set(nest.elasticity[:, None] > 0)
+            where |= np.isin(goods, nest.goods)[None] & (nest.elasticity[:, None] > 0)
         everywhere = jnp.stack([nest.elasticity > 0 for nest in self.root.walk()]).all(axis=0)
         return where & (self.units.funded & (everywhere | (not alone)))[:, None]
 
@@ -107,12 +131,19 @@ class NestedBlock(ElasticBlock):
             jnp.where(self.sharpness < jax.lax.stop_gradient(self.stiffness), self.sharpness, jnp.inf)
         )
 
+    def _log_prices(self, prices: PerGood) -> Allocation:
+        return jnp.broadcast_to(jnp.log(prices) - jnp.log(self.units.goods), self.table.shape)
+
     def _spend(self, prices: PerGood) -> Spending:
-        log_prices = jnp.log(prices) - jnp.log(self.units.goods)
-        return spend(self._softened_root(), jnp.broadcast_to(log_prices, self.table.shape))
+        return spend(self._softened_root(), self._log_prices(prices))
 
     def shares(self, prices: PerGood) -> Allocation:
         return self._spend(prices).shares
+
+    def _bought(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        spending = self._spend(prices)
+        made = incomes * jnp.exp(-spending.log_cost)
+        return _amounts(self._softened_root(), spending, made, self._log_prices(prices)) / self.units.goods
 
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
         return substitution(self._softened_root(), self._spend(prices), incomes, False, prices[None], prices)

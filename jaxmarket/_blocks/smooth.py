@@ -68,8 +68,12 @@ class ShareBlock(SmoothBlock):
         return self.table.sum_columns(self._spending(positive(prices), incomes)[1])
 
     def demand(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        revenue = constant(self.table.dot_columns(self.shares(prices), incomes))  # Faster than the masked sum.
-        return (revenue + tangent_of(self.table.sum_columns(self._spending(prices, incomes)[0]))) / prices
+        spent = self.table.sum_columns(self._spending(prices, incomes)[0])
+        return constant(self._bought(prices, incomes)) + tangent_of(spent / prices)
+
+    def _bought(self, prices: PerGood, incomes: PerTrader) -> PerGood:
+        """The value of `demand`, which is quicker without the mask that its derivatives need."""
+        return self.table.dot_columns(self.shares(prices), incomes) / prices
 
     def substituted(self, alone: bool) -> Entries:
         """Where a trader trades a good off against some others; or against all, which pins its price down `alone`."""

@@ -95,6 +95,11 @@ def _reduced(pair: _Marked, axes: tuple[int, ...]) -> _Marked:
     return jax.lax.reduce(pair, (jnp.zeros((), pair[0].dtype), False), _larger, axes)
 
 
+def sums(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
+    """Each array's sum. One reduction over them all compiles as one kernel, and not several for each."""
+    return jax.lax.reduce(arrays, (jnp.zeros((), arrays[0].dtype),) * len(arrays), add, tuple(range(arrays[0].ndim)))
+
+
 def stored(x: Array) -> Array:
     """The same, but on a CPU worked out once. XLA would repeat the work in each kernel, and each row, that uses it.
 

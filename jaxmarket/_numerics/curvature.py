@@ -26,9 +26,14 @@ def row_sums(x: Allocation) -> Column:
 
 def slopes(value: Value, x: Allocation) -> Allocation:
     """NaN outside the function's domain, where a formula's derivative may go on, as a logarithm's does."""
-    with jax.default_matmul_precision("highest"):  # A user's own derivative rules are traced only now.
+
+    @jax.jit  # So that `doubled` can leave it as it is.
+    def gradient(x: Allocation) -> Allocation:
         height, pull_back = jax.vjp(value, x)
         return jnp.where(jnp.isnan(height)[:, None], jnp.nan, pull_back(jnp.ones_like(height))[0])
+
+    with jax.default_matmul_precision("highest"):  # A user's own derivative rules are traced only now.
+        return gradient(x)
 
 
 def within_domain(

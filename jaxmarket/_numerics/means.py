@@ -1,5 +1,6 @@
 """Weighted power means in the log domain, accurate for exponents from very negative, through zero, to very large."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,8 @@ def _over_argument(
     """`function(x) / x`, by its Taylor series close to 0."""
     close = jnp.abs(x) < 1e-3
     safe = jnp.where(close, 1, x)
-    return jnp.where(close, jnp.polyval(jnp.array(series[::-1], x.dtype), x), function(safe) / safe)
+    near = functools.reduce(lambda total, term: total * x + term, series[::-1])  # `polyval` would compile a loop.
+    return jnp.where(close, near, function(safe) / safe)
 
 
 def _careful(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._types import Count, Flag, Scalar
-from .arrays import add, is_double
+from .arrays import add, is_double, sums
 
 T = TypeVar("T")
 Linear = Callable[[T], T]
@@ -91,11 +91,6 @@ def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[
 
 
 def _norms(*trees: Any) -> list[Scalar]:
-    """Each tree's sum of absolute values. One reduction over all the trees compiles as one kernel, and not several."""
-
-    def sums(*leaves: jax.Array) -> Any:
-        zeros, axes = (jnp.zeros((), leaves[0].dtype),) * len(leaves), tuple(range(leaves[0].ndim))
-        return jax.lax.reduce(tuple(map(jnp.abs, leaves)), zeros, add, axes)
-
-    each = (sums(*leaves) for leaves in zip(*map(jax.tree.leaves, trees), strict=True))
+    """Each tree's sum of absolute values."""
+    each = (sums(*map(jnp.abs, leaves)) for leaves in zip(*map(jax.tree.leaves, trees), strict=True))
     return [functools.reduce(jnp.add, own) for own in zip(*each, strict=True)]

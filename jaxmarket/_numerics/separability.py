@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .._types import Allocation, PerTrader
+from .programs import called_program
 
 
 class Structure(enum.Enum):
@@ -44,7 +45,6 @@ _ENTRYWISE = _LINEAR | {
     *("logistic", "tanh", "sinh", "cosh", "asinh", "atan", "sin", "cos", "erf", "erfc", "lgamma", "digamma"),
     *("abs", "max", "min", "clamp", "select_n"),
 }
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
 def structure_of(value: Callable[[Allocation], PerTrader], like: Allocation) -> Structure:
@@ -64,9 +64,8 @@ def _follow(program: Jaxpr, inputs: Sequence[_Kind], traders: int) -> list[_Kind
         kinds, name = read(equation.invars), equation.primitive.name
         if name in ("stop_gradient", "sign") or not any(kinds):
             continue
-        if name in _CALLS:
-            inner = next(p for p in equation.params.values() if isinstance(p, Jaxpr | ClosedJaxpr))
-            found = _follow(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner, kinds, traders)
+        if (inner := called_program(equation)) is not None:
+            found = _follow(inner.jaxpr, kinds, traders)
         else:
             found = [_GENERAL if _GENERAL in kinds else _result(equation, kinds)] * len(equation.outvars)
         for variable, kind in zip(equation.outvars, found, strict=True):

@@ -38,6 +38,10 @@ class Pool(eqx.Module):
         """Those of the market that is restricted to the pool."""
         return Conditions.of(market)
 
+    def restated(self, market: Market) -> Conditions:
+        """The same, from the market's own numbers and no rounded ones that the pool keeps."""
+        return self.conditions(market)
+
     def refill(self, market: Market, conditions: Conditions, point: Point) -> Refill:
         return Refill(self)
 

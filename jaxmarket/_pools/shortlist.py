@@ -129,6 +129,9 @@ class Shortlist(Pool):
         clearing = Budgets(market.supply, shares * units.money, self.whole.clearing.floors)
         return Conditions.assembled(clearing, units._replace(shares=shares), blocks)
 
+    def restated(self, market: Market) -> Conditions:
+        return Shortlist(Conditions.of(market), self.verdict, self.refills).conditions(market)
+
     def refill(self, market: Market, conditions: Conditions, point: Point) -> Refill:
         menu, (choice, doubtful) = _menu(self.whole), self.verdict
         saving = worst(menu.loss(choice, point.prices).at[doubtful].set(0))

@@ -12,9 +12,11 @@ from .._numerics.arrays import add, divide, is_double, worst
 from .._pools.base import Pool
 from .._types import Count, Flag, PerGood, Scalar
 from .base import Candidate
+from .flat_directions import leaning, whole_step
 from .steps import hidden_errors
 
-_MAX_STEPS = 12
+_MAX_STEPS = 12  # Since the last pivot.
+_MAX_PIVOTS = 200
 
 
 class Finish(NamedTuple):
@@ -27,10 +29,12 @@ class Finish(NamedTuple):
 
 class _Attempt(NamedTuple):
     point: Point
+    vertex: Vertex
     defect: Scalar
     errors: PerGood
     start_errors: PerGood
     steps: Count
+    straight: Count  # The steps since the last pivot.
     going: Flag
 
 
@@ -39,19 +43,22 @@ def clear_enough(like: Any) -> float:
     return 1e-4 if is_double(like) else 1e-2
 
 
-def finish(conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, allowed: Count) -> Finish:
+def finish(
+    market: Market, pool: Pool, conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, allowed: Count
+) -> Finish:
     """Semismooth Newton steps from a point of ambiguity `unclear`. Each step takes the nearest vertex anew."""
     exact, still = (1e-10, 1e-7) if is_double(start.prices) else (1e-4, 1e-4)
 
     def step(state: _Attempt) -> _Attempt:
-        point, before, _, start_errors, count, _ = state
-        vertex = conditions.vertex(point, sizes)
-        solve, residual = conditions.linearize(point, vertex, sizes), conditions.residual(point, vertex)
-        correction = solve(residual)
+        point, vertex, before, _, start_errors, count, straight, _ = state
+        solve = conditions.linearize(point, vertex, sizes)
+        correction, unresolved, pivoted = whole_step(
+            conditions, lambda: pool.restated(market), solve, point, vertex, sizes
+        )
         point = add(point, correction, -1)
         ambiguity, errors = conditions.ambiguity(point, sizes), jnp.abs(correction.prices)
         defect = worst(ambiguity / exact, errors / sizes[1][-1] / still)
-        errors += ambiguity * jnp.abs(point.prices)  # A wrong structure can be solved exactly too.
+        errors += unresolved + ambiguity * jnp.abs(point.prices)  # A wrong structure can be solved exactly too.
         hidden = hidden_errors(conditions, solve, state.point)
         errors += hidden
         if not conditions.block.traits.linear:
@@ -60,22 +67,25 @@ def finish(conditions: Conditions, start: Point, sizes: Sizes, unclear: Scalar, 
             each = zip(vertex.active, correction.quantities, point.quantities, strict=True)
             moves = worst(*(jnp.where(active, jnp.abs(divide(move, amount)), 0) for active, move, amount in each))
             defect = worst(defect, moves / still**0.5, jnp.where(count == 0, 2, 0).astype(moves.dtype))
-        promising = ((defect < before / 2) | (count < 4)) & (defect < 1e3 / exact)
+        straight = jnp.where(pivoted & (count < _MAX_PIVOTS), 0, straight + 1)
+        promising = ((defect < before / 2) | (straight < 5)) & (defect < 1e3 / exact)
         vague = worst(relative_errors(conditions.clearing, *map(conditions.unscaled, (point.prices, errors))))
         unfinished = (defect > 1) | (vague > price_tolerance(errors))
-        going = unfinished & promising & (count + 1 < jnp.minimum(allowed, _MAX_STEPS))
+        going = unfinished & promising & (count + 1 < allowed) & (straight < _MAX_STEPS)
         # The start is as good as any later point and the way there; or as its own ambiguity and first step say.
         distance = jnp.abs(point.prices - start.prices)
         start_errors = jnp.fmin(
-            jnp.where(count == 0, 2 * distance + hidden + unclear * start.prices, start_errors), errors + distance
+            jnp.where(count == 0, 2 * distance + hidden + unresolved + unclear * start.prices, start_errors),
+            errors + distance,
         )
-        return _Attempt(point, defect, errors, start_errors, count + 1, going)
+        vertex = conditions.vertex(leaning(point, vertex, sizes, pivoted), sizes)
+        return _Attempt(point, vertex, defect, errors, start_errors, count + 1, straight, going)
 
     unknown = jnp.full_like(start.prices, jnp.inf)
-    first = _Attempt(start, unknown[0], unknown, unknown, jnp.int32(0), allowed > 0)
+    none = jnp.int32(0)
+    first = _Attempt(start, conditions.vertex(start, sizes), unknown[0], unknown, unknown, none, none, allowed > 0)
     end = jax.lax.while_loop(lambda state: state.going, step, first)
-    point = _snapped(conditions, end.point, conditions.vertex(end.point, sizes))
-    return Finish(point, end.defect <= 1, end.steps, end.errors, end.start_errors)
+    return Finish(_snapped(conditions, end.point, end.vertex), end.defect <= 1, end.steps, end.errors, end.start_errors)
 
 
 def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:

@@ -91,7 +91,7 @@ class PathGeneration(Exact):
         conditions = run.pool.conditions(market)
         sizes = conditions.sizes(run.point)
         ambiguity = conditions.ambiguity(run.point, sizes)
-        finished = finish(conditions, run.point, sizes, ambiguity, clock.left)
+        finished = finish(market, run.pool, conditions, run.point, sizes, ambiguity, clock.left)
         # Far along the path, the interior point is as good as a finish that the certificate has refused.
         last = run.goal < clear_enough(ambiguity) ** 2.2
         exact = finished.exact & ~(last & ~run.warm)

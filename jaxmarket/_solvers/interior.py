@@ -96,7 +96,7 @@ class InteriorPoint(Exact):
         ambiguity = conditions.ambiguity(position.point, sizes)
         ready = (goal <= clear) & (True if self.tol is None else position.stuck | (ambiguity < goal))
         ready = ready if paused is None else ready & ~paused
-        finished = finish(conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
+        finished = finish(market, pool, conditions, position.point, sizes, ambiguity, jnp.where(ready, clock.left, 0))
         exact = finished.exact & finishing
         candidate = offered(market, pool, conditions, position.point, sizes, finished, exact, position.errors)
         point = jax.lax.cond(exact, lambda: finished.point, lambda: position.point)

@@ -1,0 +1,149 @@
+"""Newton's whole step at a vertex, where prices may be unique only barely, or not at all.
+
+The factors hold a proximal term, so their step falls short along a direction in which demand hardly answers prices.
+Taken at its word, it would pass prices that are far off. Rounds of refinement show such a direction as a remainder that
+does not shrink, and conjugate gradients then follow it: to its end, or until a price or an amount vanishes. Where
+prices are truly not unique no remainder is left, provided that the residual is more exact than the data.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._certificate import price_tolerance
+from .._conditions import Conditions, Point, Sizes, Vertex
+from .._numerics.arrays import add, epsilon, is_double, select, sums, worst
+from .._numerics.doubled import doubled
+from .._types import Count, Flag, PerGood, Scalar
+from .steps import Solve
+
+_MOST_ROUNDS = 40
+_NEAR = 0.03  # A longer plain step may change the vertex, and is taken as it is.
+_OVERSHOOT = 1e-3  # The part of its size by which a variable may pass zero, so that the next vertex is clear.
+
+
+class _Precision(NamedTuple):
+    """What one floating-point type can tell apart.
+
+    Attributes:
+        drift: The relative change in prices that a unit of surplus makes along a flat direction.
+        tie: A surplus that doubled precision cannot tell from none.
+        noise: The part of a step that its own rounding may leave as a remainder.
+    """
+
+    drift: float
+    tie: float
+    noise: float
+
+
+_SINGLE, _DOUBLE = _Precision(500, 1e-12, 1e-3), _Precision(1e5, 1e-24, 1e-9)
+
+
+class WholeStep(NamedTuple):
+    """`unresolved` bounds what is left to correct in each price; `pivoted` says that the vertex must change."""
+
+    correction: Point
+    unresolved: PerGood | float = 0.0
+    pivoted: Flag | bool = False
+
+
+class _Search(NamedTuple):
+    """`square` is the remainder's squared length. `steady` holds from the first round that did not shrink it."""
+
+    total: Point
+    unmet: Point
+    remainder: Point
+    direction: Point
+    square: Scalar
+    rounds: Count
+    steady: Flag
+    pivoted: Flag
+    going: Flag
+
+
+def whole_step(
+    conditions: Conditions, restated: Callable[[], Conditions], solve: Solve, point: Point, vertex: Vertex, sizes: Sizes
+) -> WholeStep:
+    """`solve` is the conditions' linearisation. `restated` forms them anew from the market's own numbers."""
+    if conditions.block.traits.unique_prices:
+        return WholeStep(solve(conditions.residual(point, vertex)))
+    size, (drift, tie, _) = _price_sizes(point, sizes), _DOUBLE if is_double(point.prices) else _SINGLE
+    residual, jacobian = jax.linearize(lambda point: conditions.residual(point, vertex), point)
+
+    def shortage(correction: Point, margin: float) -> Flag:
+        """Whether it leaves some amount in use under this part of its size. Without that one, prices may be freer."""
+        each = zip(vertex.active, point.quantities, correction.quantities, sizes[0], strict=True)
+        return worst(*(jnp.where(active, margin - (q - move) / own, 0) for active, q, move, own in each)) > 0
+
+    # Two surpluses in no order show whether any direction is flat. One alone might be at right angles to it.
+    zero, waves = jax.tree.map(jnp.zeros_like, point), np.sin(np.arange(1, 2 * size.size + 1) ** 2).reshape(2, -1)
+    answers = jax.vmap(lambda wave: solve(zero._replace(prices=wave)).prices / size)(jnp.asarray(waves, size.dtype))
+    plain = solve(residual)
+    needed = (worst(jnp.abs(answers)) > drift / 100) | shortage(plain, 100 * epsilon(size))
+    needed &= worst(jnp.abs(plain.prices / size)) < _NEAR
+
+    residual = jax.lax.cond(needed, lambda: doubled(lambda: restated().residual(point, vertex)), lambda: residual)
+    end = _search(jacobian, solve, residual, point, sizes, needed)
+    correction = select(needed, add(end.total, end.remainder), plain)
+    pivoted = end.pivoted | (needed & shortage(correction, -tie))
+    left = jnp.where(end.square > (drift * tie) ** 2, jnp.abs(end.remainder.prices) / (drift * tie), 0)
+    return WholeStep(correction, jnp.where(pivoted, size, jnp.minimum(left * price_tolerance(size), size)), end.pivoted)
+
+
+def leaning(point: Point, vertex: Vertex, sizes: Sizes, pivoted: Flag | bool) -> Point:
+    """After a pivot, nudged towards its vertex, so that only the pairs which passed zero change sides.
+
+    Where both sides of a pair are zero, rounding would otherwise undo each pivot at the next.
+    """
+    if pivoted is False:
+        return point
+    each = zip(vertex.active, point.quantities, point.slacks, *sizes, strict=True)
+    margin = _OVERSHOOT / 10
+    nudged = (
+        (jnp.where(pivoted & active, q + margin * a, q), jnp.where(pivoted & ~active, s + margin * b, s))
+        for active, q, s, a, b in each
+    )
+    quantities, slacks = zip(*nudged, strict=True)
+    return point._replace(quantities=quantities, slacks=slacks)
+
+
+def _price_sizes(point: Point, sizes: Sizes) -> PerGood:
+    return jnp.maximum(sizes[1][-1], point.prices)
+
+
+def _search(jacobian: Solve, solve: Solve, residual: Point, point: Point, sizes: Sizes, needed: Flag) -> _Search:
+    """Steihaug's conjugate gradients, after plain rounds. Lengths are measured in the prices alone."""
+    size, (drift, tie, noise) = _price_sizes(point, sizes), _DOUBLE if is_double(point.prices) else _SINGLE
+
+    def advance(state: _Search) -> _Search:
+        total, unmet, remainder, direction, square, rounds, steady, _, _ = state
+        # A plain round solves afresh for what is unmet, so that the last solve's rounding cannot pass for a drift.
+        # Along a steady direction that would hide the curvature, which is then solved for alone.
+        effect = jacobian(direction)
+        unmet = add(unmet, effect, -1)
+        image = solve(select(steady, effect, unmet))
+        (curvature,) = sums(direction.prices / size * image.prices / size)
+        reach = _reach(add(point, total, -1), direction, sizes)
+        pivoted = steady & (curvature * reach < square)
+        length = jnp.where(pivoted, reach, jnp.where(steady, square / curvature, 1))
+        total, remainder = add(total, direction, length), select(steady, add(remainder, image, -length), image)
+        left, done = sums((remainder.prices / size) ** 2, (total.prices / size) ** 2)
+        direction = add(remainder, direction, jnp.where(steady, left / square, 0))
+        going = (left > jnp.maximum((drift * tie) ** 2, noise**2 * done)) & ~pivoted & (rounds < _MOST_ROUNDS)
+        steady |= (rounds > 1) & (left > square / 4)
+        return _Search(total, unmet, remainder, direction, left, rounds + 1, steady, pivoted, going)
+
+    zero, no = jax.tree.map(jnp.zeros_like, point), jnp.bool_(False)
+    first = _Search(zero, residual, zero, zero, zero.prices[0], jnp.int32(0), no, no, needed)
+    return jax.lax.while_loop(lambda state: state.going, advance, first)
+
+
+def _reach(point: Point, direction: Point, sizes: Sizes) -> Scalar:
+    """How many times the direction can be taken away before a variable passes zero, or a price doubles."""
+    variables, moves = ((*each.quantities, *each.slacks) for each in (point, direction))
+    each = zip(variables, moves, (*sizes[0], *sizes[1]), strict=True)
+    falls = (move / (jnp.maximum(x, 0) + _OVERSHOOT * size) for x, move, size in each)
+    return 1 / worst(*falls, -direction.prices / _price_sizes(point, sizes))
