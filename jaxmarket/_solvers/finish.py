@@ -12,7 +12,7 @@ from .._numerics.arrays import add, divide, is_double, worst
 from .._pools.base import Pool
 from .._types import Count, Flag, PerGood, Scalar
 from .base import Candidate
-from .flat_directions import leaning, whole_step
+from .flat_directions import next_vertex, whole_step
 from .steps import hidden_errors
 
 _MAX_STEPS = 12  # Since the last pivot.
@@ -68,7 +68,7 @@ def finish(
             moves = worst(*(jnp.where(active, jnp.abs(divide(move, amount)), 0) for active, move, amount in each))
             defect = worst(defect, moves / still**0.5, jnp.where(count == 0, 2, 0).astype(moves.dtype))
         straight = jnp.where(pivoted & (count < _MAX_PIVOTS), 0, straight + 1)
-        promising = ((defect < before / 2) | (straight < 5)) & (defect < 1e3 / exact)
+        promising = ((defect < before / 2) | (straight < 5) | (defect <= 1)) & (defect < 1e3 / exact)
         vague = worst(relative_errors(conditions.clearing, *map(conditions.unscaled, (point.prices, errors))))
         unfinished = (defect > 1) | (vague > price_tolerance(errors))
         going = unfinished & promising & (count + 1 < allowed) & (straight < _MAX_STEPS)
@@ -78,7 +78,7 @@ def finish(
             jnp.where(count == 0, 2 * distance + hidden + unresolved + unclear * start.prices, start_errors),
             errors + distance,
         )
-        vertex = conditions.vertex(leaning(point, vertex, sizes, pivoted), sizes)
+        vertex = next_vertex(conditions, point, vertex, sizes, pivoted)
         return _Attempt(point, vertex, defect, errors, start_errors, count + 1, straight, going)
 
     unknown = jnp.full_like(start.prices, jnp.inf)

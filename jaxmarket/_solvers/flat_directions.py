@@ -93,21 +93,23 @@ def whole_step(
     return WholeStep(correction, jnp.where(pivoted, size, jnp.minimum(left * price_tolerance(size), size)), end.pivoted)
 
 
-def leaning(point: Point, vertex: Vertex, sizes: Sizes, pivoted: Flag | bool) -> Point:
-    """After a pivot, nudged towards its vertex, so that only the pairs which passed zero change sides.
+def next_vertex(conditions: Conditions, point: Point, vertex: Vertex, sizes: Sizes, pivoted: Flag | bool) -> Vertex:
+    """The nearest to the point that a whole step has reached, except that pairs at zero on both sides keep their side.
 
-    Where both sides of a pair are zero, rounding would otherwise undo each pivot at the next.
+    Rounding would otherwise undo each change of the vertex at the next step. After a pivot, amounts are rough too.
     """
-    if pivoted is False:
-        return point
-    each = zip(vertex.active, point.quantities, point.slacks, *sizes, strict=True)
-    margin = _OVERSHOOT / 10
+    if conditions.block.traits.unique_prices:
+        return conditions.vertex(point, sizes)
+    each, rough = zip(vertex.active, point.quantities, point.slacks, *sizes, strict=True), _OVERSHOOT / 10
     nudged = (
-        (jnp.where(pivoted & active, q + margin * a, q), jnp.where(pivoted & ~active, s + margin * b, s))
+        (
+            jnp.where(pivoted & active, q + rough * a, q),
+            jnp.where(active, s, s + jnp.where(pivoted, rough * b, 10 * epsilon(b) * b)),
+        )
         for active, q, s, a, b in each
     )
     quantities, slacks = zip(*nudged, strict=True)
-    return point._replace(quantities=quantities, slacks=slacks)
+    return conditions.vertex(point._replace(quantities=quantities, slacks=slacks), sizes)
 
 
 def _price_sizes(point: Point, sizes: Sizes) -> PerGood:
