@@ -12,11 +12,23 @@ from .._numerics.arrays import add, divide, is_double, worst
 from .._pools.base import Pool
 from .._types import Count, Flag, PerGood, Scalar
 from .base import Candidate
-from .flat_directions import next_vertex, whole_step
+from .flat_directions import OVERSHOOT, next_vertex, whole_step
 from .steps import hidden_errors
 
 _MAX_STEPS = 12  # Since the last pivot.
 _MAX_PIVOTS = 200
+
+
+class Hindsight(NamedTuple):
+    """What the finish learns of the prices that it started from.
+
+    Attributes:
+        errors: An estimate; inf if it took no step.
+        drift: How far pivots took them. The path's own estimate is blind to that, and may not undercut it.
+    """
+
+    errors: PerGood
+    drift: PerGood
 
 
 class Finish(NamedTuple):
@@ -24,7 +36,7 @@ class Finish(NamedTuple):
     exact: Flag
     steps: Count
     errors: PerGood  # In its prices; inf if it took no step.
-    start_errors: PerGood  # In the prices that it started from.
+    start: Hindsight
 
 
 class _Attempt(NamedTuple):
@@ -32,7 +44,7 @@ class _Attempt(NamedTuple):
     vertex: Vertex
     defect: Scalar
     errors: PerGood
-    start_errors: PerGood
+    start: Hindsight
     steps: Count
     straight: Count  # The steps since the last pivot.
     going: Flag
@@ -50,42 +62,49 @@ def finish(
     exact, still = (1e-10, 1e-7) if is_double(start.prices) else (1e-4, 1e-4)
 
     def step(state: _Attempt) -> _Attempt:
-        point, vertex, before, _, start_errors, count, straight, _ = state
-        solve = conditions.linearize(point, vertex, sizes)
+        vertex, first = state.vertex, state.steps == 0
+        solve = conditions.linearize(state.point, vertex, sizes)
         correction, unresolved, pivoted = whole_step(
-            conditions, lambda: pool.restated(market), solve, point, vertex, sizes
+            conditions, lambda: pool.restated(market), solve, state.point, vertex, sizes
         )
-        point = add(point, correction, -1)
-        ambiguity, errors = conditions.ambiguity(point, sizes), jnp.abs(correction.prices)
-        defect = worst(ambiguity / exact, errors / sizes[1][-1] / still)
-        errors += unresolved + ambiguity * jnp.abs(point.prices)  # A wrong structure can be solved exactly too.
-        hidden = hidden_errors(conditions, solve, state.point)
-        errors += hidden
+        point = add(state.point, correction, -1)
+        ambiguity, unseen = (
+            conditions.ambiguity(point, sizes),
+            unresolved + hidden_errors(conditions, solve, state.point),
+        )
+        # A wrong structure can be solved exactly too, so its ambiguity counts.
+        errors = jnp.abs(correction.prices) + unseen + ambiguity * jnp.abs(point.prices)
+        defect = worst(ambiguity / exact, jnp.abs(correction.prices) / sizes[1][-1] / still)
         if not conditions.block.traits.linear:
             # Where a slope is infinite at zero, a tiny amount can be far off while prices stand still; and only a
             # second step can see that slope at an amount that the first has zeroed.
             each = zip(vertex.active, correction.quantities, point.quantities, strict=True)
             moves = worst(*(jnp.where(active, jnp.abs(divide(move, amount)), 0) for active, move, amount in each))
-            defect = worst(defect, moves / still**0.5, jnp.where(count == 0, 2, 0).astype(moves.dtype))
-        straight = jnp.where(pivoted & (count < _MAX_PIVOTS), 0, straight + 1)
-        promising = ((defect < before / 2) | (straight < 5) | (defect <= 1)) & (defect < 1e3 / exact)
+            defect = worst(defect, moves / still**0.5, jnp.where(first, 2, 0).astype(moves.dtype))
+
+        steps, straight = state.steps + 1, jnp.where(pivoted & (state.steps < _MAX_PIVOTS), 0, state.straight + 1)
+        promising = ((defect < state.defect / 2) | (straight < 5) | (defect <= 1)) & (defect < 1e3 / exact)
         vague = worst(relative_errors(conditions.clearing, *map(conditions.unscaled, (point.prices, errors))))
         unfinished = (defect > 1) | (vague > price_tolerance(errors))
-        going = unfinished & promising & (count + 1 < allowed) & (straight < _MAX_STEPS)
+        going = unfinished & promising & (steps < allowed) & (straight < _MAX_STEPS)
+
         # The start is as good as any later point and the way there; or as its own ambiguity and first step say.
-        distance = jnp.abs(point.prices - start.prices)
-        start_errors = jnp.fmin(
-            jnp.where(count == 0, 2 * distance + hidden + unresolved + unclear * start.prices, start_errors),
-            errors + distance,
+        distance, sound = jnp.abs(point.prices - start.prices), first | (ambiguity < 10 * OVERSHOOT)
+        known = jnp.where(first, 2 * distance + unseen + unclear * start.prices, state.start.errors)
+        hindsight = Hindsight(
+            jnp.fmin(known, errors + distance), jnp.fmax(state.start.drift, jnp.where(pivoted & sound, distance, 0))
         )
         vertex = next_vertex(conditions, point, vertex, sizes, pivoted)
-        return _Attempt(point, vertex, defect, errors, start_errors, count + 1, straight, going)
+        return _Attempt(point, vertex, defect, errors, hindsight, steps, straight, going)
 
-    unknown = jnp.full_like(start.prices, jnp.inf)
-    none = jnp.int32(0)
-    first = _Attempt(start, conditions.vertex(start, sizes), unknown[0], unknown, unknown, none, none, allowed > 0)
-    end = jax.lax.while_loop(lambda state: state.going, step, first)
-    return Finish(_snapped(conditions, end.point, end.vertex), end.defect <= 1, end.steps, end.errors, end.start_errors)
+    unknown, none = jnp.full_like(start.prices, jnp.inf), jnp.int32(0)
+    vertex, hindsight = conditions.vertex(start, sizes), Hindsight(unknown, jnp.zeros_like(unknown))
+    end = jax.lax.while_loop(
+        lambda state: state.going,
+        step,
+        _Attempt(start, vertex, unknown[0], unknown, hindsight, none, none, allowed > 0),
+    )
+    return Finish(_snapped(conditions, end.point, end.vertex), end.defect <= 1, end.steps, end.errors, end.start)
 
 
 def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:
@@ -114,5 +133,6 @@ def offered(
     point = point._replace(prices=jnp.where(used, point.prices, conditions.floors))
     prices, plan, anchor = pool.answer(conditions, point, conditions.vertex(point, sizes))
     plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
-    errors = jnp.where(used, jnp.where(exact, finished.errors, jnp.fmin(finished.start_errors, errors)), 0)
+    errors = jnp.fmin(finished.start.errors, jnp.maximum(errors, finished.start.drift))
+    errors = jnp.where(used, jnp.where(exact, finished.errors, errors), 0)
     return Candidate(prices, plan, anchor, steps=finished.steps, errors=conditions.unscaled(errors))

@@ -21,8 +21,8 @@ from .._types import Count, Flag, PerGood, Scalar
 from .steps import Solve
 
 _MOST_ROUNDS = 40
-_NEAR = 0.03  # A longer plain step may change the vertex, and is taken as it is.
-_OVERSHOOT = 1e-3  # The part of its size by which a variable may pass zero, so that the next vertex is clear.
+_NEAR = 0.03  # A longer plain step that changes the vertex is taken as it is.
+OVERSHOOT = 1e-3  # The part of its size by which a variable may pass zero, so that the next vertex is clear.
 
 
 class _Precision(NamedTuple):
@@ -83,11 +83,11 @@ def whole_step(
     answers = jax.vmap(lambda wave: solve(zero._replace(prices=wave)).prices / size)(jnp.asarray(waves, size.dtype))
     plain = solve(residual)
     needed = (worst(jnp.abs(answers)) > drift / 100) | shortage(plain, 100 * epsilon(size))
-    needed &= worst(jnp.abs(plain.prices / size)) < _NEAR
+    needed &= (worst(jnp.abs(plain.prices / size)) < _NEAR) | (_reach(point, plain, sizes) > 1)
 
     residual = jax.lax.cond(needed, lambda: doubled(lambda: restated().residual(point, vertex)), lambda: residual)
     end = _search(jacobian, solve, residual, point, sizes, needed)
-    correction = select(needed, add(end.total, end.remainder), plain)
+    correction = select(needed, add(end.total, end.remainder, jnp.where(end.pivoted, 0, 1).astype(size.dtype)), plain)
     pivoted = end.pivoted | (needed & shortage(correction, -tie))
     left = jnp.where(end.square > (drift * tie) ** 2, jnp.abs(end.remainder.prices) / (drift * tie), 0)
     return WholeStep(correction, jnp.where(pivoted, size, jnp.minimum(left * price_tolerance(size), size)), end.pivoted)
@@ -100,7 +100,7 @@ def next_vertex(conditions: Conditions, point: Point, vertex: Vertex, sizes: Siz
     """
     if conditions.block.traits.unique_prices:
         return conditions.vertex(point, sizes)
-    each, rough = zip(vertex.active, point.quantities, point.slacks, *sizes, strict=True), _OVERSHOOT / 10
+    each, rough = zip(vertex.active, point.quantities, point.slacks, *sizes, strict=True), OVERSHOOT / 10
     nudged = (
         (
             jnp.where(pivoted & active, q + rough * a, q),
@@ -129,7 +129,7 @@ def _search(jacobian: Solve, solve: Solve, residual: Point, point: Point, sizes:
         image = solve(select(steady, effect, unmet))
         (curvature,) = sums(direction.prices / size * image.prices / size)
         reach = _reach(add(point, total, -1), direction, sizes)
-        pivoted = steady & (curvature * reach < square)
+        pivoted = jnp.where(steady, curvature * reach < square, (rounds > 1) & (reach < 1))
         length = jnp.where(pivoted, reach, jnp.where(steady, square / curvature, 1))
         total, remainder = add(total, direction, length), select(steady, add(remainder, image, -length), image)
         left, done = sums((remainder.prices / size) ** 2, (total.prices / size) ** 2)
@@ -147,5 +147,5 @@ def _reach(point: Point, direction: Point, sizes: Sizes) -> Scalar:
     """How many times the direction can be taken away before a variable passes zero, or a price doubles."""
     variables, moves = ((*each.quantities, *each.slacks) for each in (point, direction))
     each = zip(variables, moves, (*sizes[0], *sizes[1]), strict=True)
-    falls = (move / (jnp.maximum(x, 0) + _OVERSHOOT * size) for x, move, size in each)
+    falls = (move / (jnp.maximum(x, 0) + OVERSHOOT * size) for x, move, size in each)
     return 1 / worst(*falls, -direction.prices / _price_sizes(point, sizes))
