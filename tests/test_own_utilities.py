@@ -381,8 +381,8 @@ def test_stone_geary_with_floors_that_take_most_of_the_supply():
     def planted(seed, part):
         """Budgets that leave each trader `spare` at the prices which spending it would set."""
         (shares, spare, supply), floors = draw(seed), draw(seed + 1000)[0]
-        if part > 0.9:  # Otherwise such equilibria are often unstable.
-            floors = spare[:, None] * (1 + 0.1 * (1 - part) * floors)
+        if seed % 2:  # Some have almost nothing to spare, and many such equilibria are unstable.
+            shares, spare, floors = shares**3, 1e3 ** (spare - 1), floors**3
         shares, floors = shares / shares.sum(1, keepdims=True), floors * part * supply / floors.sum(0)
         prices = spare @ shares / (supply - floors.sum(0))
         return shares, floors, spare + floors @ prices, supply, prices

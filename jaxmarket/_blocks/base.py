@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.systems import LARGEST_FACTORED_SPARSE, PriceMatrix
 from .._numerics.tables import Sparse, Table
-from .._types import GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
+from .._types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
 
 Arrays: TypeAlias = tuple[Float[Array, "..."], ...]
 """One array for each of a block's kinds of pair."""
@@ -171,6 +171,19 @@ class Lags(eqx.Module):
         """Its linearisation lets a trader overspend by `inertia` for each unit of the log of their money's worth."""
 
 
+class Bends(eqx.Module):
+    """A block whose equations are much nearer to linear in other variables than its own."""
+
+    @property
+    @abc.abstractmethod
+    def bending(self) -> Flag:
+        """Whether that holds now."""
+
+    @abc.abstractmethod
+    def bent(self, local: Local, step: Local, prices: PerGood, rise: PerGood) -> Local:
+        """After a step that is straight in those. To first order it is `local + step`; it may be NaN if too long."""
+
+
 class Earnings(NamedTuple):
     """Income beyond that from endowments: tax revenue, and a gift to all that vanishes with the barrier."""
 
@@ -199,6 +212,12 @@ def centred(slacks: Arrays, targets: Arrays, free: Any) -> Local:
     """The variables with these slacks whose products are the targets."""
     slacks = tuple(jnp.where(target > 0, slack, 1) for slack, target in zip(slacks, targets, strict=True))
     return Local(tuple(target / slack for slack, target in zip(slacks, targets, strict=True)), slacks, free)
+
+
+def partner(x: Array, step: Array, other: Array, other_step: Array, other_after: Array) -> Array:
+    """`x` after a step along which `x * other` changes linearly; NaN if that product would all but vanish."""
+    after = x * other + x * other_step + step * other
+    return jnp.where(after >= 0.01 * x * other, after / other_after, jnp.nan)
 
 
 def following(shifts: Arrays, gains: Arrays, slacks: Arrays, free: Any) -> Local:

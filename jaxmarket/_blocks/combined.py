@@ -9,9 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._groups import each, spans, summed
+from .._numerics.arrays import add
 from .._numerics.systems import combine
-from .._types import GoodMask, PerGood, PerTrader, Plan, Scalar
-from .base import Arrays, Block, Earnings, Equations, Lags, Local, Pair, Pays, Response, Scales, Softens, Traits
+from .._types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar
+from .base import Arrays, Bends, Block, Earnings, Equations, Lags, Local, Pair, Pays, Response, Scales, Softens, Traits
 from .smooth import ShareBlock
 
 T = TypeVar("T")
@@ -64,6 +65,18 @@ class Blocks(eqx.Module):
     def lagging(self, inertia: Scalar) -> "Blocks":
         parts = tuple(part.lagging(inertia) if isinstance(part, Lags) else part for part in self.parts)
         return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
+
+    @property
+    def bending(self) -> Flag | None:
+        """None if no part ever bends."""
+        flags = [part.bending for part in self.parts if isinstance(part, Bends)]
+        return functools.reduce(jnp.logical_or, flags) if flags else None
+
+    def bent(self, local: Local, step: Local, prices: PerGood, rise: PerGood) -> Local:
+        def one(part: Block, *own: Local) -> Local:
+            return part.bent(*own, prices, rise) if isinstance(part, Bends) else add(*own)
+
+        return _one_local(self.each(one, self.locals(local), self.locals(step)))
 
     def elastic_goods(self, prices: PerGood, alone: bool) -> GoodMask | None:
         """See `ShareBlock`. None if no trader is known by their budget shares."""

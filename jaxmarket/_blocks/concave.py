@@ -21,7 +21,21 @@ from .._numerics.separability import Structure, structure_of
 from .._numerics.systems import PriceMatrix, Product, combine
 from .._numerics.tables import Dense
 from .._types import Allocation, Flag, PerGood, PerTrader, Scalar
-from .base import Arrays, Block, Equations, Local, Pair, Response, Scales, Softens, Traits, Units, centred
+from .base import (
+    Arrays,
+    Bends,
+    Block,
+    Equations,
+    Local,
+    Pair,
+    Response,
+    Scales,
+    Softens,
+    Traits,
+    Units,
+    centred,
+    partner,
+)
 
 _CHARGING = 1e4  # Lower bounds are charged for once the barrier is this far below the part of the supply they leave.
 
@@ -30,7 +44,7 @@ class Valued(Protocol):
     def _value(self, allocation: Allocation) -> PerTrader: ...
 
 
-class ConcaveBlock(Block, Softens):
+class ConcaveBlock(Block, Softens, Bends):
     """See the module's docstring.
 
     Attributes:
@@ -94,9 +108,27 @@ class ConcaveBlock(Block, Softens):
 
         A large barrier raises and distorts prices, which can put those bounds beyond a budget, and then the path has no
         point there. Once it is small they are charged for. For Stone-Geary traders that is a linear change in prices
-        and spending, which Newton's steps follow in a straight line.
+        and spending, which `bent` steps follow exactly.
         """
         return eqx.tree_at(lambda block: block.charged, self, sharpness >= self.stiffness)
+
+    @property
+    def bending(self) -> Flag:
+        return self.charged & (self.committed.max() > 0)
+
+    def bent(self, local: Local, step: Local, prices: PerGood, rise: PerGood) -> Local:
+        """Straight in what is spent above the lower bounds and in 1 / lambda, as Stone-Geary demand is.
+
+        A trader's spare money may be a tiny difference, which the error of a straight step would wipe out.
+        """
+        (above, rent, unspent), (slack, room, worth) = local.quantities, local.slacks
+        more, dearer, saved = step.quantities
+        amounts = partner(above, more, prices[None], rise[None], (prices + rise)[None])
+        slack = jnp.where(self.buys, partner(slack, step.slacks[0], above, more, amounts), slack + step.slacks[0])
+        worths = worth / jnp.where(step.slacks[2] < 0.99 * worth, 1 - step.slacks[2] / worth, jnp.nan)
+        unspent = partner(unspent, saved, worth, step.slacks[2], worths)
+        free = local.free + step.free + (worths - worth - step.slacks[2])
+        return Local((amounts, rent + dearer, unspent), (slack, room + step.slacks[1], worths), free)
 
     def _inside(self, above: Allocation) -> Allocation:
         """Just inside the lower bounds, on which slopes may be infinite."""

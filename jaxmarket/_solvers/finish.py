@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._certificate import price_tolerance, relative_errors
 from .._conditions import Conditions, Point, Sizes, Vertex
 from .._markets import Market
-from .._numerics.arrays import add, divide, is_double, worst
+from .._numerics.arrays import add, epsilon, is_double, worst
 from .._pools.base import Pool
 from .._types import Count, Flag, PerGood, Scalar
 from .base import Candidate
@@ -78,8 +78,7 @@ def finish(
         if not conditions.block.traits.linear:
             # Where a slope is infinite at zero, a tiny amount can be far off while prices stand still; and only a
             # second step can see that slope at an amount that the first has zeroed.
-            each = zip(vertex.active, correction.quantities, point.quantities, strict=True)
-            moves = worst(*(jnp.where(active, jnp.abs(divide(move, amount)), 0) for active, move, amount in each))
+            moves = _relative_moves(point, correction, vertex, sizes)
             defect = worst(defect, moves / still**0.5, jnp.where(first, 2, 0).astype(moves.dtype))
 
         steps, straight = state.steps + 1, jnp.where(pivoted & (state.steps < _MAX_PIVOTS), 0, state.straight + 1)
@@ -105,6 +104,13 @@ def finish(
         _Attempt(start, vertex, unknown[0], unknown, hindsight, none, none, allowed > 0),
     )
     return Finish(_snapped(conditions, end.point, end.vertex), end.defect <= 1, end.steps, end.errors, end.start)
+
+
+def _relative_moves(point: Point, correction: Point, vertex: Vertex, sizes: Sizes) -> Scalar:
+    """The largest in any amount in use. One that is in use at zero would never settle without the floor."""
+    each = zip(vertex.active, correction.quantities, point.quantities, sizes[0], strict=True)
+    floor = epsilon(point.prices) ** 0.5
+    return worst(*(jnp.where(on, abs(move) / jnp.maximum(abs(q), floor * size), 0) for on, move, q, size in each))
 
 
 def _snapped(conditions: Conditions, point: Point, vertex: Vertex) -> Point:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from .._blocks.base import Pair
+from .._blocks.base import Pair, partner
 from .._conditions import Central, Conditions, Point
 from .._numerics.arrays import add, divide, is_double, rounding_pattern, select, worst
 from .._types import Flag, PerGood, Scalar
@@ -108,6 +108,18 @@ def eased(conditions: Conditions, barrier: Scalar) -> Conditions:
     return conditions.softened(jnp.maximum(1 / barrier, 1))
 
 
+def _stepped(conditions: Conditions, point: Point, correction: Point, length: Scalar) -> Point:
+    """Along a straight line, or along the curve that the traders ask for."""
+    straight = add(point, correction, -length)
+    if (bending := conditions.block.bending) is None:
+        return straight
+    step = jax.tree.map(lambda x: -length * x, correction)
+    local = conditions.block.bent(point.local, step.local, point.prices, step.prices)
+    unsold = partner(point.quantities[-1], step.quantities[-1], point.slacks[-1], step.slacks[-1], straight.slacks[-1])
+    bent = Point((*local.quantities, unsold), (*local.slacks, straight.slacks[-1]), local.free, straight.prices)
+    return select(bending, bent, straight)
+
+
 def damped(conditions: Conditions, point: Point, central: Central, solve: Solve) -> Move:
     """A Newton step towards one point of the central path, whose barrier falls once that point is near.
 
@@ -121,7 +133,7 @@ def damped(conditions: Conditions, point: Point, central: Central, solve: Solve)
 
     def attempt(state: tuple[Scalar, Scalar, Flag]) -> tuple[Scalar, Scalar, Flag]:
         length = state[0] / 2
-        trial = add(point, correction, -length)
+        trial = _stepped(conditions, point, correction, length)
         residual = conditions.residual(trial, central)
         remainder = solve(residual)
         left = worst(relative_size(trial, remainder), 10 * jnp.abs(residual.prices))
@@ -132,6 +144,9 @@ def damped(conditions: Conditions, point: Point, central: Central, solve: Solve)
     length, left, _ = jax.lax.while_loop(
         lambda s: ~s[2] & (s[0] > 1e-9), attempt, (2 * longest, size, jnp.bool_(False))
     )
+    if (bending := conditions.block.bending) is not None:
+        chord = add(point, _stepped(conditions, point, correction, length), -1)
+        correction = select(bending, jax.tree.map(lambda x: x / length, chord), correction)
     return Move(correction, length, central.barrier * jnp.where(left < 1, jnp.clip(left, 0.1, 0.3), 1))
 
 
