@@ -153,11 +153,21 @@ def test_caps_that_just_fail_to_take_up_a_good(limit, dtype):
     """Good 0 is then free. If they just exceed its supply, the less eager buyer is indifferent: p0 = 2 p1."""
     utility = LIMITED[limit](np.array([[2, 1], [3, 1]], dtype), np.array([[0.125, np.inf]] * 2, dtype))
     converged = []
-    for gap in gaps(dtype):
+    for gap in gaps(dtype)[1:]:  # Under caps, the last digit alone counts as a tie.
         short = 0.25 * (1 - gap)
         for supply, exact in ((0.25 * (1 + gap), [0, 2]), (short, np.array([4, 2]) / (1 + 2 * short))):
             converged.append(check(solved(utility, np.ones(2), np.array([supply, 1]), dtype), np.array(exact), dtype))
     assert np.mean(converged) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", BOTH)
+def test_caps_in_tenths_that_add_up_to_the_supply(dtype):
+    """They tie as written, and miss by a rounding error as stored."""
+    for seed in range(40):
+        values, budgets, _ = draw(seed)
+        utility = jm.Concave(jnp.dot, values.astype(dtype), upper=np.full(values.shape, 0.1, dtype))
+        assert solved(utility, budgets, np.random.default_rng(seed).integers(1, 7, 5) / 10, dtype).converged, seed
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ class _Precision(NamedTuple):
 
     Attributes:
         drift: The relative change in prices that a unit of surplus makes along a flat direction.
-        tie: A surplus that doubled precision cannot tell from none.
+        tie: A surplus that counts as none; as a rule, one that doubled precision cannot tell from none.
         noise: The part of a step that its own rounding may leave as a remainder.
     """
 
@@ -39,7 +39,13 @@ class _Precision(NamedTuple):
     noise: float
 
 
-_SINGLE, _DOUBLE = _Precision(500, 1e-12, 1e-3), _Precision(1e5, 1e-24, 1e-9)
+def _precision(conditions: Conditions, like: PerGood) -> _Precision:
+    """Under caps and constraints, a surplus no larger than the data's own rounding counts as a tie.
+
+    Three caps of 0.1 on a supply of 0.3 make one, and there pivots can cycle, as the market is not convex.
+    """
+    precision = _Precision(1e5, 1e-24, 1e-9) if is_double(like) else _Precision(500, 1e-12, 1e-3)
+    return precision if conditions.block.traits.convex else precision._replace(tie=2 * epsilon(like))
 
 
 class WholeStep(NamedTuple):
@@ -70,7 +76,8 @@ def whole_step(
     """`solve` is the conditions' linearisation. `restated` forms them anew from the market's own numbers."""
     if conditions.block.traits.unique_prices:
         return WholeStep(solve(conditions.residual(point, vertex)))
-    size, (drift, tie, _) = _price_sizes(point, sizes), _DOUBLE if is_double(point.prices) else _SINGLE
+    size, precision = _price_sizes(point, sizes), _precision(conditions, point.prices)
+    drift, tie, _ = precision
     residual, jacobian = jax.linearize(lambda point: conditions.residual(point, vertex), point)
 
     def shortage(correction: Point, margin: float) -> Flag:
@@ -86,7 +93,7 @@ def whole_step(
     needed &= (worst(jnp.abs(plain.prices / size)) < _NEAR) | (_reach(point, plain, sizes) > 1)
 
     residual = jax.lax.cond(needed, lambda: doubled(lambda: restated().residual(point, vertex)), lambda: residual)
-    end = _search(jacobian, solve, residual, point, sizes, needed)
+    end = _search(jacobian, solve, residual, point, sizes, precision, needed)
     correction = select(needed, add(end.total, end.remainder, jnp.where(end.pivoted, 0, 1).astype(size.dtype)), plain)
     pivoted = end.pivoted | (needed & shortage(correction, -tie))
     left = jnp.where(end.square > (drift * tie) ** 2, jnp.abs(end.remainder.prices) / (drift * tie), 0)
@@ -116,9 +123,11 @@ def _price_sizes(point: Point, sizes: Sizes) -> PerGood:
     return jnp.maximum(sizes[1][-1], point.prices)
 
 
-def _search(jacobian: Solve, solve: Solve, residual: Point, point: Point, sizes: Sizes, needed: Flag) -> _Search:
+def _search(
+    jacobian: Solve, solve: Solve, residual: Point, point: Point, sizes: Sizes, precision: _Precision, needed: Flag
+) -> _Search:
     """Steihaug's conjugate gradients, after plain rounds. Lengths are measured in the prices alone."""
-    size, (drift, tie, noise) = _price_sizes(point, sizes), _DOUBLE if is_double(point.prices) else _SINGLE
+    size, (drift, tie, noise) = _price_sizes(point, sizes), precision
 
     def advance(state: _Search) -> _Search:
         total, unmet, remainder, direction, square, rounds, steady, _, _ = state
