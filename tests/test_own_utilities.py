@@ -368,6 +368,17 @@ def test_linear_values_with_caps():
 
 
 @slow
+def test_caps_that_fold_the_path():
+    """Plain Newton steps stall on these from every start."""
+    rngs = map(np.random.default_rng, (7, 25, 122, 125))
+    for values, budgets, supply in (
+        (r.integers(1, 6, (8, 5)) * 1.0, r.uniform(0.2, 1.2, 8), r.integers(1, 8, 5) * 1.0) for r in rngs
+    ):
+        eq = jm.solve(jm.FisherMarket(jm.Concave(linear, values, upper=1), budgets, supply))
+        assert_capped_equilibrium(values, budgets, supply, np.asarray(eq.prices), np.asarray(eq.allocation))
+
+
+@slow
 @pytest.mark.parametrize("seats", [40, 26, 10, 3])
 def test_course_seats(seats):
     values = np.array(json.loads(data("jobs", "courses.json").read_text())["values"], float)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.systems import LARGEST_FACTORED_SPARSE, PriceMatrix
 from .._numerics.tables import Sparse, Table
-from .._types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
+from .._types import Count, Flag, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
 
 Arrays: TypeAlias = tuple[Float[Array, "..."], ...]
 """One array for each of a block's kinds of pair."""
@@ -165,6 +165,10 @@ class Softens(eqx.Module):
 
 class Lags(eqx.Module):
     """A block whose path has so many bends that its traders must be made to adjust gradually."""
+
+    @abc.abstractmethod
+    def lags_on(self, start: Count) -> Flag:
+        """Whether on the start of that number. The first is 1."""
 
     @abc.abstractmethod
     def lagging(self, inertia: Scalar) -> Self:

@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._groups import each, spans, summed
 from .._numerics.arrays import add
 from .._numerics.systems import combine
-from .._types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar
+from .._types import Count, Flag, GoodMask, PerGood, PerTrader, Plan, Scalar
 from .base import Arrays, Bends, Block, Earnings, Equations, Lags, Local, Pair, Pays, Response, Scales, Softens, Traits
 from .smooth import ShareBlock
 
@@ -20,6 +21,10 @@ T = TypeVar("T")
 
 def _chained(parts: Iterable[tuple[T, ...]]) -> tuple[T, ...]:
     return tuple(itertools.chain.from_iterable(parts))
+
+
+def _either(masks: Sequence[Bool[Array, "*shape"]]) -> Bool[Array, "*shape"] | None:
+    return functools.reduce(jnp.logical_or, masks) if masks else None
 
 
 def _one_local(parts: Sequence[Local]) -> Local:
@@ -58,9 +63,9 @@ class Blocks(eqx.Module):
         parts = tuple(part.softened(sharpness) if isinstance(part, Softens) else part for part in self.parts)
         return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
 
-    @property
-    def lags(self) -> bool:
-        return any(isinstance(part, Lags) for part in self.parts)
+    def lags_on(self, start: Count) -> Flag | None:
+        """None if no part ever lags."""
+        return _either([part.lags_on(start) for part in self.parts if isinstance(part, Lags)])
 
     def lagging(self, inertia: Scalar) -> "Blocks":
         parts = tuple(part.lagging(inertia) if isinstance(part, Lags) else part for part in self.parts)
@@ -69,19 +74,17 @@ class Blocks(eqx.Module):
     @property
     def bending(self) -> Flag | None:
         """None if no part ever bends."""
-        flags = [part.bending for part in self.parts if isinstance(part, Bends)]
-        return functools.reduce(jnp.logical_or, flags) if flags else None
+        return _either([part.bending for part in self.parts if isinstance(part, Bends)])
 
     def bent(self, local: Local, step: Local, prices: PerGood, rise: PerGood) -> Local:
-        def one(part: Block, *own: Local) -> Local:
-            return part.bent(*own, prices, rise) if isinstance(part, Bends) else add(*own)
+        def one(part: Block, own: Local, change: Local) -> Local:
+            return part.bent(own, change, prices, rise) if isinstance(part, Bends) else add(own, change)
 
         return _one_local(self.each(one, self.locals(local), self.locals(step)))
 
     def elastic_goods(self, prices: PerGood, alone: bool) -> GoodMask | None:
         """See `ShareBlock`. None if no trader is known by their budget shares."""
-        masks = [part.elastic_goods(prices, alone) for part in self.parts if isinstance(part, ShareBlock)]
-        return functools.reduce(jnp.logical_or, masks) if masks else None
+        return _either([part.elastic_goods(prices, alone) for part in self.parts if isinstance(part, ShareBlock)])
 
     @property
     def pays(self) -> bool:

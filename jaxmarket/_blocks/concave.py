@@ -9,7 +9,7 @@ function of a utility, and lambda stays near 1 however steep that is. A trader w
 their best bundle, so theirs is fixed at the first.
 """
 
-from typing import ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,12 +20,13 @@ from .._numerics.curvature import Column, Curvature, curvature_at, row_sums, slo
 from .._numerics.separability import Structure, structure_of
 from .._numerics.systems import PriceMatrix, Product, combine
 from .._numerics.tables import Dense
-from .._types import Allocation, Flag, PerGood, PerTrader, Scalar
+from .._types import Allocation, Count, Flag, PerGood, PerTrader, Scalar
 from .base import (
     Arrays,
     Bends,
     Block,
     Equations,
+    Lags,
     Local,
     Pair,
     Response,
@@ -199,12 +200,16 @@ class ConcaveBlock(Block, Softens, Bends):
             jnp.where(self.buys.any(axis=0), jnp.minimum(valued, level), jnp.inf),
         )
 
+    def _overspending(self, worth: PerTrader) -> PerTrader | float:
+        """What a step lets a trader overspend for each unit by which their lambda rises."""
+        return 0.0
+
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> Response:
         (buying, capping, keeping), worth, funded = gains, local.free, self.units.funded
         bundle, curvature = self._paid_for(local.quantities[0]), self.curvature(local.quantities[0])
         solve, transposed, substitution = curvature.compliance(buying, capping)
         retreat = solve(buying * prices[None])  # What a trader gives up as money grows dearer.
-        softness = divide(1, dot(retreat, prices) + keeping)
+        softness = divide(1, dot(retreat, prices) + keeping + self._overspending(worth))
         saving = transposed(prices)  # How the spending answers each price, at a fixed lambda.
 
         def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Local:
@@ -226,3 +231,22 @@ class ConcaveBlock(Block, Softens, Bends):
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Allocation:
         return self._bundle(local.quantities[0]) * self.units.goods[None]
+
+
+class BoundedBlock(ConcaveBlock, Lags):
+    """Bounds can fold the path. That is rare enough for plain steps to be tried first."""
+
+    inertia: Scalar | None
+
+    def __init__(self, *arguments: Any):
+        super().__init__(*arguments)
+        self.inertia = None
+
+    def lags_on(self, start: Count) -> Flag:
+        return (start % 3 == 2) & (self.capped.any() | (self.committed.max() > 0))
+
+    def lagging(self, inertia: Scalar) -> Self:
+        return eqx.tree_at(lambda block: block.inertia, self, inertia, is_leaf=lambda x: x is None)
+
+    def _overspending(self, worth: PerTrader) -> PerTrader | float:
+        return 0.0 if self.inertia is None else divide(self.inertia * self.units.shares, worth)

@@ -19,7 +19,7 @@ from .._numerics.separability import Structure
 from .._numerics.systems import PriceMatrix, Product, combine
 from .._numerics.tables import Dense
 from .._storage.held import Held
-from .._types import PerGood, PerTrader, Scalar
+from .._types import Count, Flag, PerGood, PerTrader, Scalar
 from .base import Arrays, Block, Equations, Lags, Local, Pair, Response, Scales, Softens, Traits, Units, centred
 from .program import Amounts, Lagrangian
 
@@ -66,6 +66,9 @@ class ConstrainedBlock(Block, Softens, Lags):
         So the path has points even where a set has no interior, as an equality written as two rows has none.
         """
         return eqx.tree_at(lambda block: block.own.leeway, self, (0.1 + 0.9 / sharpness) / sharpness)
+
+    def lags_on(self, start: Count) -> Flag:
+        return start % 3 != 2
 
     def lagging(self, inertia: Scalar) -> Self:
         return self if self.own.bargains else dataclasses.replace(self, inertia=inertia)

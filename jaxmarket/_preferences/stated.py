@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from .._blocks.base import Block, Units
 from .._blocks.closed_form import ClosedFormBlock
-from .._blocks.concave import ConcaveBlock
+from .._blocks.concave import BoundedBlock, ConcaveBlock
 from .._inputs import Fault, trader_fault
 from .._numerics.arrays import (
     constant,
@@ -167,7 +167,8 @@ class Searched(TraderPreferences, Smooth, RepeatedDemand):
 
     def _block(self, units: Units) -> Block:
         domain, dtype = self._domain(), units.goods.dtype
-        return ConcaveBlock(self._guarded(dtype), domain.wanted, domain.limits(dtype), units)
+        block = ConcaveBlock if domain.bounds is None else BoundedBlock
+        return block(self._guarded(dtype), domain.wanted, domain.limits(dtype), units)
 
 
 def _tight(like: Allocation) -> float:

@@ -2,7 +2,7 @@
 
 In an exchange economy, or where traders have caps or income effects, plain Newton steps can get stuck. Later starts are
 from random prices, which is cheap. In an exchange economy the last few follow the path closely, which is surer. With
-feasible sets, bends are the rule, and most starts take gradual steps.
+feasible sets, bends are the rule, and most starts take gradual steps; with bounds, some of the later ones do.
 """
 
 from typing import NamedTuple
@@ -61,8 +61,8 @@ def set_out(conditions: Conditions, restart: Restart) -> Position:
     if not conditions.convex:
         holding = (restart.number != EVEN_PRICES) & (restart.number <= EVEN_PRICES + _QUICK_STARTS)
         heading = None if conditions.clearing.fixed_incomes else jax.tree.map(jnp.zeros_like, Heading(point, one))
-        gradually = (restart.number % 3 != 2) & (restart.number <= EVEN_PRICES + _QUICK_STARTS)
-        inertia = jnp.where(gradually, 1e-3 * one, 0) if conditions.block.lags else None
+        lags, quick = conditions.block.lags_on(restart.number), restart.number <= EVEN_PRICES + _QUICK_STARTS
+        inertia = None if lags is None else jnp.where(lags & quick, 1e-3 * one, 0)
         exploring = Exploring(holding, heading, inertia, jnp.int32(0))
     return Position(point, one, jnp.full_like(prices, jnp.inf), jnp.bool_(False), exploring)
 
