@@ -56,7 +56,7 @@ class WholeStep(NamedTuple):
     pivoted: Flag | bool = False
 
 
-class _Search(NamedTuple):
+class _Following(NamedTuple):
     """`square` is the remainder's squared length. `steady` holds from the first round that did not shrink it."""
 
     total: Point
@@ -125,11 +125,11 @@ def _price_sizes(point: Point, sizes: Sizes) -> PerGood:
 
 def _search(
     jacobian: Solve, solve: Solve, residual: Point, point: Point, sizes: Sizes, precision: _Precision, needed: Flag
-) -> _Search:
+) -> _Following:
     """Steihaug's conjugate gradients, after plain rounds. Lengths are measured in the prices alone."""
     size, (drift, tie, noise) = _price_sizes(point, sizes), precision
 
-    def advance(state: _Search) -> _Search:
+    def advance(state: _Following) -> _Following:
         total, unmet, remainder, direction, square, rounds, steady, _, _ = state
         # A plain round solves afresh for what is unmet, so that the last solve's rounding cannot pass for a drift.
         # Along a steady direction that would hide the curvature, which is then solved for alone.
@@ -145,10 +145,10 @@ def _search(
         direction = add(remainder, direction, jnp.where(steady, left / square, 0))
         going = (left > jnp.maximum((drift * tie) ** 2, noise**2 * done)) & ~pivoted & (rounds < _MOST_ROUNDS)
         steady |= (rounds > 1) & (left > square / 4)
-        return _Search(total, unmet, remainder, direction, left, rounds + 1, steady, pivoted, going)
+        return _Following(total, unmet, remainder, direction, left, rounds + 1, steady, pivoted, going)
 
     zero, no = jax.tree.map(jnp.zeros_like, point), jnp.bool_(False)
-    first = _Search(zero, residual, zero, zero, zero.prices[0], jnp.int32(0), no, no, needed)
+    first = _Following(zero, residual, zero, zero, zero.prices[0], jnp.int32(0), no, no, needed)
     return jax.lax.while_loop(lambda state: state.going, advance, first)
 
 
