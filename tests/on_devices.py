@@ -91,6 +91,9 @@ def own_mesh():
         assert_same(alone.prices, np.array([1.25, 1.25, 2.5]))
         assert jm.certify(alone.market, alone.prices, alone.allocation).holds()
     assert_same(batched(weights, budgets), forward[0])  # The arrays alone now tell of the mesh.
+    with jax.set_mesh(jax.sharding.Mesh(np.array(jax.devices()), ("markets",))):  # Its axes are not explicit.
+        split = jm.shard_traders(jm.FisherMarket(jm.CobbDouglas([[1.0, 3]] * 4)), jax.devices())
+        assert_same(jm.solve(split).prices, np.array([1.0, 3]))
 
 
 if __name__ == "__main__":

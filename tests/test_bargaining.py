@@ -32,7 +32,7 @@ def test_nash_matching_and_disagreement_points_out_of_reach():
         jm.solve(one_at_a_time(VALUES, disagreement=[0, 5.5, 0]))
     with pytest.raises(ValueError, match="Trader 0 cannot get more than their disagreement utility within"):
         jm.solve(one_at_a_time(VALUES, disagreement=[6, 0, 0]))
-    with pytest.raises(ValueError, match="Trader 0's feasible set is empty"):
+    with pytest.raises(ValueError, match="feasible set of trader 0 is empty"):
         jm.solve(jm.NashBargaining(jm.Linear(VALUES).subject_to([[1, 1, 1]], -1), disagreement=0))
     with pytest.raises(ValueError, match="Trader 2 cannot get more than their disagreement utility from the supply"):
         jm.solve(one_at_a_time(VALUES, disagreement=[3, 0, 4]))

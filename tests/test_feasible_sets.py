@@ -246,7 +246,7 @@ def test_equalities_and_the_ways_of_having_no_bundle():
     eq = jm.solve(market(half, half))
     assert_allclose(eq.allocation.sum(axis=1), 0.5, rtol=1e-8)
     for bad, message in (
-        (market(half + fourth, half), "Trader 'd''s feasible set is empty"),
+        (market(half + fourth, half), "feasible set of trader 'd' is empty"),
         (market(3 * fourth, np.full(M, 9.0), np.where(fourth, 0.01, 1)), "Trader 'd' cannot afford"),
         (market(half + 5 * fourth, np.full(M, 9.0)), "supply is too small.*trader 'd'"),
     ):
@@ -266,3 +266,15 @@ def test_equalities_and_the_ways_of_having_no_bundle():
 def test_sets_that_cannot_be_stated(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@slow
+def test_a_steep_utility_cannot_hide_a_loss_behind_a_constraint_that_does_not_bind():
+    """At a first guess of the bundle its slopes are far larger than at the best one."""
+    values, budgets, supply = (x**power for x, power in zip(draw(1), (1, 3, 3), strict=True))
+    twin, other = (jm.FisherMarket(jm.CES(v, -5.0), budgets, supply) for v in (values, values**1.5))
+    steep = jm.Concave(lambda own, x: -own @ x**-5.0, values).subject_to(np.ones((1, N)), [100.0])
+    market, wrong = jm.FisherMarket(steep, budgets, supply), jm.solve(other)
+    loss = jm.certify(twin, wrong.prices, wrong.allocation).regret
+    assert jm.certify(market, wrong.prices, wrong.allocation).regret >= loss > 1e-3
+    assert_allclose(jm.solve(market).prices, jm.solve(twin).prices, rtol=1e-8)

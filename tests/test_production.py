@@ -24,7 +24,7 @@ def test_mathiesen_1987():
     assert_allclose([*eq.levels, eq.tax_revenue], [3, 0], atol=1e-8)
     assert jm.certify(eq.market, [6, 1, 5], [[3, 2, 0]], [3]).holds()
     assert_allclose(jm.certify(eq.market, [8, 1, 5], [[2.25, 2, 0]], [2.25]).profit, 0.25)
-    with pytest.raises(ValueError, match="Trader 0's income is negative"):
+    with pytest.raises(ValueError, match="Trader 0 has a negative income"):
         jm.solve(mathiesen(endowments=[[-9.0, 5, 3]]))
 
 

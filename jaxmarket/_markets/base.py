@@ -108,7 +108,7 @@ class Market(eqx.Module):
         neediest = (cost == cost.max()) & (cost.sum() > margin * worth) & clearing.fixed_incomes
         unreachable = "Trader {trader} cannot get more than their disagreement utility"
         return [
-            trader_fault(in_set > 1e4 * worth, "Trader {trader}'s feasible set is empty. Loosen a constraint."),
+            trader_fault(in_set > 1e4 * worth, "The feasible set of trader {trader} is empty. Loosen a constraint."),
             trader_fault(empty, f"{unreachable} within their feasible set. Lower it."),
             trader_fault(
                 neediest & short, f"{unreachable} from the supply, if the others are to get theirs. Lower it."

@@ -165,7 +165,7 @@ class ProductionEconomy(Market):
 
 
 _IN_DEBT = (
-    "Trader {trader}'s income is negative: their fixed demands and their part of any subsidies cost more than they "
+    "Trader {trader} has a negative income: their fixed demands and their part of any subsidies cost more than they "
     "own. Lower those, or raise that trader's endowment."
 )
 

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:
-    if not jax.sharding.get_abstract_mesh().empty:
+    if jax.sharding.get_abstract_mesh().explicit_axes:
         raise ValueError("A mesh is set already, so leave `devices` out, and shard the market's arrays on that mesh.")
     return Mesh(np.asarray(devices), ("shards",))
 

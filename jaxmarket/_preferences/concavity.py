@@ -29,7 +29,7 @@ def warn_unless_concave(traders: Traders, plan: Plan, labels: Labels) -> None:
         return
     if (bulging := concrete(_bulging(unlabelled(traders), plan))) is not None and bulging.any():
         message = (
-            "Trader {trader}'s utility is not concave, or a constraint of theirs not convex: at some bundles extremes "
+            "The utility of trader {trader} is not concave, or a constraint not convex: at some bundles extremes "
             "do better than their mixture. The certificate rests on that, so may accept a bundle that is not the best."
         )
         warnings.warn(str(trader_fault(jnp.asarray(bulging), message).describe(labels)), stacklevel=3)

@@ -206,9 +206,11 @@ def _shortfall(
         more = -incomes * jnp.log1p(-more / own.gain(z)) if own.bargains else more
         loss += more - own.cash * (spending - had[1])
     # As for other utilities, a constant added to the value must not hide a loss.
-    worth = ((jnp.abs(own.marginal(z)) + 1e-3 * own.bend(z, multipliers)) * z).sum(axis=1)
-    # Where a set or a budget leaves nothing to be had, the first guess of the bundle, worth a share, sets the size.
-    least = jnp.where(incomes > 0, 1e-4, 1).astype(worth.dtype) * own.units.shares
+    slopes = jnp.abs(own.marginal(z)) + 1e-3 * own.bend(z, multipliers)
+    worth, guessed, shares = (slopes * z).sum(axis=1), (slopes * own.first).sum(axis=1), own.units.shares
+    # Where a set or a budget leaves nothing to be had, the first guess of the bundle sets the size. At its own slopes
+    # it is worth a share, but a steep utility's may be far smaller here.
+    least = jnp.where(incomes > 0, 1e-4 * jnp.where(guessed > 0, jnp.minimum(guessed, shares), shares), shares)
     size = jnp.maximum(jnp.clip(jnp.abs(value), worth, 10 * worth), least) + own.cash * incomes
     size = incomes if own.bargains else size
     part = divide(loss, size, jnp.where(loss > 0, jnp.inf, loss))
