@@ -89,15 +89,23 @@ def whole_step(
     zero, waves = jax.tree.map(jnp.zeros_like, point), np.sin(np.arange(1, 2 * size.size + 1) ** 2).reshape(2, -1)
     answers = jax.vmap(lambda wave: solve(zero._replace(prices=wave)).prices / size)(jnp.asarray(waves, size.dtype))
     plain = solve(residual)
-    needed = (worst(jnp.abs(answers)) > drift / 100) | shortage(plain, 100 * epsilon(size))
+    doubtful = shortage(plain, 100 * epsilon(size)) & ~shortage(plain, -(epsilon(size) ** 0.5))
+    needed = (worst(jnp.abs(answers)) > drift / 100) | doubtful
     needed &= (worst(jnp.abs(plain.prices / size)) < _NEAR) | (_reach(point, plain, sizes) > 1)
 
-    residual = jax.lax.cond(needed, lambda: doubled(lambda: restated().residual(point, vertex)), lambda: residual)
+    residual = _if_needed(needed, lambda at: doubled(lambda: restated().residual(at, vertex)), point)
     end = _search(jacobian, solve, residual, point, sizes, precision, needed)
     correction = select(needed, add(end.total, end.remainder, jnp.where(end.pivoted, 0, 1).astype(size.dtype)), plain)
     pivoted = end.pivoted | (needed & shortage(correction, -tie))
     left = jnp.where(end.square > (drift * tie) ** 2, jnp.abs(end.remainder.prices) / (drift * tie), 0)
     return WholeStep(correction, jnp.where(pivoted, size, jnp.minimum(left * price_tolerance(size), size)), end.pivoted)
+
+
+def _if_needed(needed: Flag, function: Callable[[Point], Point], point: Point) -> Point:
+    """`function(point)`, or else the point. In a batch a `cond` always runs; a loop only if some market needs it."""
+    return jax.lax.while_loop(
+        lambda state: state[0], lambda state: (jnp.bool_(False), function(state[1])), (needed, point)
+    )[1]
 
 
 def next_vertex(conditions: Conditions, point: Point, vertex: Vertex, sizes: Sizes, pivoted: Flag | bool) -> Vertex:
