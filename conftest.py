@@ -28,6 +28,15 @@ def _examples(request: pytest.FixtureRequest, doctest_namespace: dict) -> object
         yield
 
 
+_SLOW_EXAMPLES = ("NashBargaining", "Flow", "ProductionEconomy", "Concave", "find_equilibria", "subject_to")
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    """A docstring cannot carry a marker."""
+    if isinstance(item, pytest.DoctestItem) and item.name.rpartition(".")[2] in _SLOW_EXAMPLES:
+        item.add_marker(pytest.mark.slow)
+
+
 def pytest_collection_finish() -> None:
     """Tracing makes millions of objects, and Python's default collection of them takes a quarter of its time."""
     gc.freeze()

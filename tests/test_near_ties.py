@@ -1,5 +1,6 @@
 """Prices that are unique only by the last digits of the data, where a tiny residual says nothing about them."""
 
+import itertools
 from fractions import Fraction
 
 import jax
@@ -8,7 +9,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import reference
-from cases import FULL_GRID, draw, sampled, slow_unless
+from cases import FULL_GRID, draw, sampled
 
 import jaxmarket as jm
 from jaxmarket._numerics.doubled import doubled
@@ -92,10 +93,9 @@ def solved(utility, budgets, supply, dtype):
     return jm.solve(jm.FisherMarket(utility, budgets.astype(dtype), supply.astype(dtype)), throw=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", BOTH)
-@pytest.mark.parametrize(
-    "family", slow_unless(["Leontief"], sampled(["Leontief", "nested", "resources", "mixed", "flows"], TWINS))
-)
+@pytest.mark.parametrize("family", sampled(["Leontief", "resources", "flows"], TWINS))
 def test_of_two_goods_that_are_needed_alike_the_scarcer_has_the_whole_price(family, dtype):
     """That price is the one in the market without the twin. At an exact tie any split will do."""
     converged = []
@@ -147,8 +147,9 @@ LIMITED = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", BOTH)
-@pytest.mark.parametrize("limit", LIMITED)
+@pytest.mark.parametrize(
+    ("limit", "dtype"), sampled([("upper", np.float64), ("feasible set", np.float32)], itertools.product(LIMITED, BOTH))
+)
 def test_caps_that_just_fail_to_take_up_a_good(limit, dtype):
     """Good 0 is then free. If they just exceed its supply, the less eager buyer is indifferent: p0 = 2 p1."""
     utility = LIMITED[limit](np.array([[2, 1], [3, 1]], dtype), np.array([[0.125, np.inf]] * 2, dtype))

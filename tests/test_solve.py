@@ -10,9 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxmarket as jm
 
 
-@pytest.mark.parametrize(
-    "family", slow_unless([*BASIC, "quasi-linear", "resource-allocation", "separable-log", "mixed"], MODELS)
-)
+@pytest.mark.parametrize("family", slow_unless([*BASIC, "quasi-linear", "resource-allocation"], MODELS))
 def test_random_markets_meet_the_reference(family):
     for seed in range(8):
         eq = jm.solve(market(family, seed))
@@ -39,7 +37,7 @@ def test_answers_follow_order_and_units(family):
     assert_allclose(scaled.allocation / pieces, eq.allocation, atol=1e-8)
 
 
-@pytest.mark.parametrize("family", [*BASIC, "quasi-linear", "separable-log"])
+@pytest.mark.parametrize("family", slow_unless([*BASIC, "quasi-linear"], [*BASIC, "quasi-linear", "separable-log"]))
 def test_unwanted_goods_are_free_and_penniless_buyers_get_nothing(family):
     values, budgets, supply = draw(2)
     values[:, 1], values[4], budgets[[0, 4]] = 0, 0, 0

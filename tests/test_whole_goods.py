@@ -35,6 +35,7 @@ def test_only_best_buys_and_proportional_up_to_one_good():
         assert (np.abs(x @ prices - budgets) <= prices.max() + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_a_lotterys_mean_is_the_equilibrium():
     eq = jm.solve(random_market(4))
     draws = np.array([jm.round_allocation(eq, key) for key in jax.random.split(jax.random.key(0), 600)])

@@ -45,7 +45,7 @@ def _precision(conditions: Conditions, like: PerGood) -> _Precision:
     Three caps of 0.1 on a supply of 0.3 make one, and there pivots can cycle, as the market is not convex.
     """
     precision = _Precision(1e5, 1e-24, 1e-9) if is_double(like) else _Precision(500, 1e-12, 1e-3)
-    return precision if conditions.block.traits.convex else precision._replace(tie=2 * epsilon(like))
+    return precision if conditions.block.traits.convex else precision._replace(tie=epsilon(like))
 
 
 class WholeStep(NamedTuple):
@@ -97,7 +97,8 @@ def whole_step(
     end = _search(jacobian, solve, residual, point, sizes, precision, needed)
     correction = select(needed, add(end.total, end.remainder, jnp.where(end.pivoted, 0, 1).astype(size.dtype)), plain)
     pivoted = end.pivoted | (needed & shortage(correction, -tie))
-    left = jnp.where(end.square > (drift * tie) ** 2, jnp.abs(end.remainder.prices) / (drift * tie), 0)
+    left = jnp.abs(end.remainder.prices) / (drift * tie)
+    left = jnp.where(worst(left / size) > 1, left, 0)
     return WholeStep(correction, jnp.where(pivoted, size, jnp.minimum(left * price_tolerance(size), size)), end.pivoted)
 
 
@@ -151,7 +152,8 @@ def _search(
         total, remainder = add(total, direction, length), select(steady, add(remainder, image, -length), image)
         left, done = sums((remainder.prices / size) ** 2, (total.prices / size) ** 2)
         direction = add(remainder, direction, jnp.where(steady, left / square, 0))
-        going = (left > jnp.maximum((drift * tie) ** 2, noise**2 * done)) & ~pivoted & (rounds < _MOST_ROUNDS)
+        going = (worst(jnp.abs(remainder.prices / size)) > drift * tie) & (left > noise**2 * done)
+        going &= ~pivoted & (rounds < _MOST_ROUNDS)
         steady |= (rounds > 1) & (left > square / 4)
         return _Following(total, unmet, remainder, direction, left, rounds + 1, steady, pivoted, going)
 
