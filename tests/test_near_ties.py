@@ -17,12 +17,12 @@ from jaxmarket._numerics.doubled import doubled
 BOTH = [np.float64, np.float32]
 
 
-def tabled(family, traders=12):
+def tabled(family, traders=12, scarce=0.25):
     """Good 0 is scarce. With `twin`, a last good is needed just as it is."""
 
     def build(seed, twin, cast):
         needs, budgets, supply = draw(seed, traders, 6)
-        supply[0] = 0.35
+        supply[0] = scarce
         return family(cast(np.c_[needs, needs[:, :1]] if twin else needs), cast), budgets, supply
 
     return build
@@ -70,7 +70,7 @@ TWINS = {
     "nested": tabled(nested),
     "resources": tabled(resources),
     "screened resources": tabled(resources, 1200),
-    "mixed": tabled(mixed),
+    "mixed": tabled(mixed, scarce=0.1),
     "flows": networked(flows, 3),
     "flows by paths": networked(flows, 9),
     "trees": networked(lambda network, _: jm.SteinerTree(network, [[0, 1, 8], [0, 2, 6], [0, 4]]), 3),
