@@ -19,6 +19,7 @@ from ._model.inputs import unlabelled
 from ._model.storage import Outcome
 from ._model.traders import Traders
 from ._numerics.arrays import divide, dot, log, tree_stop_gradient
+from ._numerics.jaxpr.fingerprints import jit_afresh
 from ._numerics.types import Allocation, Data, PerGood, PerTrader, Scalar
 
 __all__ = [
@@ -66,7 +67,7 @@ def _batch_axes(x: Any) -> int:
     return jnp.ndim(jnp.asarray(x) if isinstance(x, list) else x) - 2 if isinstance(x, list) or eqx.is_array(x) else 0
 
 
-@eqx.filter_jit
+@jit_afresh
 def _mapped(measure: Callable[..., Any], eq: Equilibrium, args: tuple, own: tuple[bool, ...], options: dict) -> Any:
     axes = (eqx.if_array(0), *(eqx.if_array(0) if each else None for each in own))
     return eqx.filter_vmap(functools.partial(measure, **options), in_axes=axes)(eq, *args)
@@ -137,7 +138,7 @@ def egalitarian_welfare(eq: Equilibrium, softness: float = 0.0) -> Scalar:
 
 
 @_batched()
-@eqx.filter_jit
+@jit_afresh
 def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
     """For each trader, the most that they would gain by taking another's bundle, as a part of that bundle's utility.
 
@@ -180,7 +181,7 @@ def envy_up_to_one(eq: Equilibrium, allocation: Data) -> PerTrader:
     return _envy_up_to_one(eq.market._traders, _shares(eq), eq.market.utility._as_allocation(allocation))
 
 
-@eqx.filter_jit
+@jit_afresh
 def _envy_up_to_one(traders: Traders, shares: PerTrader, allocation: Allocation) -> PerTrader:
     values = jax.grad(lambda x: traders.value(x).sum())(jnp.ones_like(allocation))
 
@@ -217,7 +218,7 @@ def proportional_share(eq: Equilibrium) -> PerTrader:
 
 
 @_batched()
-@eqx.filter_jit
+@jit_afresh
 def regret(eq: Equilibrium) -> PerTrader:
     """Each trader's `1 - utility / indirect utility`. The certificate has the worst."""
     eq = eq._posed()

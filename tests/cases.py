@@ -1,10 +1,12 @@
 """Markets that many tests share. Those of one family have one shape, so that they share compilations."""
 
+import contextlib
 import json
 import os
 from fractions import Fraction
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -98,6 +100,25 @@ MODELS = {
 def market(family, seed=0):
     values, budgets, supply = draw(seed)
     return jm.FisherMarket(FAMILIES[family](values), budgets, supply)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains the name of each program that is compiled within."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jax.jit(lambda: 0.0)()
+        assert names, "JAX no longer announces its compilations in this way."
+        names.clear()
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def slow_unless(quick, names):

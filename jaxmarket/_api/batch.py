@@ -15,6 +15,7 @@ from .._model.inputs import unlabelled
 from .._numerics.arrays import tree_stop_gradient
 from .._numerics.chunks import in_chunks
 from .._numerics.eager import OWN_REDUCTIONS, cores, is_eager, side_by_side, tuned
+from .._numerics.jaxpr.fingerprints import traced_afresh
 from .._numerics.memory import device_memory, require_memory
 from .._numerics.meshes import mesh_of, on_devices, pad_rows, untyped
 from .._numerics.types import Count
@@ -83,12 +84,15 @@ def solve_batch(
     require_memory(
         5 * stored / shards, f"A batch of {count:,} such markets", "Solve it in parts, or over more devices."
     )
-    require_memory(profile(markets).footprint, "Each market of this batch", "Solve them one by one, or smaller ones.")
-    plain, chunk_size = unlabelled(markets), chunk_size or chunk_size_for(markets)
-    if devices or not is_eager((plain, solver)):
-        batch = _solve_on_devices(plain, solver, chunk_size, mesh_of(devices) if devices else None)
-    else:
-        batch = _solve_on_cores(plain, solver, chunk_size)
+    with traced_afresh(markets, solver._user_call(markets) if isinstance(solver, Chooser) else None):
+        require_memory(
+            profile(markets).footprint, "Each market of this batch", "Solve them one by one, or smaller ones."
+        )
+        plain, chunk_size = unlabelled(markets), chunk_size or chunk_size_for(markets)
+        if devices or not is_eager((plain, solver)):
+            batch = _solve_on_devices(plain, solver, chunk_size, mesh_of(devices) if devices else None)
+        else:
+            batch = _solve_on_cores(plain, solver, chunk_size)
     return eqx.tree_at(lambda eq: eq.market, batch, markets._masked(), is_leaf=lambda node: node is None)
 
 

@@ -15,7 +15,9 @@ from .._markets.certificate import is_invalid, raise_fault
 from .._model.abilities import HasFeasibleSet
 from .._model.inputs import unlabelled
 from .._numerics.arrays import concrete, default_tolerance, divide, dot, epsilon
+from .._numerics.jaxpr.fingerprints import jit_afresh, traced_afresh
 from .._numerics.types import Data, PerGood, Scalar
+from .._solvers.auto import Auto
 from .._solvers.base import Chooser
 from .equilibrium import Equilibrium
 from .solve import solve
@@ -40,7 +42,7 @@ def _growth(market: Market, prices: PerGood) -> PerGood:
     return divide(market.excess_demand(prices), market.supply)
 
 
-@eqx.filter_jit
+@jit_afresh
 def _integrate(market: Market, start: PerGood, duration: Scalar, samples: int, substeps: int) -> Trajectory:
     interval = duration / samples
 
@@ -142,7 +144,7 @@ def _solve_from_each(market: Market, solver: Chooser | None, starts: Float[Array
     return jax.vmap(lambda start: solve(market, solver, init=start))(starts)
 
 
-@eqx.filter_jit
+@jit_afresh
 def _linearized(market: Market, prices: PerGood) -> tuple[PerGood, Float[Array, "goods goods"]]:
     """Z, and the Jacobian of the process in the goods' values, price times supply."""
     goods = market._clearing.units().goods
@@ -184,7 +186,8 @@ def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: in
     raise_fault(market)
     supply = np.asarray(market._clearing.units().goods)
     spread = np.geomspace(0.1, 3, starts)[:, None] * np.random.default_rng(seed).normal(size=(starts, supply.size))
-    batch = _solve_from_each(unlabelled(market), solver, jnp.asarray(np.exp(spread) / supply, supply.dtype))
+    with traced_afresh(market, (solver or Auto())._user_call(market)):
+        batch = _solve_from_each(unlabelled(market), solver, jnp.asarray(np.exp(spread) / supply, supply.dtype))
     values, groups = np.asarray(batch.prices) * np.where(market._clearing.stocked, supply, 0), dict[int, int]()
     shares, close = np.asarray(divide(values, values.sum(axis=1, keepdims=True))), default_tolerance(supply) ** 0.5
     for start in np.argsort(batch.certificate.residual):

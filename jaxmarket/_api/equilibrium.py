@@ -19,6 +19,7 @@ from .._model.kkt import PrimalDualSolution
 from .._model.storage import SparseStorage, used_recipes
 from .._numerics.arrays import concrete, default_tolerance, divide
 from .._numerics.groups import joined
+from .._numerics.jaxpr.fingerprints import jit_afresh
 from .._numerics.tables import SparseMatrix
 from .._numerics.types import Allocation, Count, Flag, PerGood, PerTrader, Plan, TraderMask
 from .._solvers.trace import Trace
@@ -262,7 +263,7 @@ class Equilibrium(eqx.Module):
         return _summary.as_html(self) if self._is_concrete() else None
 
 
-@eqx.filter_jit
+@jit_afresh
 def _mapped(function: Callable[[Equilibrium], Any], equilibrium: Equilibrium) -> Any:
     for _ in range(jnp.ndim(equilibrium.prices) - 1):
         function = jax.vmap(function)

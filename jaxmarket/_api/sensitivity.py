@@ -8,7 +8,9 @@ import jax
 
 from .._markets import Market
 from .._numerics.arrays import divide
+from .._numerics.jaxpr.fingerprints import Call, traced_afresh
 from .._numerics.types import PerGood
+from .._solvers.auto import Auto
 from .._solvers.base import Chooser
 from .equilibrium import Equilibrium
 from .kinks import Kinks, kinks
@@ -72,6 +74,7 @@ def sensitivities(
         >>> (result.elasticity.supply.round(2) + 0).tolist()
         [[-1.0, 0.0], [0.0, -1.0]]
     """
-    result = _sensitivities(market, solver, wrt)
+    with traced_afresh(market, Call(wrt, market), (solver or Auto())._user_call(market)):
+        result = _sensitivities(market, solver, wrt)
     raise_for_status(result.equilibrium, throw=True)
     return result

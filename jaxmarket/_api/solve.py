@@ -16,7 +16,9 @@ from .._markets.rationed import Rationed
 from .._model.inputs import unlabelled
 from .._model.storage import Outcome
 from .._numerics.arrays import concrete, tree_stop_gradient
+from .._numerics.derivatives import refuse_derivatives_in
 from .._numerics.eager import is_eager
+from .._numerics.jaxpr.fingerprints import traced_afresh
 from .._numerics.memory import require_memory
 from .._numerics.meshes import device_count, untyped
 from .._numerics.tolerances import is_double
@@ -35,6 +37,10 @@ from .trade import TradeEquilibrium, solve_trade, with_derivatives
 
 T = TypeVar("T")
 _TRACE_ROWS = 512
+_HIDDEN_PARAMETER = (
+    "A method of your utility or solver reads a value that is being differentiated, but is none of its fields. "
+    "Make that value a field."
+)
 
 
 class ConvergenceError(RuntimeError):
@@ -115,8 +121,15 @@ def solve(
         raise ValueError("solve was given a batch of markets. Use `solve_batch`, or `jax.vmap(solve)`.")
     if not isinstance(solver, Chooser | None):
         raise ValueError(f"The solver is {solver!r}. Pass a solver object, such as `Tatonnement(epsilon=0.05)`.")
-    market = market._masked()
-    solver, adjoint, found = solver or Auto(), adjoint or Implicit(), None
+    market, solver = market._masked(), solver or Auto()
+    with traced_afresh(market, solver._user_call(market)) as captured:
+        if captured:
+            refuse_derivatives_in(captured, ValueError(_HIDDEN_PARAMETER))
+        return _solve(market, solver, init, adjoint or Implicit(), trace, throw)
+
+
+def _solve(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, trace: bool | int, throw: bool) -> Equilibrium:
+    found = None
     if init is None and not trace and not isinstance(adjoint, Presolved) and is_eager((market, solver)):
         found = solve_padded(lambda each: (_solved(each, solver, None, adjoint, 0), None), market, solver, SMALL_SHAPES)
     if found is None:
@@ -215,7 +228,6 @@ def _remedies(market: Market) -> str:
 def _warm_start(market: Market, init: Any) -> Start | None:
     if isinstance(init, Equilibrium):
         prices = init._posed().prices
-        return Start(
-            market._as_prices(prices if prices.shape == market.supply.shape else init.prices, "init"), init._solution
-        )
+        prices = market._as_prices(prices if prices.shape == market.supply.shape else init.prices, "init")
+        return Start(prices, init._solution, init._plan)
     return None if init is None else Start(market._as_prices(init, "init"))

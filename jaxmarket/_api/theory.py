@@ -12,6 +12,7 @@ from .._markets import Market
 from .._markets.certificate import certify
 from .._model.abilities import KeepsMoney
 from .._numerics.arrays import concrete, default_tolerance, divide, dot, example_of
+from .._numerics.jaxpr.fingerprints import jit_afresh
 from .._numerics.types import Allocation, Data, Flag, PerTrader, Scalar
 from .._solvers.tatonnement import GuaranteeWarning
 
@@ -86,7 +87,7 @@ def _psi(utility: Utility, allocation: Allocation) -> PerTrader:
     return divide(-second, first)
 
 
-@eqx.filter_jit
+@jit_afresh
 def _psi_of_each(utility: Utility, bundles: Float[Array, "samples traders goods"]) -> Float[Array, "samples traders"]:
     return jax.lax.map(lambda allocation: _psi(utility, allocation), bundles)
 

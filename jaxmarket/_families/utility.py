@@ -17,6 +17,7 @@ from .._model.preferences import TraderPreferences
 from .._model.traders import Traders
 from .._numerics.arrays import concrete, example_of
 from .._numerics.groups import summed
+from .._numerics.jaxpr.fingerprints import Call, UserCode, is_users_class, jit_afresh, traced_afresh, user_calls
 from .._numerics.linalg.rows import PerRow, Rows
 from .._numerics.tables import SparseMatrix
 from .._numerics.types import Allocation, Data, GoodMask, PerGood, PerTrader, Plan, TraderMask
@@ -25,7 +26,7 @@ from .concavity import warn_unless_concave
 from .constrained.preferences import Constrained, constrained, is_dense
 
 
-class Utility(eqx.Module):
+class Utility(eqx.Module, UserCode):
     """The preferences of m traders of one family over n goods. Subclass it to add a family.
 
     A subclass needs its parameters as fields, `shape` and `value`. If it also defines `demand(prices, incomes)`, that
@@ -55,8 +56,9 @@ class Utility(eqx.Module):
         """
         guess = None if init is None else self._as_allocation(init, "init")
         traders = self._traders(closed_form=False)
-        plan, bundles = _demand(traders, *self._as_terms(prices, incomes), guess)
-        warn_unless_concave(traders, plan, self._labels)
+        with traced_afresh(self._user_calls(closed_form=False)):  # A subclass's own `demand` may be the caller.
+            plan, bundles = _demand(traders, *self._as_terms(prices, incomes), guess)
+            warn_unless_concave(traders, plan, self._labels)
         return self._certified(bundles, traders)
 
     def indirect(self, prices: Data, incomes: Data) -> PerTrader:
@@ -101,6 +103,15 @@ class Utility(eqx.Module):
         """These traders as the solvers see them. Without `closed_form`, a subclass's own `demand` is not used."""
         kind = ClosedForm if closed_form and type(self).demand is not Utility.demand else Searched
         return Traders((kind(self, self if isinstance(self, Smooth) else None),))
+
+    def _user_calls(self, closed_form: bool = True) -> list[Call]:
+        if not is_users_class(self):
+            return user_calls(list(vars(self).values()))
+        states_demand = closed_form and type(self).demand is not Utility.demand
+        return [Call(_some_values, self), Call(_some_demands if states_demand else None, self)]
+
+    def _some_bundles(self) -> Allocation:
+        return jnp.ones(self.shape, getattr(example_of(self), "dtype", float))
 
     def _layout(self) -> Any:
         """See `_model/padding.py`. Without one, only markets of equal shapes are solved together."""
@@ -159,6 +170,15 @@ class Utility(eqx.Module):
         return allocation
 
 
+def _some_values(utility: Utility) -> PerTrader:
+    return utility.value(utility._some_bundles())
+
+
+def _some_demands(utility: Utility) -> Allocation:
+    bundles = utility._some_bundles()
+    return utility.demand(bundles[0], bundles[:, 0])
+
+
 @eqx.filter_jit
 def _demand(traders: Traders, prices: PerGood, incomes: PerTrader, guess: Allocation | None) -> tuple[Plan, Allocation]:
     def best(group: TraderPreferences, own: PerTrader, start: Allocation | None = None) -> Plan:
@@ -168,7 +188,7 @@ def _demand(traders: Traders, prices: PerGood, incomes: PerTrader, guess: Alloca
     return plan, traders.expand(plan)
 
 
-_indirect = eqx.filter_jit(Traders.indirect)
+_indirect = jit_afresh(Traders.indirect)
 
 
 class Sum(Utility, Smooth):

@@ -18,13 +18,14 @@ from .._model.market import MarketModel
 from .._model.padding import Extent, axes_of, masked, replaced
 from .._model.traders import Traders
 from .._numerics.arrays import default_tolerance, dot, example_of
+from .._numerics.jaxpr.fingerprints import Call, UserCode, jit_afresh, shapes_of
 from .._numerics.meshes import on_mesh
 from .._numerics.types import Data, GoodMask, PerGood, PerTrader, Plan, TraderMask
 
 T = TypeVar("T")
 
 
-class Market(MarketModel):
+class Market(MarketModel, UserCode):
     """The base class of `FisherMarket`, `ExchangeMarket`, `NashBargaining` and `ProductionEconomy`."""
 
     utility: eqx.AbstractVar[Utility]
@@ -62,6 +63,10 @@ class Market(MarketModel):
     @property
     def _traders(self) -> Traders:
         return self.utility._traders()
+
+    def _user_calls(self) -> list[Call]:
+        batch_axes = self.supply.ndim - 1
+        return [Call(call.function, *shapes_of(call.arguments, batch_axes)) for call in self.utility._user_calls()]
 
     def _posed(self) -> "Market":
         """The market that the solvers are given. It may have further goods, which come last."""
@@ -181,6 +186,6 @@ def _with_arrays(utility: Utility) -> Utility:
     return jax.tree.map(convert, utility)
 
 
-@eqx.filter_jit
+@jit_afresh
 def _excess_demand(market: Market, prices: PerGood) -> PerGood:
     return market._traders.total(market._traders.best_plan(prices, market.incomes(prices))) - market.supply

@@ -11,6 +11,7 @@ from .._model.clearing import Clearing, Production
 from .._model.inputs import Fault, one_each, unlabelled
 from .._model.storage import Outcome
 from .._numerics.arrays import concrete, default_tolerance, divide, dot, negligible, tree_stop_gradient, worst
+from .._numerics.jaxpr.fingerprints import jit_afresh
 from .._numerics.meshes import untyped
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Allocation, Data, Flag, PerGood, Plan, Scalar
@@ -159,7 +160,7 @@ def raise_fault(market: Market, attempt: tuple[PerGood, Plan] | None = None) -> 
                 raise ValueError(message)
 
 
-@eqx.filter_jit
+@jit_afresh
 def _certify(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> tuple[Certificate, Flag]:
     invalid = is_invalid(market)
     certificate = _certify_allocation(*tree_stop_gradient((market, prices, allocation, levels)))

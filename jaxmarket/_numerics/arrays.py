@@ -165,6 +165,11 @@ def concrete(x: Any) -> np.ndarray | None:
         return None
 
 
+def is_traced(x: Any) -> bool:
+    """Say whether `x` is the tracer of a transformation, such as `jit`, `vmap` or `grad`."""
+    return any(kind.__name__ == "Tracer" for kind in type(x).__mro__)  # The class itself is private to JAX.
+
+
 def example_of(tree: Any) -> Any:
     """An array of the tree with the widest of its floating-point types, or None if it holds no such numbers."""
     floats = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]

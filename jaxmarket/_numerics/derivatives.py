@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .arrays import tangent_of, tree_stop_gradient
+from .jaxpr.fingerprints import current_fingerprint
 from .linalg.refinement import Linear, implicit_solve, linked
 from .types import Flag
 
@@ -33,11 +34,12 @@ def with_jvp(rule: Callable[[T, P, P], tuple[T, T]], value: T, parameters: P) ->
     values, structure = jax.tree.flatten(tree_stop_gradient(value))
     arrays, static = eqx.partition(parameters, eqx.is_array)
     operands, layout = jax.tree.flatten(arrays)
-    count = len(values)
+    count, fingerprint = len(values), current_fingerprint.value
 
     def flat_rule(primals: list[Array], tangents: list[Array | None]) -> tuple[list[Array], list[Array | None]]:
         given = eqx.combine(layout.unflatten(primals[count:]), static)
-        primal, tangent = rule(structure.unflatten(primals[:count]), given, layout.unflatten(tangents[count:]))
+        with current_fingerprint(fingerprint):  # The entry point that set it may have returned by now.
+            primal, tangent = rule(structure.unflatten(primals[:count]), given, layout.unflatten(tangents[count:]))
         return jax.tree.leaves(primal), structure.flatten_up_to(tangent)
 
     return structure.unflatten(_with_jvp.bind(*values, *operands, rule=flat_rule, count=count))
@@ -163,10 +165,42 @@ def without_derivatives(function: Callable[[], T]) -> T:
 
 def refusing_derivatives(function: Callable[[], T], message: str) -> T:
     """`function()`, which raises with this message if it is differentiated, and does not pass for a constant."""
+    closed = Closed.of(function)
+    result = tree_stop_gradient(closed)()
+    refuse_derivatives_in(closed, NotImplementedError(message))
+    return result
+
+
+def refuse_derivatives_in(parameters: Any, error: Exception) -> None:
+    """Raise the error if the enclosing function is differentiated in any of these arrays."""
 
     def refuse(*_: Any) -> Any:
-        raise NotImplementedError(message)
+        raise error
 
-    closed = Closed.of(function)
-    arrays, rest = eqx.partition(tree_stop_gradient(closed)(), eqx.is_inexact_array)
-    return eqx.combine(with_jvp(refuse, arrays, closed), rest)
+    with_jvp(refuse, jnp.zeros(()), parameters)
+
+
+def with_unknown_derivatives(tree: T, parameters: Any) -> T:
+    """Return the same numbers with derivatives of NaN in the parameters, where they would otherwise be a silent 0.
+
+    In reverse mode the NaN reaches the parameters only if the loss depends on these numbers.
+    """
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(with_jvp(_unknown_jvp, arrays, parameters), rest)
+
+
+def _unknown_jvp(value: T, parameters: Any, tangents: Any) -> tuple[T, T]:
+    def nan_unless_zero(tree: T) -> T:
+        return jax.tree.map(lambda x: jnp.where(x == 0, x, jnp.nan), tree)
+
+    def all_nan(tree: T) -> T:
+        return jax.tree.map(lambda x: x * jnp.nan, tree)
+
+    link = total_of(tangents)
+    tangent = jax.tree.map(lambda x: jnp.broadcast_to(link, x.shape).astype(x.dtype), value)
+    return with_jvp(_unknown_jvp, value, parameters), vetted(tangent, all_nan, nan_unless_zero)
+
+
+def total_of(tangents: Any) -> Any:
+    """Sum all the entries of a pytree of tangents, which gives one number that depends on each of them."""
+    return sum((x.sum().astype(float) for x in jax.tree.leaves(tangents)), 0.0)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from . import notice
-from .arrays import concrete, on_device
+from .arrays import is_traced, on_device
 from .cache import cache_in_use
 from .meshes import mesh_in_use
 
@@ -38,14 +38,7 @@ def _arrays(tree: Any) -> list[jax.Array]:
 
 def is_plain(tree: Any) -> bool:
     """Whether no `jit` is being traced, and none of the tree's arrays is a transformation's tracer."""
-    probe = jax.device_put(False)
-    if concrete(probe) is None:
-        return False
-    return all(type(x) is type(probe) or _is_plain_key(x) for x in _arrays(tree))
-
-
-def _is_plain_key(x: jax.Array) -> bool:
-    return jax.numpy.issubdtype(x.dtype, jax.dtypes.prng_key) and is_plain(jax.random.key_data(x))
+    return not any(map(is_traced, (jax.device_put(False), *_arrays(tree))))
 
 
 def is_eager(tree: Any) -> bool:

@@ -16,6 +16,7 @@ class Tolerances(NamedTuple):
     clear: float  # The natural residual at which the active set is usually clear, so that the polish succeeds.
     least_barrier: float  # Well past the precision floor. A path that gets here without arriving is stuck.
     last_drift: float | None  # The barrier down to which rounding in linear equations is corrected; None for never.
+    cautious_centring: float  # The part of the barrier that a step keeps after a polish has failed; 0 for no limit.
     step_noise: float  # What rounding adds to a Newton correction's relative length, which a line search must allow.
     secant: float  # The relative change of the barrier for a tangent: short enough to be straight, and above rounding.
     full_margin: float  # The barrier below which a lasting margin shrinks, in case it was too large to be harmless.
@@ -58,6 +59,7 @@ _FLOAT64 = Tolerances(
     clear=1e-4,
     least_barrier=1e-26,
     last_drift=None,
+    cautious_centring=0.0,
     step_noise=1e-7,
     secant=1e-4,
     full_margin=1e-8,
@@ -90,6 +92,7 @@ _FLOAT32 = Tolerances(
     clear=1e-2,
     least_barrier=1e-12,
     last_drift=1e-5,
+    cautious_centring=0.5,
     step_noise=1e-2,
     secant=3e-2,
     full_margin=1e-4,

@@ -13,8 +13,9 @@ from .._markets.certificate import Certificate, price_tolerance
 from .._model.abilities import HasFeasibleSet, Oracle, UserFormula, domain_of
 from .._model.kkt import PrimalDualSolution
 from .._model.storage import Outcome
-from .._numerics.arrays import concrete, default_tolerance, worst
+from .._numerics.arrays import concrete, default_tolerance, is_traced, worst
 from .._numerics.groups import summed
+from .._numerics.jaxpr.fingerprints import Call
 from .._numerics.types import Count, Flag, PerGood, Plan, Scalar
 from .clock import Clock
 
@@ -48,6 +49,7 @@ class Start(NamedTuple):
 
     prices: PerGood
     solution: PrimalDualSolution | None = None
+    plan: Plan | None = None
 
 
 class Candidate(NamedTuple):
@@ -83,6 +85,10 @@ class Chooser(eqx.Module):
     @abc.abstractmethod
     def _choose(self, market: Market) -> tuple["Method", ...]:
         """The methods that will really run, each only if the one before stalls. Also the place to refuse or warn."""
+
+    def _user_call(self, market: Market) -> Call:
+        """Return a call, on this market or batch of markets, of any code that the user wrote for this solver."""
+        return Call(None)
 
 
 class Method(Chooser):
@@ -131,10 +137,9 @@ class Method(Chooser):
         """Whether it makes one candidate in a fixed number of steps, so that they can be differentiated."""
         return False
 
-    @property
-    def _is_exact(self) -> bool:
-        """Whether an accepted candidate's solution is exact enough to differentiate at."""
-        return False
+    def _to_differentiate_at(self, solution: PrimalDualSolution | None) -> PrimalDualSolution | None:
+        """Return an accepted candidate's solution if it is exact enough for the derivative, and otherwise None."""
+        return None
 
 
 class Certifying(Method):
@@ -161,7 +166,7 @@ def setting(value: Any, name: str, below: float = np.inf) -> Any:
         raise ValueError(
             f"{name} is {value!r}. Give one number above 0{f' and below {below:g}' if below < np.inf else ''}."
         )
-    return known.astype(float)
+    return value if is_traced(value) else known.astype(float)  # Under `grad` a number is known, and yet traced.
 
 
 def tolerance(value: Any) -> Any:
@@ -185,9 +190,8 @@ class Exact(Certifying):
     def _rescues(self) -> bool:
         return self.rescue
 
-    @property
-    def _is_exact(self) -> bool:
-        return self.tol is None
+    def _to_differentiate_at(self, solution: PrimalDualSolution | None) -> PrimalDualSolution | None:
+        return solution if self.tol is None else None
 
     def _accurate(self, price_error: PerGood) -> Flag | bool:
         return self.tol is not None or worst(price_error) <= price_tolerance(price_error)

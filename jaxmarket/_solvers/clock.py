@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 
-from .._numerics.arrays import tree_stop_gradient
 from .._numerics.types import Count, Flag
 from .trace import Progress, Trace, record
 
@@ -31,7 +30,7 @@ class Clock(NamedTuple):
         return self.limit - self.steps
 
     def after(self, progress: Progress) -> "Clock":
-        trace = None if self.trace is None else record(self.trace, self.steps, tree_stop_gradient(progress))
+        trace = None if self.trace is None else record(self.trace, self.steps, progress)
         return self._replace(steps=self.steps + progress.taken, trace=trace)
 
     def run(self, step: Step[S], state: S, going: Callable[[S], Flag]) -> tuple[S, "Clock"]:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 
 from .._markets import Market
@@ -9,7 +10,7 @@ from .._model.abilities import domain_of
 from .._numerics.arrays import divide, negligible
 from .._numerics.curvature import slopes
 from .._numerics.types import Allocation, PerGood
-from .base import Method
+from .base import Method, Start
 from .profile import profile
 from .stepwise import Solver
 
@@ -42,7 +43,18 @@ class ProportionalResponse(Solver):
     def init(self, market: Market, prices: PerGood) -> Allocation:
         domain = domain_of(market._traders.groups[0])
         assert domain is not None
-        return _bids(market, (domain.wanted & (market.supply > 0)[None]).astype(prices.dtype))
+        return _bids(market, jnp.where(domain.wanted, (prices * market.supply)[None], 0))
+
+    def _begin(self, market: Market, start: Start | None) -> Allocation:
+        """Start from an earlier equilibrium's own bids, since prices alone do not say who buys what."""
+        spread = super()._begin(market, start)
+        if start is None or start.plan is None or [jnp.shape(x) for x in jax.tree.leaves(start.plan)] != [spread.shape]:
+            return spread
+        (bought,) = jax.tree.leaves(start.plan)
+        earlier = bought.astype(spread.dtype) * start.prices[None]
+        # A bid of 0 could never grow, so every wanted good keeps a part that is well within the tolerance.
+        kept = _bids(market, jnp.where((spread > 0) & (earlier > 0), earlier, 0))
+        return _bids(market, kept + self._tolerance(spread) / 10 * spread)
 
     def step(self, market: Market, state: Allocation) -> Allocation:
         allocation = self.answer(market, state)[1]

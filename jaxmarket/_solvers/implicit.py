@@ -10,11 +10,11 @@ from jaxtyping import Array
 
 from .._markets import Market
 from .._model.abilities import HasFeasibleSet
-from .._model.kkt import ActiveSet, Point, PrimalDualSolution
+from .._model.kkt import ActiveSet, CentralPath, Complementarity, Point, PrimalDualSolution
 from .._model.market import only_group
 from .._model.shortcuts import BreaksTies
 from .._numerics.arrays import scale, tree_stop_gradient, unit, worst
-from .._numerics.derivatives import implicit_root, with_jvp, with_zeros
+from .._numerics.derivatives import implicit_root, total_of, with_jvp, with_zeros
 from .._numerics.tolerances import is_double
 from .._numerics.types import Flag, PerGood
 from .auto import Auto
@@ -26,20 +26,28 @@ from .profile import profile
 
 
 class _Solved(NamedTuple):
-    """`solution` is None after an inexact solver."""
+    """What an answer depends on.
+
+    Attributes:
+        solution: None after an inexact solver.
+        settings: The solver and the starting prices.
+    """
 
     market: Market
     solution: PrimalDualSolution | None
     converged: Flag
+    settings: Any
 
 
 # As a checkpoint, it factors the KKT system only on the way back. Until then reverse mode keeps just the solution, and
 # not a workspace for every market of a batch or step of a scan.
 @eqx.filter_jit
 @functools.partial(eqx.filter_checkpoint, prevent_cse=False)
-def attach(market: Market, answer: Answer, solution: PrimalDualSolution | None, converged: Flag) -> Answer:
+def attach(
+    market: Market, answer: Answer, solution: PrimalDualSolution | None, converged: Flag, settings: Any
+) -> Answer:
     """The answer, with the exact equilibrium's dependence on the market."""
-    return with_jvp(_answer_jvp, answer, _Solved(market, solution, converged))
+    return with_jvp(_answer_jvp, answer, _Solved(market, solution, converged, settings))
 
 
 def _answer_jvp(answer: Answer, solved: _Solved, tangents: _Solved) -> tuple[Answer, Answer]:
@@ -47,16 +55,27 @@ def _answer_jvp(answer: Answer, solved: _Solved, tangents: _Solved) -> tuple[Ans
     solution, converged = exact_solution(
         *tree_stop_gradient((market, solved.solution, solved.converged, answer.prices))
     )
+    barrier_change = None
+    if isinstance(solution.complementarity, CentralPath):  # A smoothed equilibrium depends on its smoothing too.
+        assert solved.solution is not None
+        assert tangents.solution is not None
+        solution, barrier_change = solved.solution, tangents.solution.complementarity
     # On both sides, since a mask in between could hide the NaN from either forward or reverse mode.
     validity = jnp.where(converged, 1, jnp.nan).astype(answer.prices.dtype)
-    tangent = _tangent(market, solution, scale(tangents.market, validity))
+    tangent = _tangent(market, solution, *scale((tangents.market, barrier_change), validity))
+    # An equilibrium does not depend on how it was found, but the last iterate of a failed search does.
+    astray = None
+    if jax.tree.leaves(tangents.settings):
+        astray = jnp.where(converged, 0, total_of(tangents.settings)).astype(validity.dtype) * (validity - 1)
 
     def checked(x: Any, t: Any) -> Any:
         """An inexact solver's plan may lack parts that the exact one has."""
-        return None if x is None or t is None else t * validity
+        if x is None or (t is None and astray is None):
+            return None
+        return t * validity if astray is None else (jnp.zeros_like(x) if t is None else t * validity) + astray
 
     tangent = jax.tree.map(checked, answer, tangent, is_leaf=lambda x: x is None)
-    return with_jvp(_answer_jvp, answer, _Solved(market, solution, converged)), tangent
+    return with_jvp(_answer_jvp, answer, solved._replace(solution=solution, converged=converged)), tangent
 
 
 def exact_solution(
@@ -78,20 +97,24 @@ def _with_exact_ties(market: Market, solution: Any) -> PrimalDualSolution:
     return group._with_exact_ties(market._conditions(), solution)
 
 
-def _tangent(market: Market, solution: PrimalDualSolution, change: Market) -> Answer:
-    """The answer's, for this change of the market."""
+def _tangent(
+    market: Market, solution: PrimalDualSolution, change: Market, barrier_change: Complementarity | None
+) -> Answer:
+    """Return the answer's tangent for this change of the market, and of the barrier if the solution has one."""
     fixed = EquilibriumSystem.of(tree_stop_gradient(market), solution)
     # Without a convex program behind it, the choice among tied equilibria can change the traders' utilities.
     arbitrary = market._traders.any_has(HasFeasibleSet) and not fixed.conditions.convex
     # Where only prices can be several, a change of units must still just rescale those that were returned.
     several = fixed.conditions.convex and not fixed.conditions.block.traits.unique_prices and market._traders.by_trader
 
-    def answer_and_root(market: Market) -> tuple[Answer, Point]:
-        system = EquilibriumSystem.of(market, solution, moving_units=arbitrary or several)
+    def answer_and_root(market: Market, path: Complementarity | None) -> tuple[Answer, Point]:
+        there = solution if path is None else solution._replace(complementarity=path)
+        system = EquilibriumSystem.of(market, there, moving_units=arbitrary or several)
         root = implicit_root(system, solution.point)
         return system.answer(root), root
 
-    primals, tangents = eqx.filter_jvp(answer_and_root, (market,), (change,))
+    path = None if barrier_change is None else solution.complementarity
+    primals, tangents = eqx.filter_jvp(answer_and_root, (market, path), (change, barrier_change))
     if not arbitrary or not isinstance(solution.complementarity, ActiveSet):
         return tangents[0]
 

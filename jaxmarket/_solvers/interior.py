@@ -78,10 +78,10 @@ class InteriorPoint(Exact):
         pooled = (group._first_pool(market) for group in market._traders.groups if isinstance(group, Pooled))
         return next(pooled, Pool())
 
-    def _step(self, conditions: KKTSystem, restart: Restart) -> PathStep:
+    def _step(self, conditions: KKTSystem, restart: Restart, cautious: Flag | bool = False) -> PathStep:
         if not conditions.convex:
             return Exploring(conditions, restart.number, self.rescue and not conditions.clearing.fixed_incomes)
-        return Mehrotra(conditions) if conditions.block.traits.linear else Damped(conditions)
+        return Mehrotra(conditions, cautious) if conditions.block.traits.linear else Damped(conditions)
 
     def _set_out(self, conditions: KKTSystem, restart: Restart) -> Iterate:
         return self._step(conditions, restart).set_out(restart.prices(conditions))
@@ -111,7 +111,7 @@ class InteriorPoint(Exact):
         # Follow the central path until it is clear which side of each pair goes to zero.
         iterate = jax.lax.cond(state.anew, lambda: self._set_out(conditions, state.restart), lambda: state.iterate)
         waste = None if self.tol is None else state.goal / clear * self._tolerance(state.goal)
-        step = self._step(conditions, state.restart)
+        step = self._step(conditions, state.restart, cautious=state.goal < clear)
         iterate, clock, paused = follow_path(step, iterate, Goal(state.goal, waste), clock)
 
         # Solve that active set exactly. A pool that is still rough, or a loose tolerance that is met, is not worth it.

@@ -9,7 +9,7 @@ from .._markets.certificate import Certificate
 from .._model.abilities import Oracle
 from .._model.kkt import KKTSystem, PrimalDualSolution, ProportionalPath
 from .._model.storage import Outcome
-from .._numerics.arrays import default_tolerance
+from .._numerics.arrays import default_tolerance, tangent_of
 from .._numerics.types import Count, Flag, PerGood, Scalar
 from .base import Candidate, Method, Start, setting, step_limit
 from .clock import Clock
@@ -59,9 +59,11 @@ class Smoothed(Method):
     def __init__(self, smoothing: Any = 0.01, max_steps: int = 500):
         self.smoothing, self.max_steps = setting(smoothing, "smoothing", below=1), step_limit(max_steps)
 
-    @property
-    def _is_exact(self) -> bool:
-        return True
+    def _to_differentiate_at(self, solution: PrimalDualSolution | None) -> PrimalDualSolution | None:
+        if solution is None or not isinstance(path := solution.complementarity, ProportionalPath):
+            return solution
+        barrier = path.barrier + tangent_of(jnp.asarray(self.smoothing, path.barrier.dtype))
+        return solution._replace(complementarity=ProportionalPath(barrier))
 
     def _choose(self, market: Market) -> tuple[Method, ...]:
         if market._traders.any_has(Oracle):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from .._markets import Market
 from .._numerics.arrays import select
+from .._numerics.jaxpr.fingerprints import Call, is_users_class, shapes_of
 from .._numerics.types import Allocation, Flag, PerGood
 from .base import Candidate, Certifying, Start, step_limit, tolerance
 from .clock import Clock
@@ -43,6 +44,15 @@ class Solver(Certifying):
     def terminate(self, market: Market, state: Any) -> Flag | bool:
         """Whether more steps cannot help. By default, never; a solve also ends at prices that are not finite."""
         return False
+
+    def _user_call(self, market: Market) -> Call:
+        if not (is_users_class(self) or any(map(callable, jax.tree.leaves(self)))):
+            return Call(None)
+        return Call(Solver._first_answer, self, shapes_of(market, market.supply.ndim - 1))
+
+    def _first_answer(self, market: Market) -> Any:
+        state = self.step(market, self._begin(market, None))
+        return state, self.answer(market, state), self.terminate(market, state)
 
     def _begin(self, market: Market, start: Start | None) -> Any:
         units = market._clearing.units()

@@ -47,13 +47,17 @@ def record(trace: Trace, taken: Count, progress: Progress) -> Trace:
     """Add the steps that follow the first `taken`."""
     rows, offsets = trace.steps.size, jnp.arange(progress.residuals.size, dtype=jnp.int32)
 
+    # The spacing grows by the least power of 2 that makes room. A loop of doublings would stop reverse mode.
+    overflow = (taken + progress.taken) // trace._spacing // (rows + 1)
+    stride = jnp.int32(1) << (32 - jax.lax.clz(overflow))
+
     def thin(trace: Trace) -> Trace:
-        kept = 2 * jnp.arange(rows) + 1
+        kept = stride * jnp.arange(1, rows + 1, dtype=jnp.int32) - 1
         columns = ((trace.steps, 0), (trace.residuals, jnp.nan), (trace.prices, jnp.nan))
         steps, residuals, prices = (x.at[kept].get(mode="fill", fill_value=blank) for x, blank in columns)
-        return Trace(steps, residuals, prices, 2 * trace._spacing)
+        return Trace(steps, residuals, prices, stride * trace._spacing)
 
-    trace = jax.lax.while_loop(lambda t: (taken + progress.taken) // t._spacing > rows, thin, trace)
+    trace = jax.lax.cond(stride > 1, thin, lambda same: same, trace)
     steps = taken + offsets + 1
     row = jnp.where((offsets < progress.taken) & (steps % trace._spacing == 0), steps // trace._spacing - 1, rows)
     return Trace(

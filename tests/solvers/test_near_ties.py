@@ -180,3 +180,19 @@ def test_a_gap_that_stalls_the_path_in_float32(gap):
     exact = solved(jax.tree.map(lambda x: x.astype(float), utility), budgets, supply, float)
     assert (exact.prices[0] == 0) == (gap > 0)
     assert check(solved(utility, budgets, supply, np.float32), exact.prices, np.float32)
+
+
+@pytest.mark.slow
+def test_uniform_float32_markets_whose_first_polish_fails_are_solved_with_finite_gradients():
+    """These are the markets among 8,192 on which a barrier that falls at full speed outruns the prices."""
+    chosen = [294, 705, 1345, 1457, 3446, 4242, 4286, 6219, 6250]
+    values = np.random.default_rng(0).uniform(size=(8192, 20, 10))[chosen].astype(np.float32)
+
+    def welfare(values):
+        eq = jm.solve(jm.FisherMarket(jm.Linear(values)), jm.Auto(tol=1e-3))
+        return jm.measures.nash_welfare(eq)
+
+    for own in values:
+        rough, exact = (jm.solve(jm.FisherMarket(jm.Linear(each))) for each in (own, own.astype(float)))
+        assert_allclose(rough.prices, exact.prices, rtol=1e-3)
+    assert np.isfinite(jax.jit(jax.vmap(jax.grad(welfare)))(values)).all()

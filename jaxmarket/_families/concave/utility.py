@@ -14,6 +14,7 @@ from ..._model.faults import wanted_without_supply
 from ..._model.inputs import Fault, as_floats, entry_fault, improper_entries
 from ..._model.padding import Axes, laid_out
 from ..._model.traders import Traders
+from ..._numerics.jaxpr.fingerprints import Call
 from ..._numerics.linalg.rows import PerRow
 from ..._numerics.tables import Dense
 from ..._numerics.types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
@@ -128,6 +129,13 @@ class Concave(Utility, Smooth):
         fn, params = (bound.fn, self.params) if bound.opened is None else (bound.opened, (self.params, bound.captured))
         with jax.default_matmul_precision("highest"):
             return jax.vmap(lambda *own: jnp.ravel(jnp.asarray(fn(*own))))(params, allocation).astype(allocation.dtype)
+
+    def _user_calls(self, closed_form: bool = True) -> list[Call]:
+        return [Call(Concave._evaluated, self), *super()._user_calls(closed_form)]
+
+    def _evaluated(self) -> tuple[PerTrader, PerRow | None]:
+        bundles = self._some_bundles()
+        return self.value(bundles), self._excess(bundles) if self._constraints else None
 
     def _traders(self, closed_form: bool = True) -> Traders:
         traders = super()._traders(closed_form)

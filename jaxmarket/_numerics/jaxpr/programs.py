@@ -1,13 +1,14 @@
 """Questions about a function's program, answered by tracing it. Nothing is computed."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 from jax.extend.core import Literal
 
+from .fingerprints import current_fingerprint, shapes_of
 from .walker import nested_equations
 
 T = TypeVar("T")
@@ -21,20 +22,19 @@ def primitives_in(function: Callable[..., Any], *arguments: Any) -> set[str]:
 
 
 def by_shape(function: Callable[[Any], T]) -> Callable[[Any, int], T]:
-    """Cache a function whose plain Python result depends only on a pytree's structure and shapes.
+    """Cache a function whose plain Python result depends only on a pytree's structure, shapes and user's code.
 
     The cached function's second argument is the number of leading batch axes to ignore.
     """
 
     @functools.lru_cache(256)
-    def answer(structure: Any, leaves: tuple[Any, ...]) -> T:
+    def answer(structure: Any, leaves: tuple[Any, ...], fingerprint: Hashable) -> T:
         found = []
         eqx.filter_eval_shape(lambda tree: found.append(function(tree)), structure.unflatten(leaves))
         return found[0]
 
     def ask(tree: Any, batch_axes: int) -> T:
         leaves, structure = jax.tree.flatten(tree)
-        shapes = (jax.ShapeDtypeStruct(x.shape[batch_axes:], x.dtype) if eqx.is_array(x) else x for x in leaves)
-        return answer(structure, tuple(shapes))
+        return answer(structure, tuple(shapes_of(leaves, batch_axes)), current_fingerprint.value)
 
     return ask

@@ -58,6 +58,10 @@ def nested_equations(equation: JaxprEqn) -> Iterator[JaxprEqn]:
             yield from nested_equations(inner)
 
 
+def is_program(value: Any) -> bool:
+    return isinstance(value, ClosedJaxpr | Jaxpr)
+
+
 def _programs_in(equation: JaxprEqn) -> Iterator[ClosedJaxpr]:
     for each in jax.tree.leaves(equation.params):
         if isinstance(each, ClosedJaxpr):

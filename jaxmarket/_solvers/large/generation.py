@@ -39,7 +39,7 @@ class Widening(PathStep):
     def propose(self, iterate: Iterate) -> tuple[Iterate, Move]:
         pool, point, added, full = iterate.memory.pool.widened(self.market, iterate.point, iterate.barrier)
         least_centring = jnp.where(added, _LEAST_CENTRING, jnp.zeros_like(iterate.barrier))
-        move = predictor_corrector(pool.conditions(self.market), point, least_centring)
+        move = predictor_corrector(pool.conditions(self.market), point, least_centring, slacks_hold=False)
         return iterate._replace(point=point, memory=_Growth(pool, added, full)), move
 
     def assess(self, before: Iterate, move: Move, after: Iterate, goal: Goal) -> tuple[Scalar, Flag]:

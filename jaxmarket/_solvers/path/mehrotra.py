@@ -10,7 +10,7 @@ from ..._model.block import Arrays, Pair
 from ..._model.kkt import CentralPath, KKTSystem, Point
 from ..._numerics.groups import summed
 from ..._numerics.tolerances import tolerances
-from ..._numerics.types import Scalar
+from ..._numerics.types import Flag, Scalar
 from .following import Iterate, PathStep
 from .moves import Move, shrinkage
 
@@ -18,26 +18,41 @@ _TO_BOUNDARY = 0.99  # The largest part of any variable that one step may take a
 
 
 class Mehrotra(PathStep):
+    """Predictor-corrector steps, which become `cautious` once the polish has failed on an earlier point of the path.
+
+    Near a tie, both sides of a pair only halve at each step, however fast the barrier falls. In float32 a barrier that
+    falls a hundredfold reaches the rounding errors before the prices have arrived, so cautious steps lower it slowly.
+    """
+
+    cautious: Flag | bool = False
+
     def propose(self, iterate: Iterate) -> tuple[Iterate, Move]:
-        return iterate, predictor_corrector(self.conditions, iterate.point)
+        kept = tolerances(iterate.barrier).cautious_centring
+        least_centring = jnp.where(self.cautious, kept, 0).astype(iterate.barrier.dtype) if kept else 0.0
+        return iterate, predictor_corrector(self.conditions, iterate.point, least_centring)
 
 
-def predictor_corrector(conditions: KKTSystem, point: Point, least_centring: Scalar | None = None) -> Move:
-    """With `least_centring`, the slacks' equations need not hold yet, and the barrier keeps that part of itself."""
+def predictor_corrector(
+    conditions: KKTSystem, point: Point, least_centring: Scalar | float, slacks_hold: bool = True
+) -> Move:
+    """Return one move, in which the barrier keeps at least the part `least_centring` of itself.
+
+    `slacks_hold` says that the slacks' equations hold already, as they do all along the path from a cold start.
+    """
     zero = jnp.zeros((), point.prices.dtype)
     pairs = conditions.pairs(conditions.earned(point))
     gap = _gap(pairs, point)
     barrier = gap / _total_weight(conditions)
     solve = conditions.linearize(point, CentralPath(zero))
     residual = conditions.residual(point, CentralPath(zero))
-    if least_centring is None:
+    if slacks_hold:
         residual = residual._replace(slacks=_drift(residual.slacks, barrier))
 
     # The predictor aims straight at the equilibrium. The further it gets, the less centring is needed.
     predictor = solve(residual._replace(quantities=_products(pairs, point)))
     reach = 1 / jnp.maximum(shrinkage(point, predictor), 1)
     gap_left = 1 - reach + reach**2 * _gap(pairs, predictor) / gap
-    centring = jnp.maximum(jnp.clip(gap_left, 1e-2, 1) ** 3, 0 if least_centring is None else least_centring)
+    centring = jnp.maximum(jnp.clip(gap_left, 1e-2, 1) ** 3, least_centring)
 
     # The corrector aims at the centred point, and makes up for the products of the predictor's steps.
     target = centring * barrier
