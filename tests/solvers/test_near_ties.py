@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import reference
 from cases import FULL_GRID, draw, sampled
+from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 

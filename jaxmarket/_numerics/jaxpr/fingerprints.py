@@ -53,7 +53,7 @@ class Call(UserCode):
         self.function, self.arguments = function, arguments
 
     def _user_calls(self) -> Sequence["Call"]:
-        return [] if self.function is None else [self]
+        return [self]
 
 
 def is_users_class(node: Any) -> bool:
@@ -64,7 +64,8 @@ def is_users_class(node: Any) -> bool:
 def user_calls(tree: Any) -> list[Call]:
     """List the calls of all the user's code in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, UserCode))
-    return [call for node in nodes if isinstance(node, UserCode) for call in node._user_calls()]
+    calls = (call for node in nodes if isinstance(node, UserCode) for call in node._user_calls())
+    return [call for call in calls if call.function is not None]
 
 
 def shapes_of(tree: T, batch_axes: int = 0) -> T:
