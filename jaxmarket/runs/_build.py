@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,40 +27,24 @@ from .._numerics.arrays import on_host
 from ..io._names import spelled_like
 from ..io._networks import LEFT_OUT
 from ..io._reading import Known
-from ..io._sources import checked_path, plain_suffix, without_member
+from ..io._sources import checked_path, plain_suffix
 from ..io._tables import read_values
-from ..io._tntp import beside
-from ..io._trade import read_world, trade_files
+from ..io._trade import read_world
 from ..io._vectors import read_amounts
 from ._draws import Streams, random_network, sample_places
 from ._economies import build_economy
+from ._inputs import inputs_of
 from ._market_schema import Economy, Limits, MarketSection, Nest, Preferences
-from ._paths import FILE_KEYS
 from ._recipes import Recipe, Recipes, arguments_for, as_numbers
 from ._registry import Own
-from ._sections import OpenSection, Section
+from ._sections import Section
 from ._sources import Draw
 from ._yaml import ConfigError
 
 
-def _file_names(data: Any, key: str = "") -> Iterator[str]:
-    if isinstance(data, OpenSection) and (users := data.users_code):
-        arguments = data.users_arguments
-        yield from (each for name, each in arguments.items() if isinstance(each, str) and users.takes_file(name))
-        data = {name: each for name, each in data if name not in arguments}
-    if isinstance(data, str) and key in FILE_KEYS:
-        yield data
-    items = data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ()
-    for inner, item in data if isinstance(data, Section) else items:
-        yield from _file_names(item, str(inner))
-
-
 def input_files(sections: Iterable[Section | None]) -> list[Path]:
     """Every file that these sections name."""
-    paths = {Path(without_member(name)[0]) for section in sections for name in _file_names(section)}
-    paths |= {beside(path, kind) for path in paths if plain_suffix(path) == ".tntp" for kind in ("trips", "node")}
-    paths |= {file for path in paths if path.is_dir() for file in trade_files(path).values()}
-    return sorted(path for path in paths if path.is_file())
+    return sorted({file for files in inputs_of(sections).values() for file in files})
 
 
 class Files:

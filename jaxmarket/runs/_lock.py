@@ -1,10 +1,10 @@
 """Claiming a folder, so that one process at a time writes results to it."""
 
 import contextlib
-import errno
 import os
 import platform
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,7 +17,7 @@ else:
 
 LOCK = ".jaxmarket.lock"
 OWNER = ".jaxmarket.owner"
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # As NFS and Lustre can be mounted.
+_MOST_TRIES = 1000  # A try is repeated only when another run lets go of the folder at that very moment.
 
 
 class BusyError(FileError):
@@ -30,6 +30,19 @@ def _lock(descriptor: int) -> None:
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
     else:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether a new file, which nobody else can hold, can be locked there.
+
+    The error's number cannot tell: NFS, Lustre and Cray's DVS each report that they have no locks in their own way.
+    """
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".", suffix=".partial") as probe:
+        try:
+            _lock(probe.fileno())
+        except OSError:
+            return False
+    return True
 
 
 def _has_ended(owner: str) -> bool:
@@ -70,16 +83,18 @@ def _take(folder: Path, release: contextlib.ExitStack) -> bool:
         return False
     release.callback(os.close, descriptor)
     try:
-        _lock(descriptor)
-        if not os.path.samestat(os.fstat(descriptor), path.stat()):
-            return False
+        try:
+            _lock(descriptor)
+        except OSError as error:
+            if isinstance(error, BlockingIOError) or _has_locks(folder):
+                raise BusyError(f"{folder} is in use by another run. Wait for it, or choose another folder.") from None
+            _sign(folder / OWNER)
+            release.callback(_remove, folder / OWNER)
+        else:
+            if not os.path.samestat(os.fstat(descriptor), path.stat()):
+                return False
     except FileNotFoundError:
         return False
-    except OSError as error:
-        if error.errno not in _NO_LOCKS:
-            raise BusyError(f"{folder} is in use by another run. Wait for it, or choose another folder.") from None
-        _sign(folder / OWNER)
-        release.callback(_remove, folder / OWNER)
     release.callback(_remove, path)
     return True
 
@@ -99,8 +114,12 @@ def claimed(folder: Path) -> Iterator[None]:
     new = [each for each in (folder, *folder.parents) if not each.exists()]
     try:
         with contextlib.ExitStack() as release:
-            while not _take(folder, release):
+            for _ in range(_MOST_TRIES):
+                if _take(folder, release):
+                    break
                 release.close()
+            else:
+                raise FileError(f"{folder} cannot be claimed, since {LOCK} keeps changing. Choose another file system.")
             yield
     finally:
         with contextlib.suppress(OSError):

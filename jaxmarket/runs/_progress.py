@@ -25,6 +25,7 @@ from ._publish import Digests, Exchange
 from ._saved import SavedChunk, chunk_files, sound_chunks
 
 CHUNKS = "parts"
+DEFAULT_PARENT = "runs"
 _RESOLVED_CONFIG = "config-as-run.yaml"
 _FIRST_PICTURES = ("convergence", "map", "prices", "edgeworth-box", "allocation")
 
@@ -187,7 +188,7 @@ def claimed_folder(
 ) -> Iterator[RunProgress]:
     """`out`, or else the first free folder under `runs/`. No other process writes to it until this ends."""
     named, stem = out is not None, re.sub(r"[^\w-]+", "-", name or "run").strip("-")[:80] or "run"
-    numbered = (Path("runs", stem if k == 1 else f"{stem}-{k}") for k in itertools.count(1))
+    numbered = (Path(DEFAULT_PARENT, stem if k == 1 else f"{stem}-{k}") for k in itertools.count(1))
     for folder in numbered if out is None else [Path(out)]:
         progress = RunProgress(folder, manifest, inputs)
         if not (progress.is_free(overwrite, named) or (named and (folder / LOCK).exists())):

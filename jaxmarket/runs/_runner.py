@@ -20,18 +20,17 @@ from .._numerics.memory import if_memory_runs_out
 from .._version import __version__
 from ..io._options import FileError, FileName
 from . import _figures, _parts
-from ._build import input_files
 from ._chunks import Chunk, chunks
 from ._code_digests import code_digests
 from ._computer import Computed, Computer
 from ._config import SweepPoint, read_config
 from ._finish import Finished, finish
 from ._folder import FORMAT_VERSION, Run, load
+from ._inputs import identity, inputs_of
 from ._merge import Part, set_aside
 from ._outline import Outline
 from ._precision import require_dtype
-from ._progress import RunProgress, claimed_folder
-from ._publish import digest
+from ._progress import DEFAULT_PARENT, RunProgress, claimed_folder
 from ._saved import gaps
 from ._schema import Config
 
@@ -95,14 +94,16 @@ def execute(
     hidden = None if progress and writes else True  # None is a bar on a terminal only: a log holds whole lines.
     with jax.enable_x64(config.dtype == "float64"), if_memory_runs_out(_LESS_MEMORY), contextlib.ExitStack() as held:
         code = code_digests(imported, {each for point in points for each in point.config.users_code})
-        inputs = input_files(getattr(point.config, key) for point in points for key in ("market", "solver", "inverse"))
+        # The config's own sections count too, since they are in the fingerprint even where a sweep replaces them.
+        configs = (config, *(point.config for point in points))
+        sections = (getattr(each, key) for each in configs for key in ("market", "solver", "inverse"))
+        inputs = inputs_of(sections, Path(out or DEFAULT_PARENT))
         folder = None
         if writes:
             manifest = _manifest(config, total, inputs, code) | ({"part": list(part)} if part else {})
             name = f"{config.name or 'run'}-part-{part.number}-of-{part.total}" if part else config.name
-            folder = held.enter_context(
-                claimed_folder(name, out, manifest, [*filter(None, [source]), *inputs], overwrite)
-            )
+            read = [*filter(None, [source]), *(file for files in inputs.values() for file in files)]
+            folder = held.enter_context(claimed_folder(name, out, manifest, read, overwrite))
             on_folder(folder.folder)
         missing = _on_every_host(gaps(folder.saved(runs), runs) if folder else [])
         with tqdm(total=len(runs), initial=len(runs) - sum(map(len, missing)), unit="market", disable=hidden) as bar:
@@ -143,7 +144,9 @@ def _keep(folder: RunProgress, computed: Computed, is_first: bool) -> None:
     folder.save(chunk.runs, part)
 
 
-def _manifest(config: Config, runs: int, inputs: Sequence[Path], code: Mapping[str, str]) -> dict[str, Any]:
+def _manifest(
+    config: Config, runs: int, inputs: Mapping[Path, Sequence[Path]], code: Mapping[str, str]
+) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "complete": False,
@@ -160,14 +163,14 @@ def _versions() -> dict[str, str]:
     return {"jaxmarket": __version__, **others, "python": platform.python_version()}
 
 
-def _fingerprint(config: Config, inputs: Sequence[Path], code: Mapping[str, str]) -> str:
+def _fingerprint(config: Config, inputs: Mapping[Path, Sequence[Path]], code: Mapping[str, str]) -> str:
     """A digest of all that the results depend on.
 
-    Plots, prose and how the work is spread may change between a run and its resumption. So may the place of a file,
-    which counts by its name and contents.
+    Plots, prose and how the work is spread may change between a run and its resumption. So may the place of a file or
+    a folder, which counts by the names and contents of its files.
     """
     settings = json.dumps(config.model_dump(mode="json", exclude={"plots", "description", "devices", "chunk_size"}))
-    contents = {str(path): f"{path.name} {digest(path)}" for path in inputs}
+    contents = {str(path): identity(path, files) for path, files in inputs.items()}
     for path in sorted(contents, key=len, reverse=True):
         settings = settings.replace(json.dumps(path)[:-1], json.dumps(contents[path])[:-1])
     everything = [__version__, str(_parts.LAYOUT), settings, code, *sorted(contents.values())]

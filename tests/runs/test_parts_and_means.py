@@ -122,7 +122,10 @@ def test_the_manuals_slurm_scripts(here):
     job, submission = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "run-folders.md").read_text("utf-8"), re.DOTALL)
     job = job.replace("/8", "/2")
     shutil.rmtree("parts")
-    stand_ins = 'jaxmarket() { echo "$@"; }; sbatch() { [ "$2" != --wrap ] || eval "$3"; }\n'
+    stand_ins = """
+    jaxmarket() { echo "$@"; }
+    sbatch() { case "$1" in --parsable) echo "7;cluster";; --dependency=afterany:7) eval "$3";; *) exit 1;; esac; }
+    """
     for number, script in ((1, job), (2, job), (0, submission)):
         variables = os.environ | {"SLURM_ARRAY_TASK_ID": str(number)}
         call(subprocess.check_output(["bash", "-c", stand_ins + script], env=variables, text=True))
