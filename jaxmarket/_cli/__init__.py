@@ -26,12 +26,13 @@ with _interrupt.ends_at_once(), _process.uncollected():
     from ..io import Options
     from ..io._sources import plain_suffix
     from ..runs._build import Builder, Files, input_files
-    from ..runs._config import read_config, validate
+    from ..runs._config import has_options_and_no_file, read_config, validate
     from ..runs._folder import read_manifest
     from ..runs._lock import claimed
     from ..runs._market_schema import MarketSection
     from ..runs._names import SOLVERS
     from ..runs._schema import Devices
+    from ..runs._sizes import require_room_for_study
     from ..runs._solvers import build_solver
     from ..runs._user_code import import_code, users_lines
     from . import _output
@@ -193,6 +194,8 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
       jaxmarket solve edges.csv --demands demands.csv --undirected
     """
     with _plain_messages():
+        if overwrite and out is None:
+            raise ValueError("--overwrite goes with --out. Name the folder, or remove it.")
         _process.configure()
         networked = (
             file.startswith("sndlib:")
@@ -202,7 +205,6 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         )
         implied = "ces" if flags["rho"] is not None else "quasi-linear" if flags["targets"] else "linear"
         family = flags["utility"] or ("flow" if networked else implied)
-        numeraire = flags["numeraire"]
         market = {key: flags[key] for key in ("rho", "budgets", "supply", "endowments", "demands", "directed")}
         market |= {key: _amounts(flags[key]) for key in ("reserves", "targets", "disagreement")}
         limits = {"total": _amounts(flags["at_most"]), "each": _amounts(flags["at_most_each"])}
@@ -211,7 +213,7 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
             "limits": limits if any(x is not None for x in limits.values()) else None,
         }
         market |= {"family": family, "network" if networked else "values": file, "exponents": flags["exponent"]}
-        market |= {"numeraire": int(numeraire) if numeraire and numeraire.isdecimal() else numeraire}
+        market |= {"numeraire": flags["numeraire"]}
         market["read"] = {field.name: flags[field.name] for field in dataclasses.fields(Options)}
         solver = {key: flags[key] for key in ("tol", "epsilon", "max_steps")}
         solver["name"] = (
@@ -225,6 +227,8 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         }
         config = validate(sections, _output.as_flags)
         assert isinstance(config.market, MarketSection)
+        if has_options_and_no_file(config):
+            raise ValueError(f"{file} is no file, so the flags that say how to read one do not apply. Remove them.")
         if out is not None:
             _output.check_folder(out, overwrite, input_files([config.market]))
         builder = Builder(config.market, 0, Files())
@@ -233,6 +237,7 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         finally:  # How a file was read may be the reason why it does not fit another.
             for note in builder.notes:
                 _note(note)
+        require_room_for_study(config, built)
         use_cache()
         eq = solve_once(built, build_solver(config.solver), cache_in_use())
         whole = whole_goods(eq, flags["lottery"]) if flags["whole"] or flags["lottery"] is not None else None
@@ -252,6 +257,9 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         )
         if not eq.converged:
             click.echo(failure_message(eq), err=True)
+            sys.exit(1)
+        if intervals is not None and intervals.failed:
+            click.echo("Some draws failed, so the intervals rest on the others and may be biased.", err=True)
             sys.exit(1)
 
 

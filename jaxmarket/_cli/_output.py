@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _RESULT = "result.json"
 _FEWEST_ROWS = 12
+_LONGEST_STATUS = len("unfinished_search")
 _FILES = (_RESULT, "prices.csv", "traders.csv", "allocation.csv", "whole.csv", "paths.csv", "map.png", "intervals.csv")
 
 
@@ -93,17 +94,27 @@ def _room() -> tuple[int, int]:
 
 
 def _text(table: pd.DataFrame, what: str, digits: int = 7, total: int | None = None) -> list[str]:
-    """A table's first rows, cut to the terminal. Text is set to the left, and numbers to the right."""
-    (width, most), columns = _room(), []
+    """A table's first rows. Text is set to the left, and numbers to the right.
+
+    Columns that do not fit the terminal follow in further blocks, each of which repeats the first column.
+    """
+    (width, most), blocks = _room(), list[list[list[str]]]()
     for heading, column in table.head(most).items():
         cells = ["" if pd.isna(x) else f"{x:.{digits}g}" if isinstance(x, float) else printable(x) for x in column]
         is_text = column.dtype.kind not in "iuf"
         # The last column has whatever room is left, and may be cut as the line is.
-        room = width if heading == table.columns[-1] else width // 3
+        room = width if heading == table.columns[-1] else max(width // 3, _LONGEST_STATUS * (heading == "status"))
         cells = [str(heading), *shortened([cell.replace("\n", " ") for cell in cells], room)]
         gaps = [" " * (max(map(printed_width, cells)) - printed_width(cell)) for cell in cells]
-        columns.append([cell + gap if is_text else gap + cell for cell, gap in zip(cells, gaps, strict=True)])
-    lines = [cut("  ".join(cells).rstrip(), width) for cells in zip(*columns, strict=True)]
+        cells = [cell + gap if is_text else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
+        if not blocks:
+            blocks.append([])
+        elif len(blocks[-1]) > 1 and printed_width("  ".join(each[0] for each in (*blocks[-1], cells))) > width:
+            blocks.append(blocks[0][:1])
+        blocks[-1].append(cells)
+    lines = []
+    for block in blocks:
+        lines += [""] * bool(lines) + [cut("  ".join(row).rstrip(), width) for row in zip(*block, strict=True)]
     hidden = (total or len(table)) - most
     return lines + [f"... and {hidden:,} more {what}"] * (hidden > 0)
 

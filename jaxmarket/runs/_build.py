@@ -35,6 +35,7 @@ from ._draws import Streams, random_network, sample_places
 from ._economies import build_economy
 from ._inputs import inputs_of
 from ._market_schema import Economy, Limits, MarketSection, Nest, Preferences
+from ._paths import named_paths
 from ._recipes import Recipe, Recipes, arguments_for, as_numbers
 from ._registry import Own
 from ._sections import Section
@@ -45,6 +46,13 @@ from ._yaml import ConfigError
 def input_files(sections: Iterable[Section | None]) -> list[Path]:
     """Every file that these sections name."""
     return sorted({file for files in inputs_of(sections).values() for file in files})
+
+
+def _good(given: int | str | None, names: Sequence[Hashable]) -> Hashable | None:
+    """The good that is spelt so, even in digits; or else the one at that position."""
+    if given is None or not str(given).isdecimal():
+        return given
+    return next((name for name in names if str(name) == str(given)), int(given))
 
 
 class Files:
@@ -200,13 +208,25 @@ class Builder:
                 self._numbers(1.0 if own.payoffs is None else own.payoffs, np.shape(recipes)[::2], f"{key}payoffs"),
             )
         values = self._numbers(source, (traders, goods), f"{key}values")
-        if self.section.sample and isinstance(values, pd.DataFrame):
+        if self.section.sample and isinstance(source, str):
+            self._check_sample(source, values)
             rows, columns = sample_places(values.to_numpy(), traders, goods, self._streams.generator("sample"))
             values, whole = values.to_numpy()[np.ix_(rows, columns)], self._tables.pop()
             own_amounts = {"budgets": (whole.budgets, rows), "supply": (whole.supply, columns)}
             sampled = {name: x[places] for name, (x, places) in own_amounts.items() if x is not None}
             self._tables.append(dataclasses.replace(whole, **sampled))
         return self._from_table(own, values, key)
+
+    def _check_sample(self, file: str, values: Any) -> None:
+        """A sample is in a random order and has no names, so the rows of another file could not be matched with it."""
+        if not isinstance(values, pd.DataFrame):
+            raise ConfigError(f"market.sample needs a dense table, and {file} is sparse. Set market.sample=false.")
+        apart = self.section.model_dump(exclude={"values", "parts"})
+        if other := next(named_paths(apart), None):
+            raise ConfigError(
+                f"market.sample draws from {file} alone, so {other[0]} cannot be matched with it. "
+                "Put budgets and supplies in that table, or set market.sample=false."
+            )
 
     def _from_table(self, own: Preferences, values: Any, key: str) -> Utility:
         over = None if key else self.over  # Only the market's own family is made again, and not those of its parts.
@@ -278,7 +298,20 @@ class Builder:
             self.readings += self.network.readings
             self._remarks += [note for note in self.network.notes if not note.startswith(LEFT_OUT)]
         market = self._traded() if self.section.accounts is None else self._produced(self.section.accounts)
+        self._remarks += self._unused_sizes(market)
         return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, market)
+
+    def _unused_sizes(self, market: Market) -> list[str]:
+        """These earn a note and no refusal, since an override may put a file in place of a table drawn at that size."""
+        s = self.section
+        sizes = {"traders": None if s.family == "mixed" else s.traders, "goods": s.goods}
+        unused = [
+            f"market.{key}"
+            for (key, size), own in zip(sizes.items(), market.shape, strict=True)
+            if size not in (None, own)
+        ]
+        note = f"The market's data have their own size, so the config's {' and '.join(unused)} had no effect."
+        return [note] * bool(unused)
 
     def _produced(self, file: str) -> Market:
         economy = self.section.economy or Economy()
@@ -299,7 +332,7 @@ class Builder:
             ]
             if isinstance(endowments, pd.DataFrame):
                 endowments = endowments.set_axis(spelled_like(list(endowments), plain.good_names), axis=1)
-            return ExchangeMarket(plain.utility, endowments, s.numeraire)
+            return ExchangeMarket(plain.utility, endowments, _good(s.numeraire, plain.good_names))
         budgets = self._amounts("budgets", plain.shape[0], plain.trader_names)
         supply = self._amounts("supply", plain.shape[1], plain.good_names)
         if self.network is not None:

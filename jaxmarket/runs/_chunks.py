@@ -14,6 +14,7 @@ from ._config import SweepPoint
 from ._jobs import Job, Jobs
 from ._recipes import Generating, Recipe
 from ._schema import Config
+from ._sizes import require_room_for_chunk, study_bytes
 
 # A chunk is a file, a step of the progress bar, and what an interruption loses: aim at under a second of work.
 _BYTES_PER_QUICK_CHUNK = 2**28
@@ -124,6 +125,7 @@ def _capacity(config: Config, job: Job) -> int:
     if not isinstance(job.market, Market) or job.facts is not None or job.point.config.intervals:  # Each is much work.
         return 1
     fitting = chunk_size_for(job.compiled_market, _BYTES_PER_QUICK_CHUNK if job.is_quick else _BYTES_PER_SLOW_CHUNK)
+    fitting = max(min(fitting, int(_BYTES_PER_QUICK_CHUNK // max(study_bytes(job.point.config, job.market), 1))), 1)
     # A power of two divides evenly into lanes.
     most = min(2 ** (fitting.bit_length() - 1), _MOST_MARKETS.get(device_in_use().platform, _MOST_ON_ACCELERATOR))
     return (config.chunk_size or most) * (jax.device_count() if config.devices else 1)
@@ -131,7 +133,10 @@ def _capacity(config: Config, job: Job) -> int:
 
 def _joined(config: Config, jobs: Sequence[tuple[Job, int]], job_at: Callable[[int], Job], whole: range) -> Chunk:
     """Each job comes with its number of seeds. They are some or all of the runs of a `whole` chunk."""
-    first, pieces = jobs[0][0], [_inputs(job, count, job_at) for job, count in jobs]
+    first = jobs[0][0]
+    if config.chunk_size and len(whole) > 1:
+        require_room_for_chunk(first.point.config, first.compiled_market, min(config.chunk_size, len(whole)))
+    pieces = [_inputs(job, count, job_at) for job, count in jobs]
     inputs = pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
     # A short chunk that follows full ones is filled up, which is quicker than compiling again.
     capacity = _capacity(config, first)

@@ -16,6 +16,7 @@ from . import _csv, _parts
 from ._archives import add_array, new_archive, stored_shape
 from ._files import atomic, write_csv
 from ._means import Means
+from ._outcomes import outcomes, succeeded
 from ._outline import Outline
 from ._saved import SavedChunk
 from ._threads import in_order
@@ -55,8 +56,8 @@ class Overview:
         if plotted:
             table.plotted.append(_plain(rows.filter(sorted(plotted))))
         if name == "summary":
-            self.statuses += Counter(rows["status"].value_counts().to_dict())
-            self.failed += rows["run"].to_numpy()[~rows["converged"].to_numpy()].tolist()
+            self.statuses.update(outcomes(rows))
+            self.failed += rows["run"].to_numpy()[~succeeded(rows)].tolist()
             self.residual = float(np.fmax.reduce(rows["residual"].to_numpy(), initial=self.residual))
 
     def results(self, name: str) -> pd.DataFrame:

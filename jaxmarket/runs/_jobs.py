@@ -21,6 +21,7 @@ from ._fitting import observed_arrays
 from ._market_schema import MarketSection, TradeSection
 from ._recipes import Generating
 from ._schema import TASKS, Config
+from ._sizes import require_room_for_study
 from ._solvers import build_solver
 from ._world import WorldBuilder
 
@@ -83,6 +84,7 @@ class Jobs:
 
     def __call__(self, run: int) -> Job:
         job = self._alone(run)
+        require_room_for_study(job.point.config, job.market)
         return job._replace(frame=self._frames.get(_kind(job.point.config))) if _can_share(job) else job
 
     def _alone(self, run: int) -> Job:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
-from pydantic import Discriminator, Field, Tag, create_model, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, create_model, model_validator
 
 from .._families.registry import FAMILIES
 from ..io import Options
@@ -34,6 +34,9 @@ Source: TypeAlias = Annotated[
 ]
 """Where numbers come from: a generator, a file, a list, or one number for all."""
 
+ReadOptions: TypeAlias = Annotated[
+    Options, BeforeValidator(lambda data: check_keys(data, (field.name for field in dataclasses.fields(Options))))
+]
 FamilyName: TypeAlias = Literal[*FAMILIES, "sum", "mixed"]  # pyright: ignore[reportInvalidTypeForm]
 _SETTINGS = {
     key: tuple(name for name, other in FAMILIES.items() if key in other.settings)
@@ -192,16 +195,11 @@ class MarketSection(Preferences):
     network: str | None = None
     demands: str | None = None
     directed: bool | None = None
-    read: Options = Options()
+    read: ReadOptions = Options()
 
     @property
     def bargains(self) -> bool:
         return self.disagreement is not None if self.bargaining is None else self.bargaining
-
-    @field_validator("read", mode="before")
-    @classmethod
-    def _known_options(cls, data: Any) -> Any:
-        return check_keys(data, (field.name for field in dataclasses.fields(Options)))
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -230,11 +228,15 @@ class MarketSection(Preferences):
             "economy": (production,),
         }
         self._only(users, kind)
+        if kind == production or (self.family in NETWORK_FAMILIES and self.network != "random"):
+            self._unused(["sample"], production if kind == production else self.family)
         if (self.bargaining and kind != deal) or (kind == production and self.family != "linear"):
             raise ValueError(f"{kind} does not use `{'bargaining' if self.bargaining else 'family'}`. Remove it")
         self._only(dict.fromkeys(("network", "demands", "directed"), (*NETWORK_FAMILIES, "mixed")), self.family)
         if self.network is None and any(each.family in NETWORK_FAMILIES for each in (self, *(self.parts or ()))):
             raise ValueError("flow and steiner-tree need `network`")
+        if self.network in (None, "random"):
+            self._unused(("demands", "directed"), "a market whose network is not in a file")
         return self
 
 
@@ -273,7 +275,7 @@ class TradeSection(OpenSection):
     deficits: bool = True
     new_tariffs: str | None = None
     policy: list[TradePolicy] = Field(default_factory=list)
-    read: Options = Options()
+    read: ReadOptions = Options()
 
     @classmethod
     def _named_in(cls, data: Mapping[str, Any]) -> Own | None:

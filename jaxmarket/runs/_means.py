@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from ._outcomes import succeeded
+
 # Rows are summed in blocks of this many however they arrive, so that the digits do not depend on the chunks.
 _BLOCK = 2**14
 
@@ -29,7 +31,7 @@ class Means:
 
     def add(self, rows: pd.DataFrame) -> None:
         values = np.column_stack([rows[name].to_numpy(float) for name in self._columns])
-        self._waiting.append(np.where(rows["converged"].to_numpy()[:, None], values, np.nan))
+        self._waiting.append(np.where(succeeded(rows)[:, None], values, np.nan))
         while sum(map(len, self._waiting)) >= _BLOCK:
             self._take_block()
 

@@ -14,7 +14,7 @@ METRICS = (
 OF_THE_SUMMARY = (
     *("run", "case", "seed", "seeds", "traders", "goods", "status", "converged", "steps", "residual", "message"),
     *("excess_demand", "overspending", "regret", "unsold", "infeasibility", "oracle_factor", "profit"),
-    *("objective", "gradient", "elasticity", "gain", "prices", "utilities"),
+    *("objective", "gradient", "elasticity", "gain", "prices", "utilities", "design_converged", "failed_draws"),
     *(name for name in METRICS if name not in ("envy", "proportional_share")),
 )
 """What a metric of the user's cannot be called, since it would hide a column or change what an objective means."""

@@ -122,7 +122,7 @@ def design_study(task: DesignSection, name: str, market: Market, solver: Chooser
     summary |= {
         "gain": (scores[2] - scores[1]) / jnp.abs(scores[1]) * (1 if task.maximizes else -1),
         "rejected_steps": jnp.sum(~result.history.applied),
-        "design_converged": result.converged,
+        "design_converged": result.converged & judged.converged.all(),  # A gain needs its baseline too.
     }
     tables = {"traders": {"utility_baseline": judged.utilities[1]}, "goods": {"price_baseline": judged.prices[1]}}
     values = over.tabulated(market.shape, before=before, designed=designed)
@@ -213,7 +213,11 @@ def manipulation_study(task: ManipulationSection, market: Market, solver: Choose
     chosen = jnp.where(lying > honest, 1, 0)
     return report(
         jax.tree.map(lambda x: x[chosen], judged),
-        summary={"honest_utility": honest, "gain": jnp.maximum(divide(lying, honest) - 1, 0)},
+        summary={
+            "honest_utility": honest,
+            "gain": jnp.maximum(divide(lying, honest) - 1, 0),
+            "design_converged": result.converged & judged.converged.all(),
+        },
         goods={"true_value": truth[liar], "reported_value": reports[chosen, liar]},
         history=_history(result),
     )

@@ -13,11 +13,11 @@ from .._markets import Market
 from .._markets.certificate import raise_fault
 from .._numerics.arrays import on_device
 from .._solvers.base import Status
+from . import _outcomes
 from ._chunks import Chunk
 
 LAYOUT = 3
 """Part of a run's fingerprint, so that chunks kept in another layout are never resumed."""
-_UNFINISHED = "A search has not converged: see the column design_converged, and raise its `steps`."
 
 
 def pack(chunk: Chunk, columns: Mapping[tuple[str, str], Any], arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -27,17 +27,17 @@ def pack(chunk: Chunk, columns: Mapping[tuple[str, str], Any], arrays: Mapping[s
     part |= {f"arrays/{name}": x[:count] if name == "prices" else x[:count, :traders] for name, x in arrays.items()}
     if isinstance(market, Market):
         part["tables/summary/traders"] = np.full(count, traders)
-    unfinished = not part.get("tables/summary/design_converged", np.True_).all()
     if "tables/trace/step" in part:  # Most of its rows are unused.
         used = part["tables/trace/step"].any(axis=0)
         part |= {key: x[:, used] for key, x in part.items() if key.startswith("tables/trace/")}
     invalid = np.flatnonzero(part["tables/summary/status"] == Status.INVALID_INPUT).tolist()
+    summary = {name: x[:count] for (table, name), x in columns.items() if table == "summary"}
     about = {
         "runs": [chunk.runs.start, chunk.runs.stop],
         "messages": [(row, _fault(chunk, row)) for row in invalid],
         "names": {axis: _names(names) for axis, names in _axes(market).items()},
         "traders": traders,
-        "notes": [*chunk.notes, *[_UNFINISHED] * unfinished],
+        "notes": [*chunk.notes, *_outcomes.notes(chunk.first.point.config, summary)],
     }
     return part | {"about": np.frombuffer(json.dumps(about).encode(), np.uint8)}
 

@@ -14,6 +14,7 @@ import numpy as np
 from .._families.utility import Utility
 from .._markets import Market
 from .._numerics.arrays import on_host
+from .._numerics.memory import require_memory
 from ._registry import Own
 from ._yaml import ConfigError
 
@@ -108,6 +109,7 @@ class Recipes:
         if key not in self._makers:
             shapes = jax.tree.leaves(eqx.filter_eval_shape(recipe.made))
             size = sum(math.prod(x.shape) * x.dtype.itemsize for x in shapes if isinstance(x, jax.ShapeDtypeStruct))
+            require_memory(size, "The generator's market", "Make it smaller.")
             self._makers[key] = max(min(seeds, _MOST_AT_ONCE, _MOST_BYTES_AT_ONCE // size), 1)
         return self._makers[key]
 

@@ -10,9 +10,11 @@ import pandas as pd
 
 from .._api.summary import bundles
 from ._collect import Overview
+from ._outcomes import outcomes
 from ._outline import Outline
 
 _MOST_ROWS = 100
+_HEADLINES = ("objective", "gain", "loss", "misfit")  # What a search is for stands beside how it ended.
 _FIRST_PICTURES = (
     "gradient-map",
     "map",
@@ -35,14 +37,10 @@ def _shown(name: str, table: pd.DataFrame, length: int) -> tuple[str, int, list[
 def main_columns(summary: pd.DataFrame) -> pd.DataFrame:
     """What tells the markets apart, how each solve ended, and what a study found."""
     columns = list(summary.columns)
-    shown = [
-        *columns[: columns.index("seed") + 1],
-        "status",
-        "steps",
-        "residual",
-        *columns[columns.index("revenue" if "revenue" in columns else "residual") + 1 :],
-    ]
-    return summary.reindex(columns=shown).dropna(axis=1, how="all")
+    found = columns[columns.index("revenue" if "revenue" in columns else "residual") + 1 :]
+    first = [name for name in _HEADLINES if name in found]
+    shown = dict.fromkeys([*columns[: columns.index("seed") + 1], "status", *first, "steps", "residual", *found])
+    return summary.assign(status=outcomes(summary)).reindex(columns=list(shown)).dropna(axis=1, how="all")
 
 
 def interval_rows(summary: Any) -> pd.DataFrame:
@@ -57,13 +55,14 @@ def _results(overview: Overview) -> list[tuple[str, pd.DataFrame, int]]:
     tables = overview.tables
     if (summary := tables["summary"]).length > 1:
         return [("Markets", main_columns(summary.head), summary.length)]
+    searched = [("Study", main_columns(summary.head), 1)] * ("design_converged" in summary.head)
     if "regions" in tables:
-        return [("Regions", overview.results("regions"), tables["regions"].length)]
+        return [*searched, ("Regions", overview.results("regions"), tables["regions"].length)]
     goods, traders = overview.results("goods"), overview.results("traders")
     if overview.first_allocation is not None:
         gets = bundles(goods["good"].tolist(), overview.first_allocation[:_MOST_ROWS], goods["supply"].to_numpy(), 120)
         traders = traders.assign(gets=pd.Series(gets, traders.index[: len(gets)]))
-    shown = [("Prices", goods, tables["goods"].length), ("Who gets what", traders, tables["traders"].length)]
+    shown = [*searched, ("Prices", goods, tables["goods"].length), ("Who gets what", traders, tables["traders"].length)]
     if "failed_draws" in summary.head:
         shown.insert(0, ("Intervals", rows := interval_rows(summary.head.iloc[0]), len(rows)))
     return shown + ([("Quotas", overview.results("quotas"), tables["quotas"].length)] if "quotas" in tables else [])

@@ -1,5 +1,6 @@
 """The keys of a config. `docs/configs.md` is their reference."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -77,6 +78,8 @@ class DesignSection(_Optimization):
         if (self.target is None) == (self.objective in ("prices", "utilities")):
             raise ValueError("`target` goes with the objectives prices and utilities, and only with them")
         self._only({"fallback": ("revenue",)}, self.objective)
+        if self.objective.removesuffix("_welfare") != "egalitarian":
+            self._unused(["softness"], f"the objective {self.objective}")
         if self.add is not None and (self.fixed_total or self.lower is not None):
             raise ValueError("`add` fixes the total and the lower bounds itself; remove `fixed_total` and `lower`")
         return self
@@ -97,6 +100,8 @@ class InverseSection(_Optimization):
     def _one_source(self) -> Self:
         if self.fit is not None and self.observed is None:
             raise ValueError("`fit` goes with a file of `observed` markets")
+        if self.observed is not None:
+            self._unused(("observations", "spread", "noise", "learning_rate"), "a fit to `observed` markets")
         return self
 
 
@@ -179,6 +184,12 @@ class Plot(Section):
     ylabel: str | None = None
     labels: dict[str, str] = Field(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.points:
+            self._unused(["band"], "a plot of points")
+        return self
+
 
 class Devices(Section):
     shard: Literal["markets", "traders"] = "markets"
@@ -245,6 +256,8 @@ class Config(Section):
     def _one_task(self) -> Self:
         if len(tasks := [task for task in TASKS if getattr(self, task) is not None]) > 1:
             raise ValueError(f"`{tasks[0]}` and `{tasks[1]}` are separate studies; keep one")
+        if tasks:
+            self._unused(["compare"], f"the study `{tasks[0]}`")
         for name in self.metrics or ():
             check_name("metric", name, METRICS, "metrics")
         of_accounts = [*{"taxation", "instruments"}.intersection(tasks), *(set(self._metrics_used) & set(OF_ACCOUNTS))]
@@ -257,6 +270,13 @@ class Config(Section):
                 raise ValueError(f"`{unused[0]}` does not apply to tables of trade. Remove it")
         elif self.tariff_war is not None:
             raise ValueError("`tariff_war` needs tables of trade. Set market.trade")
+        return self
+
+    @model_validator(mode="after")
+    def _nothing_lost(self) -> Self:
+        for key in ("cases", "plots"):
+            if twice := [name for name, count in Counter(x.name for x in getattr(self, key)).items() if count > 1]:
+                raise ValueError(f"two {key} are named {twice[0]!r}. Give each its own name")
         return self
 
     @property

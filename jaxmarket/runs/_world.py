@@ -116,7 +116,7 @@ def _war(task: TariffWarSection, world: TradeEconomy, solver: Chooser) -> tuple[
     abroad = world.flows()
     tables = {
         "summary": {
-            "design_converged": converged[-len(players) :].all(),
+            "design_converged": converged[0] & converged[-len(players) :].all(),  # The moves that are reported.
             "last_change": changes[-len(players) :].max(),
         },
         "tariffs": {name: x[abroad] for name, x in (flows | rates).items()},

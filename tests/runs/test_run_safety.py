@@ -89,9 +89,10 @@ def test_a_dead_process_holds_nothing(config, tmp_path):
     assert len(run(config, out="out").summary) == 4
 
 
-def test_a_file_system_without_locks(config, monkeypatch):
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.EACCES, 524])
+def test_a_file_system_without_locks(config, monkeypatch, number):
     def unsupported(_):
-        raise OSError(errno.ENOLCK, "No locks available")
+        raise OSError(number, "No locks available")
 
     monkeypatch.setattr(_lock, "_lock", unsupported)
     refusals = while_compiling(monkeypatch, lambda: refusal(config, out="out"))
