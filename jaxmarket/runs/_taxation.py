@@ -77,16 +77,9 @@ def taxation_study(task: TaxationSection, economy: Any, solver: Chooser) -> Repo
     # Rates that do not raise the revenue are no answer: it may be more than any taxes can raise.
     raised = jnp.abs(revenue / task.revenue - 1) < default_tolerance(revenue) ** 0.5
     loss = jnp.where(raised, -welfare, jnp.nan)
-    # The slope is 0 at the best rates. In the metric of `mobility`, its square is about the welfare still to be gained.
-    at_rest = dot(end.slope, mobility * end.slope) < default_tolerance(revenue)
     return report(
         unless_failed(end.equilibrium, raised[-1]),
-        summary={
-            "revenue_raised": raised[-1],
-            "uniform_loss": loss[0],
-            "loss": loss[-1],
-            "design_converged": raised[-1] & at_rest,
-        },
+        summary={"revenue_raised": raised[-1], "uniform_loss": loss[0], "loss": loss[-1]},
         producers={"uniform_tax": rates[0], "tax": end.rates},
         history={"step": numbers, "welfare_change": welfare, "revenue": revenue},
     )

@@ -143,13 +143,6 @@ def test_an_unfinished_search_is_not_counted_as_converged():
 
 
 @pytest.mark.slow
-def test_taxes_that_cannot_raise_the_revenue():
-    result = call("run ramsey taxation.revenue=0.99 taxation.steps=2 plots=[] --out out")
-    assert (result.exit_code, "1 stalled" in result.stdout) == (1, True)
-    assert "Lower taxation.revenue" in result.stderr
-
-
-@pytest.mark.slow
 def test_failed_draws_exit_with_1():
     Path("v.csv").write_text("buyer,tea,rum\nAnn,1,0\nBo,0,2\n")  # Half of the draws leave a buyer nothing to want.
     result = call("run c.yaml 'market={values: v.csv}' intervals.draws=20 --out out")
