@@ -26,8 +26,9 @@ with _interrupt.ends_at_once(), _process.uncollected():
     from ..io import Options
     from ..io._sources import plain_suffix
     from ..runs._build import Builder, Files, input_files
-    from ..runs._config import has_options_and_no_file, read_config, validate
+    from ..runs._config import read_config, validate
     from ..runs._folder import read_manifest
+    from ..runs._idle_keys import idle_keys
     from ..runs._lock import claimed
     from ..runs._market_schema import MarketSection
     from ..runs._names import SOLVERS
@@ -195,7 +196,7 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
     """
     with _plain_messages():
         if overwrite and out is None:
-            raise ValueError("--overwrite goes with --out. Name the folder, or remove it.")
+            _note("--overwrite has no effect without --out.")
         _process.configure()
         networked = (
             file.startswith("sndlib:")
@@ -227,8 +228,8 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         }
         config = validate(sections, _output.as_flags)
         assert isinstance(config.market, MarketSection)
-        if has_options_and_no_file(config):
-            raise ValueError(f"{file} is no file, so the flags that say how to read one do not apply. Remove them.")
+        for note in idle_keys(config):
+            _note(note)
         if out is not None:
             _output.check_folder(out, overwrite, input_files([config.market]))
         builder = Builder(config.market, 0, Files())

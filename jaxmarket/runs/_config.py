@@ -6,17 +6,17 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from ..io._options import FileName, Options
+from ..io._options import FileName
 from ..io._text import read_text
-from ._market_schema import MarketSection
+from ._idle_keys import idle_keys, replaced_settings
 from ._overrides import assign, value_of
-from ._paths import FILE_KEYS, anchored, named_paths
+from ._paths import FILE_KEYS, anchored
 from ._registry import Kind, Own, own
 from ._schema import TASKS, Config, Devices
 from ._yaml import ConfigError, line_of, parse
@@ -163,41 +163,13 @@ def read_config(
         data = _overridden(written, folder, overrides, code)
     notes = _drop_generated(data, overridden)
     config = validate(data, place)
-    _refuse_replaced(config, overridden, in_file)
-    points = [point._replace(notes=notes) for point in _points(config, data, in_file)]
-    if all(has_options_and_no_file(point.config) for point in points):
-        raise ConfigError(f"{place(['market', 'read'])}: this market reads no file. Remove it.")
-    return config, points
-
-
-def has_options_and_no_file(config: Config) -> bool:
-    """Whether the config says how to read files, and names none."""
-    has_options = isinstance(config.market, MarketSection) and config.market.read != Options()
-    return has_options and not any(named_paths([config.market, config.inverse]))
-
-
-def _refuse_replaced(config: Config, overridden: Sequence[str], place: Callable[[Sequence[Any]], str]) -> None:
-    """Refuse a case's setting or an override that would have no effect, since every point replaces it."""
-
-    def replacing(key: str, later: Iterable[str]) -> str | None:
-        return next((each for each in later if f"{key}.".startswith(f"{each}.")), None)
-
-    for number, case in enumerate(config.cases):
-        for key in case.set:
-            if swept := replacing(key, config.sweep | case.sweep):
-                raise ConfigError(
-                    f"{place(['cases', number])}: the case {case.name!r} sets {key}, but the sweep over {swept} "
-                    "replaces it. Give the case its own sweep over that key instead."
-                )
-    for key in overridden:
-        # A sweep over the very key has been fixed at the override's value.
-        sweeps = [(case.set, config.sweep | case.sweep) for case in config.cases] or [({}, config.sweep)]
-        found = [None if key in sweep else replacing(key, [*settings, *sweep]) for settings, sweep in sweeps]
-        if all(found):
-            raise ConfigError(
-                f"The override {key} would have no effect, since the config's cases or sweep set {found[0]} for every "
-                "market. Override it there, under cases.NUMBER or sweep."
-            )
+    points = list(_points(config, data, in_file))
+    # Plots belong to the whole config. Any other key is idle only if it is so at every point of the sweep.
+    idle = set.intersection(
+        *(set(idle_keys(point.config.model_copy(update={"plots": config.plots}))) for point in points)
+    )
+    notes = (*notes, *sorted(idle), *replaced_settings(config, overridden))
+    return config, [point._replace(notes=notes) for point in points]
 
 
 def _points(config: Config, data: dict[str, Any], place: Callable[[Sequence[Any]], str]) -> list[SweepPoint]:

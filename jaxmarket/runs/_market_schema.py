@@ -228,15 +228,11 @@ class MarketSection(Preferences):
             "economy": (production,),
         }
         self._only(users, kind)
-        if kind == production or (self.family in NETWORK_FAMILIES and self.network != "random"):
-            self._unused(["sample"], production if kind == production else self.family)
         if (self.bargaining and kind != deal) or (kind == production and self.family != "linear"):
             raise ValueError(f"{kind} does not use `{'bargaining' if self.bargaining else 'family'}`. Remove it")
         self._only(dict.fromkeys(("network", "demands", "directed"), (*NETWORK_FAMILIES, "mixed")), self.family)
         if self.network is None and any(each.family in NETWORK_FAMILIES for each in (self, *(self.parts or ()))):
             raise ValueError("flow and steiner-tree need `network`")
-        if self.network in (None, "random"):
-            self._unused(("demands", "directed"), "a market whose network is not in a file")
         return self
 
 

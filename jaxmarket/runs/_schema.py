@@ -78,8 +78,6 @@ class DesignSection(_Optimization):
         if (self.target is None) == (self.objective in ("prices", "utilities")):
             raise ValueError("`target` goes with the objectives prices and utilities, and only with them")
         self._only({"fallback": ("revenue",)}, self.objective)
-        if self.objective.removesuffix("_welfare") != "egalitarian":
-            self._unused(["softness"], f"the objective {self.objective}")
         if self.add is not None and (self.fixed_total or self.lower is not None):
             raise ValueError("`add` fixes the total and the lower bounds itself; remove `fixed_total` and `lower`")
         return self
@@ -100,8 +98,6 @@ class InverseSection(_Optimization):
     def _one_source(self) -> Self:
         if self.fit is not None and self.observed is None:
             raise ValueError("`fit` goes with a file of `observed` markets")
-        if self.observed is not None:
-            self._unused(("observations", "spread", "noise", "learning_rate"), "a fit to `observed` markets")
         return self
 
 
@@ -184,12 +180,6 @@ class Plot(Section):
     ylabel: str | None = None
     labels: dict[str, str] = Field(default_factory=dict)
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.points:
-            self._unused(["band"], "a plot of points")
-        return self
-
 
 class Devices(Section):
     shard: Literal["markets", "traders"] = "markets"
@@ -256,8 +246,6 @@ class Config(Section):
     def _one_task(self) -> Self:
         if len(tasks := [task for task in TASKS if getattr(self, task) is not None]) > 1:
             raise ValueError(f"`{tasks[0]}` and `{tasks[1]}` are separate studies; keep one")
-        if tasks:
-            self._unused(["compare"], f"the study `{tasks[0]}`")
         for name in self.metrics or ():
             check_name("metric", name, METRICS, "metrics")
         of_accounts = [*{"taxation", "instruments"}.intersection(tasks), *(set(self._metrics_used) & set(OF_ACCOUNTS))]

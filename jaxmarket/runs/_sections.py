@@ -64,12 +64,6 @@ class Section(BaseModel):
                     "unused_key", message, {"key": key, "choice": choice, "users": ", ".join(users)}
                 )
 
-    def _unused(self, keys: Iterable[str], by: str) -> None:
-        """Refuse these keys, which would be ignored. A default passes, since a run's config.yaml spells it out."""
-        for key in keys:
-            if getattr(self, key) != type(self).model_fields[key].default:
-                raise PydanticCustomError("unused_key", "{by} does not use this key. Remove it", {"key": key, "by": by})
-
 
 class OpenSection(Section):
     """One that may name code of the user's, whose parameters are then keys too."""

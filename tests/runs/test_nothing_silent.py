@@ -1,4 +1,4 @@
-"""A run notices every input, says how each search ended, and refuses a key that it would ignore or cannot fit."""
+"""A run notices every input, says how each search ended, and speaks up about a key that it ignores or cannot fit."""
 
 import errno
 import re
@@ -84,19 +84,9 @@ def test_a_default_path_counts_with_its_subfolders():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("run c.yaml compare=true gradient.objective=nash", "compare: the study `gradient` does not use"),
-        ("run c.yaml 'design={over: budgets, objective: nash, softness: 0.1}'", "softness: the objective nash"),
-        ("run c.yaml 'inverse={observed: v.csv, noise: 0.1}'", "noise: a fit"),
-        ("run c.yaml market.read.shift=1", "reads no file"),
         ("run trade-deal market.read.delimeter=x", "Did you mean 'delimiter'"),
-        ("run c.yaml market.family=flow market.network=random market.demands=v.csv", "demands: a market whose"),
         ("run c.yaml market.values=v.csv market.sample=true market.budgets=v.csv", "cannot be matched"),
         ("run c.yaml 'cases=[{name: a}, {name: a}]'", "two cases are named 'a'"),
-        ("run c.yaml 'cases=[{name: a, set: {solver.tol: 0.1}}]' solver.tol=0.2", "would have no effect"),
-        ("run c.yaml 'cases=[{name: a, set: {solver.tol: 0.1}}]' 'sweep.solver.tol=[1]'", "replaces it"),
-        ("run c.yaml 'plots=[{name: a, x: run, y: [steps], points: true, band: ci95}]'", "a plot of points"),
-        ("solve v.csv --overwrite", "goes with --out"),
-        ("solve sndlib:polska --no-header", "do not apply"),
         ("run c.yaml market.goods=200000 intervals.draws=1000000", "intervals.draws=1,000,000 needs about"),
         ("run c.yaml market.goods=100 dynamics.samples=2000000000", "Lower the number of samples"),
         ("run c.yaml market.goods=100 inverse.observations=2000000000", "Lower the number of observations"),
@@ -113,7 +103,24 @@ def test_refused_before_anything_compiles(line, message, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
 def test_no_shipped_config_has_an_unused_key(path):
     if path.stem != "inequality":  # It needs its own code.
-        assert read_config(path)[1]
+        assert not read_config(path)[1][0].notes
+
+
+@pytest.mark.parametrize(
+    ("overrides", "key"),
+    [
+        (["compare=true", "gradient.objective=nash"], "compare"),
+        (["design={over: budgets, objective: nash, softness: 0.1}"], "design.softness"),
+        (["inverse={observed: v.csv, noise: 0.1}"], "inverse.noise"),
+        (["market.read.shift=1"], "market.read"),
+        (["market.family=flow", "market.network=random", "market.demands=v.csv"], "market.demands"),
+        (["cases=[{name: a, set: {solver.tol: 0.1}}]", "solver.tol=0.2"], "The override solver.tol"),
+        (["cases=[{name: a, set: {solver.tol: 0.1}}]", "sweep.solver.tol=[1]"], "solver.tol in the case 'a'"),
+        (["plots=[{name: a, x: run, y: [steps], points: true, band: ci95}]"], "plots.0.band"),
+    ],
+)
+def test_a_key_without_effect_is_noted_and_the_config_still_runs(overrides, key):
+    assert any(note.startswith(f"{key} has no effect") for note in read_config("c.yaml", overrides)[1][0].notes)
 
 
 def test_a_numeraire_in_digits_is_a_name_and_an_unused_size_is_noted():
