@@ -106,7 +106,7 @@ MATRIX = "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 3\n2 2 4\n"
         (written(workbook, XFD1000000="x"), "cell XFD1000000 of sheet 'Sheet' lies far"),
         ('{"ann": {"bike": 3, "bike": 4}}', "'bike' twice"),
         ('{"ann": {"bike": 3, "lamp": null}}', "row 'ann', column 'lamp': 'null'"),
-        ('{"ann": {"bike": 3,}}', "line 1, column 20: not valid JSON"),
+        ('{"ann": {"bike": 3 4}}', "line 1, column 20: not valid JSON"),
         (MATRIX.replace("2 2 4", "1 1 4"), "two entries"),
         (MATRIX.replace("2 2 4", "2 2 4,5"), "row 4: cannot read"),
         (MATRIX.replace("2 2 4", "2 2 -4"), "row 2, column 2: the value -4"),
