@@ -1,6 +1,7 @@
 """Cells of a workbook that hold no true value, and sheets that are hidden."""
 
 import io
+import re
 import struct
 import zipfile
 
@@ -56,6 +57,24 @@ def test_formulas_that_were_never_calculated(read):
     with pytest.raises(FileError, match=r"row 2, column 4: .* never calculated"):
         read(xlsx(D1="Budget", D2="=1+1", D3="=1+2"), "xlsx")
     assert read(xlsx(D1="Total", D2="=B2+C2", D3="=B3+C3"), "xlsx").values.shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement"),
+    [(rb' r="\w+"', b""), (rb' r="[A-Z]\d"', b""), (rb' r="(C\d|\d)"', b""), (rb'"', b"'")],
+    ids=["no places", "rows only", "some cells", "single quotes"],
+)
+def test_faults_are_found_however_cells_are_addressed(read, pattern, replacement):
+    def rewritten(**cells):
+        with zipfile.ZipFile(io.BytesIO(xlsx(**cells))) as archive:
+            members = {name: archive.read(name) for name in archive.namelist()}
+        name = "xl/worksheets/sheet1.xml"
+        return zipped(members | {name: re.sub(pattern, replacement, members[name])})
+
+    assert read(rewritten(), "xlsx").values.to_numpy().tolist() == [[3, 1], [2, 4]]
+    for cell, message in (("#DIV/0!", "row 3, column 3: '#DIV/0!'"), ("=2+2", NEVER)):
+        with pytest.raises(FileError, match=message):
+            read(rewritten(C3=cell), "xlsx")
 
 
 def test_formulas_with_results(read):

@@ -40,7 +40,7 @@ class Survey:
         if self.placeholders:
             warnings.warn(
                 f"{path} asks to be recalculated, and has formulas that are read as 0, such as that of cell "
-                f"{_address(*self.placeholders[0])}. If that is wrong, open it in a spreadsheet program and save it.",
+                f"{address(*self.placeholders[0])}. If that is wrong, open it in a spreadsheet program and save it.",
                 FileWarning,
                 stacklevel=2,
             )
@@ -51,7 +51,7 @@ def _column_letters(number: int) -> str:
     return _column_letters((number - 1) // 26) + chr(ord("A") + (number - 1) % 26) if number else ""
 
 
-def _address(row: int, column: int) -> str:
+def address(row: int, column: int) -> str:
     return f"{_column_letters(column)}{row}"
 
 
@@ -64,7 +64,7 @@ def check_extent(path: Path, sheet: str, places: np.ndarray) -> None:
     if height * width > max(_SMALL_SHEET, _MOST_EMPTINESS * used):
         row, column = places[np.abs(places - np.median(places, axis=0)).sum(axis=1).argmax()].tolist()
         raise FileError(
-            f"{path}, row {row}, column {column}: cell {_address(row, column)} of sheet {sheet!r} lies far from the "
+            f"{path}, row {row}, column {column}: cell {address(row, column)} of sheet {sheet!r} lies far from the "
             f"table, and stretches it to {height * width:,} cells. Delete it, or choose another --sheet."
         )
     check_cells(path, height, width, BYTES_PER_CELL)

@@ -9,8 +9,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .._numbers import UNCALCULATED
-from .survey import Survey, check_extent
+from .survey import Survey, address, check_extent
 
+_ROW_OR_CELL = re.compile(rb"<((?:\w+:)?(row|c))(?=[\s/>])([^>]*)>")
+_ADDRESS = re.compile(rb'\sr\s*=\s*"([A-Za-z]*)(\d+)"')
+_UNADDRESSED_CELL = re.compile(rb'<(?:\w+:)?c(?=[\s/>])(?![^>]*\sr="[A-Z])')
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
 _ERROR_OR_FORMULA = re.compile(
     rb'<(?:\w+:)?c\s(?=[^>]*\bt="e"|[^>]*>\s*<(?:\w+:)?f\b)([^>]*?\br="([A-Z]+)(\d+)"[^>]*)(?<!/)>(.*?)</(?:\w+:)?c>',
@@ -35,8 +38,26 @@ def _member(archive: zipfile.ZipFile, name: str) -> str:
     return posixpath.normpath(posixpath.join("xl", target)).lstrip("/")
 
 
+def _with_addresses(content: bytes) -> bytes:
+    """Give every cell its address. The format makes it optional: a row or cell without one follows the one before."""
+    row = column = 0
+
+    def addressed(tag: re.Match[bytes]) -> bytes:
+        nonlocal row, column
+        given = _ADDRESS.search(tag[3])
+        if tag[2] == b"row":
+            row, column = int(given[2]) if given else row + 1, 0
+            return tag[0]
+        column = _column_number(given[1].upper()) if given else column + 1
+        place = address(int(given[2]) if given else row, column)
+        return b'<%s r="%s"%s>' % (tag[1], place.encode(), _ADDRESS.sub(b"", tag[3]))
+
+    return _ROW_OR_CELL.sub(addressed, content) if _UNADDRESSED_CELL.search(content) else content
+
+
 def survey_xlsx(path: Path, archive: zipfile.ZipFile, name: str) -> Survey:
-    content, survey = archive.read(_member(archive, name)), Survey()
+    # XML allows either quotation mark around an attribute, and the survey reads no text that has one.
+    content, survey = _with_addresses(archive.read(_member(archive, name)).replace(b"'", b'"')), Survey()
     cells = _FILLED_CELL.findall(content)
     number = {letters: _column_number(letters) for letters in {letters for letters, _ in cells}}
     check_extent(path, name, np.array([(int(row), number[letters]) for letters, row in cells]))
