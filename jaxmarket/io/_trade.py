@@ -1,5 +1,6 @@
 """A world of trading regions, from long tables."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ from .._markets import TradeEconomy
 from ._options import FileError, FileName, FileWarning, Options
 from ._reading import Reading
 from ._records import Records, read_records
+from ._sources import plain_suffix
 
 _FLOW = ("importer", "exporter", "sector")
 _COLUMNS = {
@@ -21,6 +23,8 @@ _COLUMNS = {
     "deficits": (("region",), ("deficit",)),
 }
 _NEEDED = ("trade", "sectors", "elasticities")
+_NO_TABLES = (".md", ".rst", ".pdf", ".html", ".docx", ".png", ".svg", ".py", ".r", ".ipynb", ".yaml", ".yml", ".toml")
+_MOST_EXCESS = 1.1  # Published tables seldom balance. Beside a row that is left out, a wider gap points to that row.
 
 
 def trade_files(folder: FileName) -> dict[str, Path]:
@@ -37,6 +41,19 @@ def trade_files(folder: FileName) -> dict[str, Path]:
         if near := [path.name for path in Path(folder).iterdir() if path.name.casefold().startswith(name[:5])]:
             raise FileError(f"{folder} has {near[0]} but no table named {name}. Rename it so, or move it away.")
     return found
+
+
+def _unread_files(folder: FileName) -> list[str]:
+    """The files of a folder that may hold a table, but have no table's name. Hidden files and locks hold none."""
+    read = trade_files(folder).values()
+    return [
+        path.name
+        for path in sorted(Path(folder).iterdir())
+        if path.is_file()
+        and path not in read
+        and plain_suffix(path) not in _NO_TABLES
+        and not path.name.casefold().startswith((".", "~$", "readme", "licen"))
+    ]
 
 
 def _axes(records: Records, regions: Any, sectors: Any) -> dict[str, Any]:
@@ -73,7 +90,8 @@ def read_world(tables: FileName | Mapping[str, Any], options: Options | None) ->
             )
         return numbers
 
-    trade, tariffs = (np.nan_to_num(array("trade", column)) for column in ("value", "tariff"))
+    flows, added, final = array("trade", "value"), array("sectors", "value_added"), array("sectors", "final")
+    trade, tariffs = np.nan_to_num(flows), np.nan_to_num(array("trade", "tariff"))
     if (closed := np.flatnonzero(~np.einsum("nnj->nj", trade).any(axis=1))).size:
         raise FileError(
             f"{read['trade'].source} has no purchases of {regions[closed[0]]!r} from itself. Add rows with it as both "
@@ -82,11 +100,49 @@ def read_world(tables: FileName | Mapping[str, Any], options: Options | None) ->
     _check_rates(tariffs, read["trade"])
     _check_missing_rates(read["trade"])
     inputs = array("inputs", "value") if "inputs" in read else np.zeros((len(regions), len(sectors), len(sectors)))
-    inputs, added, final = map(np.nan_to_num, (inputs, array("sectors", "value_added"), array("sectors", "final")))
+    _check_missing_sectors(read, flows, inputs, added, final)
+    inputs, added, final = map(np.nan_to_num, (inputs, added, final))
     deficits = each("deficits", "deficit", regions) if "deficits" in read else None
     elasticities = each("elasticities", "elasticity", sectors)
     world = TradeEconomy(trade, tariffs, inputs, added, final, elasticities, deficits, regions=regions, sectors=sectors)
-    return world, [own.reading for own in read.values()]
+    readings = {name: own.reading for name, own in read.items()}
+    if unread := [] if isinstance(tables, Mapping) else _unread_files(tables):
+        left_out = (*unused, *(f"the file {name!r} beside it" for name in unread))
+        readings["trade"] = dataclasses.replace(readings["trade"], left_out=left_out)
+    return world, list(readings.values())
+
+
+def _check_missing_sectors(
+    read: Mapping[str, Records], flows: np.ndarray, inputs: np.ndarray, added: np.ndarray, final: np.ndarray
+) -> None:
+    """Rows that are left out, which are NaN here, count as 0 unless the other tables show that they cannot be."""
+    regions, sectors = read["sectors"].names("region"), read["sectors"].names("sector")
+    sales, purchases, spent = np.nansum(flows, axis=0), np.nansum(flows, axis=1), np.nansum(inputs, axis=2)
+    costs, uses = np.nan_to_num(added) + spent, np.nan_to_num(final) + np.nansum(inputs, axis=1)
+    for region, sector in np.argwhere(np.isnan(added) & (sales + purchases + spent + uses != 0)):
+        raise FileError(
+            f"{read['sectors'].source} has no row for the sector {sectors[sector]!r} of {regions[region]!r}, which "
+            "makes or buys that good in the other tables. Add the row, with 0 where there is nothing."
+        )
+    for sector in np.flatnonzero(np.isnan(flows).all(axis=(0, 1)) & (costs + uses).any(axis=0)):
+        raise FileError(
+            f"{read['trade'].source} has no row for the sector {sectors[sector]!r}, which is made or used in the other "
+            "tables. Add its rows. A good that is not traded has those of each region's purchases from itself."
+        )
+    is_short = (costs > _MOST_EXCESS * sales) & (uses > _MOST_EXCESS * purchases)
+    doubts = {
+        ("trade", "purchases from itself"): np.isnan(np.einsum("nnj->nj", flows)) & is_short,
+        ("inputs", "inputs"): np.isnan(inputs).all(axis=2) & (sales > _MOST_EXCESS * costs),
+    }
+    for (table, what), where in doubts.items():
+        for region, sector in np.argwhere(where)[:1]:
+            warnings.warn(
+                f"{read[table].source} has no row of {what} for the sector {sectors[sector]!r} of {regions[region]!r}, "
+                f"so they are 0. Its costs are then {costs[region, sector]:g} and its sales {sales[region, sector]:g}. "
+                "Add the rows, with 0 if there are none.",
+                FileWarning,
+                stacklevel=4,
+            )
 
 
 def _check_missing_rates(trade: Records) -> None:
@@ -113,8 +169,17 @@ def read_trade(tables: FileName | Mapping[str, Any], options: Options | None = N
 
     Raises:
         FileError: A table or a column is missing, a name is unknown, or an entry is given twice.
+            A sector has no row in a table, although the other tables show that it is made or used.
     """
-    return read_world(tables, options)[0]
+    world = read_world(tables, options)[0]
+    if not isinstance(tables, Mapping) and (unread := _unread_files(tables)):
+        warnings.warn(
+            f"{tables} has files that were not read: {', '.join(unread)}. Its tables are {', '.join(_COLUMNS)}. "
+            "Today's tariffs are a column of trade, and `read_tariffs` reads new ones from a file of their own.",
+            FileWarning,
+            stacklevel=2,
+        )
+    return world
 
 
 def read_tariffs(table: Any, world: TradeEconomy, options: Options | None = None) -> np.ndarray:

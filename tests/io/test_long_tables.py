@@ -10,6 +10,7 @@ from cases import ROOT
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
+from jaxmarket.io._trade import read_world
 
 WORLD = ROOT / "configs" / "world"
 
@@ -42,6 +43,8 @@ def test_trade_from_files_and_frames_in_any_order_and_dialect(tmp_path):
         ("trade", lambda t: t.drop(columns="value"), "needs one column headed 'value'"),
         ("sectors", lambda t: t.assign(final=t.final.where(t.index != 2)), "row 2: the final is missing"),
         ("trade", lambda t: t.assign(tariff=t.tariff.where(t.index > 3)), "row 3: the tariff is missing"),
+        ("sectors", lambda t: t.drop(index=4), "no row for the sector 'machines' of 'South'"),
+        ("trade", lambda t: t.query("sector != 'services'"), "no row for the sector 'services'"),
         ("elasticities", lambda t: t[:2], "no elasticity for 'services'"),
     ],
 )
@@ -94,3 +97,25 @@ def test_a_misnamed_column_or_table_is_not_passed_over(tmp_path):
     (tmp_path / "inputs.csv").rename(tmp_path / "input.csv")
     with pytest.raises(jm.io.FileError, match="no table named inputs"):
         jm.io.read_trade(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "message"),
+    [
+        ("inputs", "region == 'South' and sector == 'food'", "no row of inputs for the sector 'food' of 'South'"),
+        ("trade", "importer == exporter and sector == 'food'", "from itself for the sector 'food' of 'North'"),
+    ],
+)
+def test_rows_whose_absence_unbalances_a_sector_are_noted(name, rows, message):
+    tables = frames()
+    with pytest.warns(jm.io.FileWarning, match=message):
+        jm.io.read_trade(tables | {name: tables[name].query(f"not ({rows})")})
+
+
+def test_other_tables_in_the_folder_are_noted(tmp_path):
+    shutil.copytree(WORLD, tmp_path, dirs_exist_ok=True)
+    for name in ("tariffs.csv", "README.txt", ".DS_Store", "deal.yaml"):
+        (tmp_path / name).write_text("importer,exporter,sector,tariff\nNorth,South,food,0.5\n")
+    with pytest.warns(jm.io.FileWarning, match=r"not read: tariffs\.csv\. "):
+        jm.io.read_trade(tmp_path)
+    assert "left out the file 'tariffs.csv' beside it." in " ".join(map(str, read_world(tmp_path, None)[1]))
