@@ -15,7 +15,7 @@ from ._grid import Grid, compute
 from ._json import json_grid, read_json
 from ._matrices import frame_grid, read_stored
 from ._matrix_market import read_matrix_market
-from ._numbers import is_number
+from ._numbers import is_number, is_text
 from ._options import FileError, FileName, Options
 from ._sources import check_cells, open_source
 from ._text import decode, text_format
@@ -65,23 +65,23 @@ def as_grid(content: Content, options: Options) -> tuple[Grid, Options]:
         grid = frame_grid(path, data)
     else:
         grid = data  # A workbook's, which is a grid already.
-    if kind in ("table", "workbook") and (grid := _without_blanks(grid)).shape[0]:
+    if kind in ("table", "workbook") and (grid := without_blanks(grid)).shape[0]:
         grid = _without_title(_without_comments(grid))
     if not grid.filled.any():
         raise FileError(f"{path} holds no data. Check that it was saved.")
-    return _without_blanks(grid) if kind in ("table", "workbook") else grid, options
+    return without_blanks(grid) if kind in ("table", "workbook") else grid, options
 
 
 def read_grid(name: FileName, options: Options) -> tuple[Grid, Options]:
     return as_grid(read_content(name, options), options)
 
 
-def _without_blanks(grid: Grid) -> Grid:
+def without_blanks(grid: Grid) -> Grid:
     rows, columns = grid.filled.any(axis=1), grid.filled.any(axis=0)
     return grid if rows.all() and columns.all() else grid.part(rows, columns)
 
 
-def _without_rows(grid: Grid, rows: Any, what: str) -> Grid:
+def without_rows(grid: Grid, rows: Any, what: str) -> Grid:
     if not len(rows):
         return grid
     place = f"row {grid.rows[rows[0]]}" if len(rows) == 1 else f"{len(rows):,} rows from row {grid.rows[rows[0]]}"
@@ -99,7 +99,7 @@ def _without_comments(grid: Grid) -> Grid:
     comments = [
         row for row in marked.tolist() if re.match(r"#+( |$)", grid.cell(row, 0)) and not sizes[row] == width > 1
     ]
-    return _without_rows(grid, [row for row in comments if not is_number(grid.cell(row, 0))], "comments")
+    return without_rows(grid, [row for row in comments if not is_number(grid.cell(row, 0))], "comments")
 
 
 def _without_title(grid: Grid) -> Grid:
@@ -116,8 +116,11 @@ def _without_title(grid: Grid) -> Grid:
         else:
             # A header may leave the heading of its names empty.
             heads_the_rest = not row[0] and len(cells) == usual - 1 and all(row[1:usual])
-            title = words and len(cells) <= (2 if usual > 3 else 1) and not heads_the_rest
+            # Headings that repeat are told apart by the headings of their groups, which stand above them.
+            lower = [cell for cell in below if is_text(cell)]
+            heads_groups = not row[0] and len(cells) > 1 and len(set(lower)) < len(lower)
+            title = words and len(cells) <= (2 if usual > 3 else 1) and not (heads_the_rest or heads_groups)
         if not title:
             break
         count += 1
-    return _without_rows(grid, range(count), "a title")
+    return without_rows(grid, range(count), "a title")

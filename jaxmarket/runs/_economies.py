@@ -65,9 +65,10 @@ def build_economy(accounts: Accounts, section: Economy, numeraire: int | str | N
         for sector, rate in rates.items() if isinstance(rates, dict) else every:
             buying[producer(sector, "input_taxes"), good(name, "input_taxes")] = rate
     if tariffs is not None:
-        every = ((each, tariffs) for each in sectors if supplier_of(each) in producers)
+        supplied = [each for each in accounts.inputs.columns if supplier_of(each) in producers]
+        every = ((each, tariffs) for each in supplied)
         for name, rate in tariffs.items() if isinstance(tariffs, dict) else every:
-            sector = sectors[place_of(str(name), sectors, "market.economy.open.tariffs")]
+            sector = supplied[place_of(str(name), supplied, "market.economy.open.tariffs")]
             buying[producer(supplier_of(sector), "open.tariffs"), -1] = rate
     for name, factor in section.growth.items():
         growth[good(name, "growth")] = factor

@@ -146,7 +146,7 @@ class Quota(Section):
 class Opening(Section):
     """What an open economy adds."""
 
-    foreign: int | str | None = None
+    foreign: int | str | list[int | str] | None = None
     tariff_accounts: list[int | str] | None = None
     armington: NonNegative = 2.0
     transformation: NonNegative = 2.0

@@ -191,6 +191,12 @@ DRESSED = {
     "two rows of headings": "," + ",".join("Account of " + PLAIN.index) + "\n" + SHORT,
     "numbered columns": SHORT.replace("INV\n", "INV\n,1,2,3,4,5,6,7,8\n", 1),
     "a title and a footnote": f"Accounts for the year\n{SHORT}Source: made up\n",
+    "keys and values": f"Country,Ruritania\nPeriod,2021\nUnit,Million crowns\n{SHORT}Source,Statistical office\n",
+    "a number first": f"Year,2021\n\n{SHORT}",
+    "values further right": f"Period:,,2021\nPrices:,,Basic\n,Revision,3\n{SHORT}",
+    "several pairs on a line": f"Period,2021,Unit,1000\nExtracted,2024-01-05,12:00\n{SHORT}",
+    "a value beyond the table": f"Period,,,,,,,,,,2021\n{SHORT}",
+    "keys above two rows of headings": "Period,2021\n," + ",".join("Account of " + PLAIN.index) + "\n" + SHORT,
 }
 
 
@@ -309,3 +315,102 @@ def test_what_sectors_pay_a_government_is_a_tax(read):
     table.loc["GOV", ["RICE", "TOOL"]] = [2, 6]
     for field in ("inputs", "output_taxes", "endowments", "revenue_shares"):
         assert getattr(read(table), field).equals(getattr(read(SHORT), field))
+
+
+def test_keys_and_values_above_a_transposed_table(read):
+    assert roles(read("Period,2021\n" + PLAIN.T.to_csv(), layout="transposed")) == roles(read(SHORT))
+
+
+SPANNED = """\
+Code,Industry,Crops,Machines,Households,Government,Tourists,Overseas
+A1,Crops,10,40,60,5,4,31
+B2,Machines,20,30,90,40,6,64
+Value added,Wages,70,110,,,,
+,Surplus,50,70,,,,
+"""
+
+
+@pytest.mark.parametrize(
+    "spans",
+    [
+        "Final use,,Sales abroad,",
+        "Final use,Final use,Sales abroad,Sales abroad",
+        "Final use,,,Sales abroad",
+        ",Final use,,",
+    ],
+)
+@pytest.mark.parametrize("codes", [("A1", "B2"), ("11", "23")])
+def test_lines_under_a_spanning_heading_keep_their_names(read, spans, codes):
+    found = read(f",,A1,B2,{spans}\n{SPANNED}".replace("A1", codes[0]).replace("B2", codes[1]))
+    spending = {"Households": 150, "Government": 45, "Tourists": 10, "Overseas": 95}
+    assert found.consumption.sum(axis=1).to_dict() == spending
+    assert list(found.inputs)[2:] == ["Wages", "Surplus"]
+
+
+def test_codes_of_final_demand_still_name_it(read):
+    found = read(f",,A1,B2,F1,F2,F3,F4\n{SPANNED}")
+    assert list(found.consumption.index) == ["F1", "F2", "F3", "F4"]
+
+
+def two_levels(groups=("Activities", "Goods")):
+    labels = [(group, name) for group in groups for name in ("Grain", "Tools")]
+    labels += [("Factors", "Labour"), ("Factors", "Capital"), ("Institutions", "Households")]
+    cells = {(0, 2): 90, (1, 3): 140, (2, 0): 5, (2, 1): 20, (2, 6): 65, (3, 0): 10, (3, 1): 15, (3, 6): 115}
+    cells |= {(4, 0): 45, (4, 1): 60, (5, 0): 30, (5, 1): 45, (6, 4): 105, (6, 5): 75}
+    index = pd.MultiIndex.from_tuples(labels)
+    return pd.Series(cells).unstack().set_axis(index).set_axis(index, axis=1)
+
+
+LEVELS = {
+    "repeated": lambda table, path: table.to_csv(path),
+    "named levels": lambda table, path: table.rename_axis(index=["kind", "id"], columns=["kind", "id"]).to_csv(path),
+    "merged cells": lambda table, path: table.to_excel(path),
+    "the group last": lambda table, path: table.swaplevel().swaplevel(axis=1).to_csv(path),
+    "the group last above": lambda table, path: table.swaplevel(axis=1).to_csv(path),
+    "columns in another order": lambda table, path: table.iloc[:, ::-1].to_csv(path),
+}
+
+
+@pytest.mark.parametrize("name", LEVELS)
+def test_accounts_named_by_two_labels(tmp_path, name):
+    LEVELS[name](two_levels(), path := tmp_path / ("t.xlsx" if name == "merged cells" else "t.csv"))
+    found = read_accounts(path)
+    sales = {"Grain (Activities)": 90, "Tools (Activities)": 140, "Grain (Goods)": 90, "Tools (Goods)": 140}
+    assert found.outputs.sum(axis=1).to_dict() == sales
+    assert found.endowments.loc["Households", ["Labour", "Capital"]].tolist() == [105, 75]
+    assert roles(read_accounts(path, ["Institutions"])) == roles(found)
+
+
+def test_regions_with_the_same_sectors_and_consumers(read):
+    found = read(
+        ",,North,,,South,,\n,,Farms,Works,Households,Farms,Works,Households\n"
+        "North,Farms,1,12,33,4,5,16\n,Works,7,3,41,9,2,28\nSouth,Farms,6,8,13,2,11,47\n,Works,3,5,22,10,4,59\n"
+        "Value added,Wages,54,62,,62,81,\n"
+    )
+    assert list(found.inputs.index) == ["Farms (North)", "Works (North)", "Farms (South)", "Works (South)"]
+    assert found.consumption.sum(axis=1).to_dict() == {"Households (North)": 109, "Households (South)": 150}
+
+
+def test_an_account_that_appears_twice_in_its_group_is_refused(read):
+    with pytest.raises(FileError, match="appears twice"):
+        read(two_levels(("Goods", "Goods")))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("blank", ["costs", "sales", "tax"])
+def test_a_tiny_account_that_rounds_to_blank_changes_no_other_role(read, seed, blank):
+    table, sectors, _ = social_accounts(seed)
+    plain, table = read(table.round()), table.round().reindex(index=[*table, "tiny"], columns=[*table, "tiny"])
+    cells = {"costs": ("tiny", sectors[-1]), "sales": ("flab-n", "tiny"), "tax": ("gov", "tiny")}
+    table.loc[cells[blank]] = 2
+    for saved in (table, table.fillna(0), table.dropna(how="all").dropna(how="all", axis=1)):
+        found = read(saved)
+        assert roles(found) == roles(plain)
+        assert "'tiny' (lost in rounding)" in str(found.reading)
+
+
+def test_a_row_without_a_column_does_not_make_capital_a_sector(read):
+    table = frame(ENTERPRISES.replace("capital,25,45", "capital,15,45").replace("0,0,0,70", "0,0,0,60"))
+    table.loc["Households", "Enterprises"], table.loc["land", "farms"] = 42, 10
+    table.loc["farms", ["Households", "Exports"]] = 34, 10
+    assert roles(read(table, ["Households", "Government"]))[1] == ["farms", "mills", "labour", "capital", "land"]

@@ -1,5 +1,6 @@
 """Making each account's receipts equal its payments."""
 
+from collections.abc import Collection, Hashable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ _DEVIATIONS = 4  # Of a sum of rounding errors. One sum in 16,000 strays further
 _SIGNIFICANT = 1e-5  # Programs often print six significant digits, and so no fixed number of decimals.
 _SLIGHT = 0.01  # A gap below this part of its account passes for rounding even if it is the only one.
 _GAPS_OF_ONE_CELL = 2  # A wrong cell unbalances its row and its column. Rounding unbalances more.
+_TINY = 0.002  # An account with a larger part of all payments is no remnant of rounding, however coarse that is.
 _CLOSED = 1e-13
 _VANISHED = 1e-9  # The part of its first size at which a payment is taken to be on its way to 0.
 _MOST_STEPS = 200
@@ -69,6 +71,25 @@ def _sizes(table: pd.DataFrame, accounts: pd.Index) -> np.ndarray:
 def is_balanced(table: pd.DataFrame) -> bool:
     gaps = gaps_of(table)
     return bool((gaps.abs() <= EXACT * _sizes(table, gaps.index)).all())
+
+
+def remnants(table: pd.DataFrame, kept: Collection[Hashable]) -> list[Hashable]:
+    """The tiny accounts of a square table whose receipts or payments all round to nothing.
+
+    Such an account would pass for value added or final demand, and the matrix for an input-output table. Leaving it
+    out may empty a line of another, as it does that of a tiny activity's product.
+    """
+    paid, found = squared(table).abs(), list[Hashable]()
+    hidden = rounding_error(np.array(len(paid)), last_digit(table), np.zeros(()))
+    limit = min(float(hidden), _TINY * paid.to_numpy().sum())
+    while True:
+        rest = paid.drop(index=found, columns=found)
+        receipts, payments = (rest.sum(axis=axis) - np.diag(rest) for axis in (1, 0))
+        lone = (receipts == 0) | (payments == 0)
+        tiny = lone & (receipts + payments <= limit) & ~rest.index.isin(set(kept))
+        if not tiny.any():
+            return [] if lone.any() else found
+        found += rest.index[tiny].tolist()
 
 
 def _multipliers(paid: np.ndarray, bound: np.ndarray) -> np.ndarray:
@@ -145,22 +166,30 @@ def _report(paid: pd.DataFrame, moved: pd.DataFrame, how: str) -> str:
     )
 
 
-def balanced(path: FileName, table: pd.DataFrame, method: Balance | None) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The square table with no gaps, and a note of what moved. Gaps beyond rounding are closed only by a `method`."""
-    gaps, unit, paid = gaps_of(table), last_digit(table), squared(table)
+def balanced(
+    path: FileName, whole: pd.DataFrame, method: Balance | None, lost: Collection[Hashable]
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The square table with no gaps, and a note of what moved. Gaps beyond rounding are closed only by a `method`.
+
+    The accounts that are `lost` in rounding are left out, and the gaps that this opens count as rounding.
+    """
+    table = whole.drop(index=list(lost), columns=list(lost), errors="ignore")
+    gaps, unit, paid = gaps_of(table), last_digit(whole), squared(table)
+    opened = (gaps - gaps_of(whole)[gaps.index]).abs()
     printed, sizes = table.notna(), _sizes(table, gaps.index)
     counts = printed.loc[gaps.index].sum(axis=1) + printed[gaps.index].sum(axis=0)
     allowed = rounding_error(counts.to_numpy(), unit, sizes)
-    if method is None and not is_rounding(gaps.to_numpy(), allowed, sizes - gaps.abs().to_numpy()):
+    unexplained = (gaps.abs() - opened).clip(lower=0).to_numpy()
+    if method is None and not is_rounding(unexplained, allowed, sizes - unexplained):
         beyond = gaps.abs() > allowed
         relative = (gaps.abs() / sizes).where(beyond if beyond.any() else gaps.abs() > EXACT * sizes, 0)
         raise _imbalance(path, table, relative)
     before, bound = paid.to_numpy(), paid.index.isin(gaps.index)
     after = (_least_squares if method == "least-squares" else _ras)(before, bound)
     # A payment as small as the rounding may vanish, as when all of a tiny account's own payments are printed as 0.
-    lost = (after * before <= _VANISHED * before**2) & (np.abs(before) > allowed.max())
-    if lost.any() or not _is_closed(after, bound, _VANISHED):
-        row, column = np.unravel_index(np.argmax(np.abs(after - before) * (1 + lost / EXACT)), lost.shape)
+    wiped = (after * before <= _VANISHED * before**2) & (np.abs(before) > allowed.max())
+    if wiped.any() or not _is_closed(after, bound, _VANISHED):
+        row, column = np.unravel_index(np.argmax(np.abs(after - before) * (1 + wiped / EXACT)), wiped.shape)
         raise FileError(
             f"{path} cannot be balanced by {method or 'ras'}, which would wipe out what {paid.columns[column]!r} pays "
             f"{paid.index[row]!r}. Check that both accounts are whole{', or set `balance` to ras' * (method != 'ras')}."

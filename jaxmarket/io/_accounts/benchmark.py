@@ -13,8 +13,10 @@ from ..._markets import ProductionEconomy
 from ..._model.inputs import as_dense, labels_of
 from .._options import FileError, FileName
 from .._reading import Reading
+from .abroad import Payees
 from .names import Labels
-from .open_economy import Payees, open_tables
+from .open_economy import open_tables
+from .production import production
 from .roles import AccountRoles
 
 
@@ -72,7 +74,7 @@ class Accounts:
     def open_economy(
         self,
         *,
-        foreign: Hashable | None = None,
+        foreign: Hashable | list[Hashable] | None = None,
         tariff_accounts: Sequence[Hashable] | None = None,
         armington: float = 2,
         transformation: float = 2,
@@ -89,6 +91,7 @@ class Accounts:
 
         Args:
             foreign: The account of the rest of the world. By default, the one that sells to sectors and buys from them.
+                Where imports and exports have lines of their own, a list of them all, whose first names foreign money.
             tariff_accounts: The taxes that fall on imports. By default those named so.
             armington: The elasticity of substitution between a home good and its imports.
             transformation: The elasticity with which a sector shifts between home sales and exports.
@@ -100,9 +103,7 @@ class Accounts:
         """
         if (payees := self._payees) is None:
             raise ValueError("An open economy needs the whole table. Get these accounts from `read_accounts`.")
-        tables = open_tables(
-            payees, self.inputs, self.outputs, payees.foreign(foreign), payees.tariff_accounts(tariff_accounts)
-        )
+        tables = open_tables(payees.border(foreign), payees.tariff_accounts(tariff_accounts))
         sectors = Sectors.from_benchmark(
             tables.inputs,
             tables.outputs,
@@ -158,12 +159,8 @@ def benchmark(
 ) -> Accounts:
     sectors, factors, taxes, consumers, _ = roles
     goods = [*sectors, *factors]
-    spent = paid.loc[goods, sectors].T
-    inputs = spent.clip(lower=0)
-    by_products, losses = (inputs - spent)[sectors], (inputs - spent)[factors]
-    levies = paid.loc[taxes, sectors].sum(axis=0) - paid.loc[sectors, taxes].sum(axis=1) - losses.sum(axis=1)
+    inputs, outputs, levies = production(paid, roles)
     sales = inputs.sum(axis=1) + levies
-    outputs = (by_products + np.diag(sales - by_products.sum(axis=1))).reindex(columns=goods, fill_value=0.0)
 
     purchases = _purchases(paid, roles)
     consumption = purchases.loc[consumers].clip(lower=0)

@@ -5,61 +5,17 @@ rate and its market is the balance of payments. Each institution passes fixed pa
 transfers. That is the same as giving their final receivers those parts of what it owns.
 """
 
-import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._names import not_found, places_of
 from .._options import FileError
-from .names import FOREIGN, Labels, labelled_as, listed
-from .roles import AccountRoles
+from .abroad import Border
+from .production import production
 
-_TARIFF = re.compile("tariffs?|trf|tar|dut(y|ies)|customs|imports?|mtax|tm")
-
-
-class Payees(NamedTuple):
-    """The balanced table, in which each column pays each row, with its accounts' roles and labels."""
-
-    path: str
-    paid: pd.DataFrame
-    roles: AccountRoles
-    labels: Labels
-
-    def chosen(self, given: Sequence[Hashable], among: list[Hashable], option: str) -> list[Hashable]:
-        for name in given:
-            if not places_of(str(name), among):
-                raise not_found(self.path, option, str(name), among)
-        return [among[places_of(str(name), among)[0]] for name in given]
-
-    def named(self, among: list[Hashable], kind: re.Pattern[str]) -> list[Hashable]:
-        marks = labelled_as(among, {name: self.labels.get(name, [str(name)]) for name in among}, kind)
-        return [name for name, marked in zip(among, marks, strict=True) if marked]
-
-    def foreign(self, given: Hashable | None) -> Hashable:
-        """The rest of the world both sells to the sectors and buys from them."""
-        sellers = [name for name in self.roles.factors if name in (*self.roles.consumers, *self.roles.passing)]
-        if given is not None:
-            return self.chosen([given], sellers, "`foreign`")[0]
-        if len(found := self.named(sellers, FOREIGN) or sellers) != 1:
-            raise FileError(
-                f"{self.path} does not show which account is the rest of the world. It must sell to the sectors and "
-                f"buy from them, as these do: {listed(sellers)}. Name it under `foreign`."
-            )
-        return found[0]
-
-    def tariff_accounts(self, given: Sequence[Hashable] | None) -> list[Hashable]:
-        taxes = self.roles.taxes
-        if given is not None:
-            return self.chosen([given] if isinstance(given, str) else given, taxes, "`tariff_accounts`")
-        if not (found := self.named(taxes, _TARIFF)) and taxes:
-            raise FileError(
-                f"{self.path} does not show which of its taxes are tariffs: {listed(taxes)}. List them under "
-                "`tariff_accounts`, or give an empty list."
-            )
-        return found
+_NEGLIGIBLE = 1e-12  # A smaller part of a sum is its floating-point error.
 
 
 class OpenTables(NamedTuple):
@@ -83,34 +39,53 @@ def supplier_of(sector: Hashable) -> str:
     return f"{sector} (supply)"
 
 
-def _final_receivers(payees: Payees, foreign: Hashable, spending: pd.Series) -> pd.DataFrame:
-    """Buyers x all accounts but the sectors: the part of an account's receipts that each buyer spends in the end."""
-    paid, sectors = payees.paid, payees.roles.sectors
-    nodes = [name for name in paid.index if name not in (*sectors, foreign)]
+def _final_receivers(border: Border, spending: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
+    """Trace the receipts of every account at home but the sectors to the buyers who spend them in the end.
+
+    Returns:
+        Buyers x accounts: each buyer's part of each account's receipts. And each buyer's share of the pooled taxes.
+    """
+    paid, (sectors, factors, taxes, _, _) = border.paid, border.roles
+    nodes = [name for name in paid.index if name not in (*sectors, factors[-1])]
     flows = paid.loc[nodes, nodes].to_numpy() * (1 - np.eye(len(nodes)))
-    own = np.isin(np.arange(len(nodes)), [nodes.index(name) for name in payees.roles.factors if name in nodes])
+    own = np.isin(np.arange(len(nodes)), [nodes.index(name) for name in factors if name in nodes])
     own &= ~pd.Index(nodes).isin(spending.index)
     flows[np.ix_(own, pd.Index(nodes).isin(spending.index))] = 0  # Those are purchases of a factor, such as leisure.
     flows = np.maximum(flows, 0) + np.maximum(-flows, 0).T  # A negative payment, such as dissaving, is one back.
+    is_tax = pd.Index(nodes).isin(taxes)
+    levied = paid.loc[nodes, sectors].mul(is_tax, axis=0)
+    levies = levied.sum(axis=1).to_numpy(copy=True)
+    # A net subsidy is a negative tax of those who fund it, and not a part of their income that they pass on.
+    for _ in taxes:  # One account of taxes may be funded by another.
+        funds = flows.sum(axis=1)
+        funding = flows * (np.clip(-levies * is_tax, 0, funds) / np.where(funds > 0, funds, 1))[:, None]
+        flows, levies = flows - funding, levies + funding.sum(axis=1) - funding.sum(axis=0)
     spent = spending.reindex(nodes, fill_value=0.0).to_numpy()
     idle = flows.sum(axis=0) + spent == 0  # What pays only abroad is owned as the buyers spend.
     flows[:, idle] = spent[:, None]
     outlays = flows.sum(axis=0) + spent
     passed = np.linalg.inv(np.eye(len(nodes)) - flows / outlays)
-    return pd.DataFrame((spent / outlays)[:, None] * passed, nodes, nodes).loc[spending.index]
+    receivers = pd.DataFrame((spent / outlays)[:, None] * passed, nodes, nodes).loc[spending.index]
+    # Where the taxes cancel, or there are none, the shares still say who gets those of a new policy.
+    net, gross = receivers @ levies, receivers @ levied.abs().sum(axis=1)
+    choices = (net.clip(lower=0), (-net).clip(lower=0), gross, spending)
+    shares = next(each for each in choices if each.sum() > _NEGLIGIBLE * spending.sum())
+    return receivers, shares / shares.sum()
 
 
-def open_tables(
-    payees: Payees, inputs: pd.DataFrame, outputs: pd.DataFrame, foreign: Hashable, tariff_accounts: list[Hashable]
-) -> OpenTables:
-    """`inputs` and `outputs` are those of the closed reading, in which imports are an input like any other."""
-    paid, (sectors, owned, taxes, consumers, passing) = payees.paid, payees.roles
-    factors, homes = [name for name in owned if name != foreign], [f"{name} (home)" for name in sectors]
+def open_tables(border: Border, tariff_accounts: list[Hashable]) -> OpenTables:
+    """Split each sector into a maker of home goods and exports, and a supplier who combines the first with imports."""
+    paid, (sectors, (*factors, foreign), _, buyers, passing) = border.paid, border.roles
+    inputs, outputs, _ = production(paid, border.roles)
+    homes, is_imported = [f"{name} (home)" for name in sectors], pd.Index(sectors).isin(border.imported)
     goods, suppliers = [*sectors, *homes, *factors, foreign], list(map(supplier_of, sectors))
     imports, exports = inputs[foreign].to_numpy(), paid.loc[sectors, foreign].to_numpy()
-    tariffs, sold = paid.loc[tariff_accounts, sectors].sum(axis=0).to_numpy(), np.diag(outputs[sectors])
-    at_home = sold - imports - tariffs - exports
-    at_home = np.where(np.abs(at_home) < 1e-12 * sold, 0, at_home)
+    tariffs = paid.loc[tariff_accounts, sectors].sum(axis=0).to_numpy()
+    sold = np.where(is_imported, paid[sectors].sum(axis=0), np.diag(outputs[sectors]))
+    # A good that is only imported has no maker to bear its other taxes, so its supplier does.
+    excise = np.where(is_imported, sold - imports - tariffs, 0)
+    at_home = sold - imports - tariffs - excise - exports
+    at_home, excise = (np.where(np.abs(each) < _NEGLIGIBLE * sold, 0, each) for each in (at_home, excise))
     faults = {
         "exports more than it makes. Take its re-exports off both its imports and its exports": at_home < 0,
         "has negative exports. Move them to its imports": exports < 0,
@@ -118,37 +93,43 @@ def open_tables(
     }
     for message, where in faults.items():
         if where.any():
-            raise FileError(f"{payees.path}: sector {sectors[where.argmax()]!r} {message}.")
+            raise FileError(f"{border.path}: sector {sectors[where.argmax()]!r} {message}.")
 
     used, made, buying, selling = (pd.DataFrame(0.0, [*sectors, *suppliers], goods) for _ in range(4))
     used.loc[sectors, [*sectors, *factors]] = inputs[[*sectors, *factors]]
-    made.loc[sectors, sectors] = outputs[sectors] - np.diag(sold)
+    used.loc[border.imported] = 0.0
+    made.loc[sectors, sectors] = outputs[sectors] * (1 - np.eye(len(sectors)))
     made.loc[sectors, homes], made.loc[sectors, foreign] = np.diag(at_home), exports
     used.loc[suppliers, homes], used.loc[suppliers, foreign] = np.diag(at_home), imports
     made.loc[suppliers, sectors] = np.diag(sold - exports)
     buying.loc[suppliers, foreign] = tariffs / np.where(imports > 0, imports, 1)
     sales = made.loc[sectors].sum(axis=1)
-    selling.loc[sectors] = ((sales - used.loc[sectors].sum(axis=1)) / sales.where(sales > 0, 1)).to_numpy()[
-        :, None
-    ] + 0 * used.loc[sectors]
+    rates = (sales - used.loc[sectors].sum(axis=1)) / sales.where(sales > 0, 1)
+    selling.loc[:] = np.r_[rates, excise / np.where(sold > 0, sold, 1)][:, None].repeat(len(goods), axis=1)
     active = (used.sum(axis=1) > 0).to_numpy()
 
-    buyers = [name for name in consumers if name != foreign]
-    sold_goods = [name for name in (*sectors, *factors) if name not in (*consumers, *passing)]
+    sold_goods = [name for name in (*sectors, *factors) if name not in (*buyers, *passing)]
     bought = paid.loc[sold_goods, buyers].T.reindex(columns=goods, fill_value=0.0)
-    receivers = _final_receivers(payees, foreign, bought.sum(axis=1))
+    bought[foreign] = border.purchases
+    spending = bought.sum(axis=1)
+    receivers, shares = _final_receivers(border, spending)
     nodes, endowments = receivers.columns, (-bought).clip(lower=0)
     endowments[factors] += receivers[factors] * (used.sum(axis=0) + bought.sum(axis=0))[factors]
-    endowments[foreign] = receivers @ (paid.loc[nodes, foreign] - paid.loc[foreign, nodes])
-    revenue, collected = (made - used).to_numpy().sum(), receivers[taxes] @ paid.loc[taxes, sectors].abs().sum(axis=1)
-    shares = collected if collected.sum() > 0 else bought.sum(axis=1)
-    shares /= shares.sum()
+    transfers = receivers @ (paid.loc[nodes, foreign] - paid.loc[foreign, nodes])
+    # An input-output table does not say who borrows the trade deficit, so the buyers do as they spend.
+    deficit = imports.sum() + border.purchases.sum() - exports.sum() - transfers.sum()
+    endowments[foreign] += transfers + (abs(deficit) > _NEGLIGIBLE * sold.sum()) * deficit * spending / spending.sum()
+    revenue = (made - used).to_numpy().sum()
     # Taxes are pooled. What that misplaces in the benchmark is made good by a fixed bundle of the factors.
     short, bundle = (
         bought.clip(lower=0).sum(axis=1) - endowments.sum(axis=1) - shares * revenue,
         endowments[factors].sum(axis=0),
     )
-    endowments[factors] += np.outer(short.where(short.abs() > 1e-12 * bundle.sum(), 0), bundle / bundle.sum())
+    endowments[factors] += np.outer(short.where(short.abs() > _NEGLIGIBLE * bundle.sum(), 0), bundle / bundle.sum())
     is_supplier = np.repeat([False, True], len(sectors))[active]
     used, made, buying, selling = (table.loc[active] for table in (used, made, buying, selling))
-    return OpenTables(used, made, buying, selling, is_supplier, factors, bought.clip(lower=0), endowments, shares)
+    unmade = [f"{name} (home)" for name in border.imported]
+    used, made, buying, selling, bought, endowments = (
+        table.drop(columns=unmade) for table in (used, made, buying, selling, bought.clip(lower=0), endowments)
+    )
+    return OpenTables(used, made, buying, selling, is_supplier, factors, bought, endowments, shares)

@@ -9,25 +9,26 @@ import pandas as pd
 from .._names import not_found, places_of
 from .._options import FileError, FileName, Options
 from .._reading import Reading
-from .balancing import Balance, balanced, squared
+from .balancing import Balance, balanced, remnants, squared
 from .benchmark import Accounts, benchmark, with_buyers_only
 from .ledger import read_ledger
 from .names import FACTOR, Labels, labelled_as, listed
-from .roles import AccountRoles, assign, refuse_twins, with_direct_levies
+from .roles import AccountRoles, assign, refuse_twins, with_direct_levies, with_negative_subsidies
 from .totals import accounts_of, paired_by_place
 
 
 def _chosen(path: FileName, option: str, given: Sequence[Hashable] | None, labels: Labels) -> list[Hashable] | None:
-    """The accounts that the user lists, each by its name or by any other of its labels."""
+    """The accounts that the user lists, each by its name or by another label. A group's label gives all of it."""
     if given is None:
         return None
-    pairs = [*((name, name) for name in labels), *((name, label) for name in labels for label in labels[name])]
+    names, pairs = list(labels), [(name, label) for name in labels for label in labels[name]]
     chosen = []
     for key in [given] if isinstance(given, str) else given:
-        if not (places := places_of(str(key), [label for _, label in pairs])):
-            raise not_found(path, option, str(key), list(labels))
-        chosen.append(pairs[places[0]][0])
-    return chosen
+        named = [names[place] for place in places_of(str(key), names)][:1]
+        if not (found := named or [pairs[place][0] for place in places_of(str(key), [label for _, label in pairs])]):
+            raise not_found(path, option, str(key), names)
+        chosen += found
+    return list(dict.fromkeys(chosen))
 
 
 def _refuse_doubtful_losses(path: FileName, paid: pd.DataFrame, roles: AccountRoles, labels: Labels) -> None:
@@ -92,17 +93,21 @@ def read_accounts(
     taxes = _chosen(path, "the tax accounts", taxes, ledger.labels)
     given = [*(consumers or ()), *(taxes or ())]
     table, left_out = accounts_of(path, ledger, given)
-    refuse_twins(path, table, given)
-    closed, balancing = balanced(path, table, balance)
+    lost = remnants(table, {*given, *ledger.kept})
+    rest = table.drop(index=lost, columns=lost, errors="ignore")
+    refuse_twins(path, rest, given)
+    closed, balancing = balanced(path, table, balance, lost)
+    closed = closed.reindex_like(squared(table)).fillna(0.0)
     in_use = closed.any(axis=0) | closed.any(axis=1)
     paid = closed.loc[in_use, in_use]
     roles = assign(path, paid, ledger.labels, consumers, taxes)
+    paid = with_negative_subsidies(paid, roles)
     if taxes is None:
         paid, roles = with_direct_levies(paid, roles, ledger.labels)
         _refuse_doubtful_losses(path, paid, roles, ledger.labels)
     roles = with_buyers_only(path, paid, roles)
 
-    kind = "social accounting matrix" if table.columns.isin(table.index).all() else "input-output table"
+    kind = "social accounting matrix" if rest.columns.isin(rest.index).all() else "input-output table"
     counts = {"sectors": len(roles.sectors), "consumers": len(roles.consumers)}
     used = (f"factors: {listed(roles.factors)}", f"taxes: {listed(roles.taxes)}", *pairing, *balancing)
     left_out = (*ledger.left_out, *left_out, *(f"{name!r} (lost in rounding)" for name in closed.index[~in_use]))

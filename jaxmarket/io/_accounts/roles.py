@@ -71,13 +71,16 @@ def _found_taxes(
 ) -> np.ndarray:
     """With the accounts that hand all they get to the government, unless they are named as factors."""
     flows, names = Payments.of(paid), paid.index.tolist()
-    for place in np.flatnonzero(taxes & flows.payers(~(consumers | taxes))):
+    government = consumers & labelled_as(names, labels, GOVERNMENT)
+    # Subsidies may pass from the government to the sectors. Unlike an industry, their account pays no factor.
+    owned = flows.payers(consumers) & ~flows.payers(~(consumers | taxes)) & ~(consumers | taxes)
+    subsidies = flows.payees(government) & ~flows.payees(~(government | taxes)) & ~flows.payers(owned)
+    for place in np.flatnonzero(taxes & ~subsidies & flows.payers(~(consumers | taxes))):
         payee = paid.index[flows.payees(flows.only(place)) & ~(consumers | taxes)][0]
         raise FileError(
             f"{path}: {names[place]!r} is named as a tax, but pays {payee!r}, which is no consumer. List the taxes "
             "under `taxes`, with it or without; or list the consumers."
         )
-    government = consumers & labelled_as(names, labels, GOVERNMENT)
     open_ = flows.payers(consumers | taxes) & ~(consumers | taxes | labelled_as(names, labels, FACTOR))
     if government.any():
         return taxes | (open_ & ~flows.payers(~(government | taxes)) & (consumers & ~government).any())
@@ -131,7 +134,10 @@ def assign(
     if taxes is None:
         is_tax = _found_taxes(path, paid, labels, is_tax, is_consumer)
     rest = ~(is_consumer | is_tax)
-    is_sector = rest & flows.payers(rest) if unpaying.any() else _sectors(flows, rest, is_consumer, factor_like)
+    # In an input-output table only sectors have columns. Once a factor has one too, it may pay enterprises.
+    buys = rest & flows.payers(rest)
+    is_open = unpaying.any() and not (rest & ~buys & flows.payers(is_consumer)).any()
+    is_sector = buys if is_open else _sectors(flows, rest, is_consumer, factor_like)
     is_owner = is_consumer & flows.payees(is_sector)
     # What only consumers buy is a factor too if it is imported, or is their own, as leisure is.
     is_import = ~flows.payers(~(is_owner | is_tax))
@@ -154,6 +160,21 @@ def assign(
         for mask in (is_sector, is_factor, is_owner, is_tax, is_consumer, rest & ~(is_sector | is_factor))
     )
     return AccountRoles(sectors, [*factors, *owners], levies, buyers, passing)
+
+
+def with_negative_subsidies(paid: pd.DataFrame, roles: AccountRoles) -> pd.DataFrame:
+    """Restate what a tax account pays to sectors as a negative tax, which it passes on to those who fund it."""
+    paid, funders = paid.copy(), [*roles.consumers, *roles.passing, *roles.taxes]
+    for tax in roles.taxes:
+        if (grants := paid.loc[roles.sectors, tax]).any():
+            funds = paid.loc[tax, funders].clip(lower=0)
+            paid.loc[tax, roles.sectors] -= grants
+            paid.loc[roles.sectors, tax] = 0.0
+            if (shortfall := -paid.loc[tax, roles.sectors].sum()) > 0 and funds.any():
+                used = funds * min(1, shortfall / funds.sum())
+                paid.loc[tax, funders] -= used
+                paid.loc[funders, tax] -= used
+    return paid
 
 
 def with_direct_levies(paid: pd.DataFrame, roles: AccountRoles, labels: Labels) -> tuple[pd.DataFrame, AccountRoles]:
