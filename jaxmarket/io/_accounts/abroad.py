@@ -55,7 +55,7 @@ class Payees(NamedTuple):
     def _negative_columns(self) -> list[Hashable]:
         """The accounts that only take away from final demand, as a column of imports does."""
         paid = self.paid
-        return [name for name in self.roles.passing if not paid.loc[name].any() and (paid[name] <= 0).all()]
+        return [name for name in self.roles.passing if not paid.loc[name].any() and paid[name].to_numpy().max() <= 0]
 
     def _foreign_accounts(self, given: Hashable | list[Hashable] | None) -> list[Hashable]:
         """The lines of the rest of the world, which both sells to the economy and buys from it.
@@ -68,7 +68,7 @@ class Payees(NamedTuple):
         institutions = [name for name in (*consumers, *passing) if name not in negative]
         sellers = [name for name in factors if name in institutions]
         # An account of imports hands all that it gets to one payee, if it has a column at all.
-        lines = [name for name in factors if name not in sellers and (paid[name] != 0).sum() <= 1] + negative
+        lines = [name for name in factors if name not in sellers and paid[name].to_numpy(bool).sum() <= 1] + negative
         if given is None:
             found = self.named(sellers, FOREIGN) or self.named(institutions, FOREIGN) or sellers
             found = found if len(found) == 1 else []
@@ -81,7 +81,9 @@ class Payees(NamedTuple):
             found += payees if len(payees) == 1 else self.named(institutions, _EXPORTS)
         if found and set(found).isdisjoint([*factors, *negative]):
             others = paid.drop(index=found)
-            found += [name for name in self.named(lines, _IMPORTS) if name in negative or not others[name].any()]
+            found += [
+                name for name in self.named(lines, _IMPORTS) if name in negative or not others[name].to_numpy().any()
+            ]
         sells = paid.loc[found, [*self.roles.sectors, *factors]].any(axis=None) or set(found) & {*factors, *negative}
         if not sells or set(found).isdisjoint(institutions):
             raise FileError(
@@ -112,7 +114,11 @@ class Payees(NamedTuple):
         owners = paid.drop(index=[foreign, *taxes, *self.named(consumers, GOVERNMENT)])
         traded = paid.loc[unmade, consumers].any(axis=1) | paid.loc[self.named(taxes, _TARIFF), unmade].any(axis=0)
         factor_like = self.named(unmade, FACTOR)
-        imported = [name for name in unmade if not owners[name].any() and (traded[name] or name not in factor_like)]
+        imported = [
+            name
+            for name in unmade
+            if not owners[name].to_numpy().any() and (traded.at[name] or name not in factor_like)
+        ]
         factors = [name for name in factors if name not in imported]
         roles = AccountRoles([*sectors, *imported], [*factors, foreign], taxes, consumers, passing)
         return Border(self.path, paid, roles, imported, purchases)
