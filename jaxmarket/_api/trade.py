@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._markets.trade import PerFlow, PerRegion, PerSector, TradeEconomy
-from .._markets.trade_conditions import TradeCertificate, TradeConditions, TradeUnknowns
-from .._model.inputs import unlabelled
+from .._markets.trade_conditions import TradeCertificate, TradeConditions, TradeUnknowns, money_ratio
+from .._model.inputs import Names, order_of, unlabelled
+from .._model.padding import replaced
 from .._numerics.arrays import concrete, divide, tree_stop_gradient
 from .._numerics.derivatives import only_if
+from .._numerics.memory import require_memory
 from .._numerics.types import Count, Flag
 from .._solvers.auto import Auto
 from .._solvers.base import Chooser, Status
 from .._solvers.newton import Newton
-from .._solvers.trade import differentiable, search
+from .._solvers.trade import differentiable, footprint, search
 from .members import batch_length, member
 
 if TYPE_CHECKING:
@@ -88,13 +90,14 @@ class TradeEquilibrium(eqx.Module):
 
     def welfare_change(self, before: "TradeEquilibrium") -> WelfareChange:
         """The parts of the move from another equilibrium of the same world, at that one's trade and tariffs."""
+        before = _matched(before, self.market, "before")
         dearer, flows, tariffs = self.costs / before.costs - 1, before.trade, before.market.tariffs
         paid_more = flows * dearer[..., None, :, :]
         terms = paid_more.sum(axis=(-3, -1)) - paid_more.sum(axis=(-2, -1))
         volume = (tariffs * (self.trade - flows - paid_more)).sum(axis=(-2, -1))
         shipping = divide(self.market.costs, jnp.where(flows > 0, before.market.costs, 0), 1.0) - 1
         costs = -(flows * (1 + tariffs) * shipping).sum(axis=(-2, -1))
-        return WelfareChange(terms / before.incomes, volume / before.incomes, costs / before.incomes)
+        return WelfareChange(*(money_ratio(part, before.incomes, jnp.nan) for part in (terms, volume, costs)))
 
     def __len__(self) -> int:
         return batch_length(self.converged)
@@ -138,26 +141,43 @@ class TradeEquilibrium(eqx.Module):
         """Each region's wages, prices, real income and trade, by name; or their changes from `before`, in percent."""
         import pandas as pd
 
-        return self._frame(self._by_region(before), pd.Index(self.market.region_names, name="region"))
+        return self._frame(self._by_region(self._baseline(before)), pd.Index(self.market.region_names, name="region"))
 
     def sectors_table(self, before: "TradeEquilibrium | None" = None) -> "pd.DataFrame":
         """Each sector's price, cost, output and trade in each region, by name; or their changes, in percent."""
         import pandas as pd
 
         names = [self.market.region_names, self.market.sector_names]
-        return self._frame(self._by_sector(before), pd.MultiIndex.from_product(names, names=["region", "sector"]))
+        index = pd.MultiIndex.from_product(names, names=["region", "sector"])
+        return self._frame(self._by_sector(self._baseline(before)), index)
+
+    def _baseline(self, before: "TradeEquilibrium | None") -> "TradeEquilibrium | None":
+        """Check the two sides of a table, and return `before` in the order of this world."""
+        before = None if before is None else _matched(before, self.market, "before")
+        if self.converged.ndim or (before is not None and before.converged.ndim):
+            raise ValueError("This is a batch of equilibria. Pick one first, with `batch[k]`.")
+        return before
 
     def _frame(self, columns: dict[str, Any], index: Any) -> "pd.DataFrame":
         import pandas as pd
 
-        if self.converged.ndim:
-            raise ValueError("This is a batch of equilibria. Pick one first, with `batch[k]`.")
         return pd.DataFrame({name: np.ravel(x) for name, x in columns.items()}, index)
+
+    def _negative_spending(self) -> tuple[int, int] | None:
+        """The region and sector with the most negative spending that a negative entry of the tables explains."""
+        negative = (self.market.final < 0) | (self.market.inputs < 0).any(axis=1)
+        spending = np.where(negative, self.spending, 0)
+        return divmod(int(spending.argmin()), spending.shape[1]) if spending.min() < 0 else None
 
     def _failure(self) -> str:
         start = f"No equilibrium was found in {int(self.steps):,} steps."
         if (poor := np.flatnonzero(self.incomes < 0)).size:
             cause = f"The surplus of {self.market._name('r', poor[0])} is more than it earns. Make it smaller."
+        elif (short := self._negative_spending()) is not None:
+            cause = (
+                f"The purchases of {self.market._name('r', short[0])} from {self.market._name('s', short[1])} would be "
+                "negative, since a negative final demand or input outweighs the other uses. Set that entry to 0."
+            )
         elif np.any(self.market.deficits != 0):
             cause = "A region may be unable to trade enough for its deficit. Try `with_policy(deficits=0)`."
         else:
@@ -190,6 +210,35 @@ class TradeEquilibrium(eqx.Module):
         return "\n".join(lines + [f"  ... {hidden} more"] * (hidden > 0))
 
 
+def _matched(eq: Any, economy: TradeEconomy, what: str) -> TradeEquilibrium:
+    """Return an equilibrium with its regions and sectors in this economy's order. Without names they keep theirs."""
+    if not (isinstance(eq, TradeEquilibrium) and eq.market.shape == economy.shape):
+        raise ValueError(f"{what} must be the equilibrium of a TradeEconomy with the same regions and sectors.")
+    own, wanted = eq.market._labels, economy._labels
+    if own == wanted:
+        return eq
+
+    def order(own: Names | None, wanted: Names | None, count: int, kind: str) -> np.ndarray:
+        return np.arange(count) if own is None or wanted is None else order_of(own, wanted, what, kind)
+
+    regions = order(own.traders, wanted.traders, economy.shape[0], "region")
+    sectors = order(own.goods, wanted.goods, economy.shape[1], "sector")
+
+    def reordered(holder: Any, **fields: str) -> dict[str, Any]:
+        """Each keyword lists the fields that end in those axes, with r for regions and s for sectors."""
+        places = {axes: np.ix_(*(regions if axis == "r" else sectors for axis in axes)) for axes in fields}
+        return {name: getattr(holder, name)[..., *places[axes]] for axes in fields for name in fields[axes].split()}
+
+    flows = "trade base_tariffs tariffs costs"
+    tables = reordered(eq.market, rrs=flows, rss="inputs", rs="value_added final", r="deficits", s="elasticities")
+    return replaced(
+        eq,
+        **reordered(eq, rrs="trade", rs="prices costs spending output", r="wages price_index incomes tariff_revenue"),
+        market=replaced(eq.market, **tables, _labels=wanted),
+        _unknowns=TradeUnknowns(**reordered(eq._unknowns, r="log_wages", rs="log_prices spending")),
+    )
+
+
 def _percent_changes(levels: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
     """NaN for what was 0."""
     return {f"{name}_percent": 100 * (divide(x, before[name], jnp.nan) - 1) for name, x in levels.items()}
@@ -202,7 +251,7 @@ def _described(economy: TradeEconomy, x: TradeUnknowns, converged: Flag) -> tupl
     accounts = conditions.accounts(x)
     logs = (x.log_wages, x.log_prices, accounts.log_costs, (conditions.final_shares * x.log_prices).sum(axis=1))
     amounts = (conditions.flows(accounts), x.spending, accounts.output, accounts.incomes, accounts.tariff_revenue)
-    return *only_if(converged, (*map(jnp.exp, logs), *amounts)), converged
+    return *only_if(converged, (*map(jnp.exp, logs), *(economy._money * each for each in amounts))), converged
 
 
 def with_derivatives(
@@ -214,17 +263,24 @@ def with_derivatives(
     )
 
 
+def _start(init: Any, economy: TradeEconomy) -> TradeUnknowns:
+    """Return the unknowns of an earlier equilibrium, in this economy's order and type."""
+    unknowns = _matched(init, economy, "init")._unknowns
+    if unknowns.log_wages.ndim != 1:
+        raise ValueError("init is a batch of equilibria. Pick one first, with `batch[k]`.")
+    return jax.tree.map(lambda x: x.astype(economy.trade.dtype), unknowns)
+
+
 def solve_trade(economy: TradeEconomy, solver: Chooser | None, init: Any) -> TradeEquilibrium:
     if economy.deficits.ndim != 1:
         raise ValueError("solve was given a batch of economies. Use `solve_batch`, or `jax.vmap(solve)`.")
     solver = solver or Auto()
     if not isinstance(solver, Auto | Newton):
         raise ValueError("A TradeEconomy has a solver of its own. Pass none, or `Auto(tol=..., max_steps=...)`.")
-    if init is not None and not (isinstance(init, TradeEquilibrium) and init.prices.shape == economy.shape):
-        raise ValueError("init must be the equilibrium of a TradeEconomy with the same regions and sectors.")
-    fixed = tree_stop_gradient(
-        (unlabelled(economy), None if init is None else init._unknowns, solver.tol, solver.max_steps)
-    )
+    size = "Solving a world of {:,} regions and {:,} sectors".format(*economy.shape)
+    require_memory(footprint(economy), size, "Merge some regions or sectors.")
+    start = None if init is None else _start(init, economy)
+    fixed = tree_stop_gradient((unlabelled(economy), start, solver.tol, solver.max_steps))
     return with_derivatives(economy, *search(*fixed))
 
 

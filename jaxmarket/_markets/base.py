@@ -106,6 +106,10 @@ class Market(MarketModel, UserCode):
         """The clearing rule, once what is made and what is paid in taxes are known."""
         return self._clearing
 
+    def _excess_scales(self, clearing: Clearing, plan: Plan) -> PerGood:
+        """The amount against which the certificate measures each good's excess demand."""
+        return clearing.volume
+
     @property
     def _benchmark_prices(self) -> PerGood | None:
         """Prices near an equilibrium's, if the market was calibrated to one."""

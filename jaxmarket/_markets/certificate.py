@@ -23,7 +23,7 @@ class Certificate(eqx.Module):
     """The worst violation of each equilibrium condition. All are relative, and 0 at an exact equilibrium.
 
     Attributes:
-        excess_demand: The largest `demand / supply - 1`.
+        excess_demand: The largest `demand / supply - 1`, or breach of a quota as a part of its own bound.
         overspending: The largest `spending / income - 1`.
         regret: The largest `1 - utility / indirect utility`.
         unsold: The value of unsold goods as a part of the value of all goods. In an exchange economy, the largest part
@@ -107,7 +107,7 @@ def _measure(market: Market, prices: PerGood, plan: Plan, outcome: Outcome, nega
         regret = jnp.where(incomes == 0, traders.regret_without_income(regret, limiting), regret)
     breaches = [*traders.breaches(plan, units._replace(goods=typical_supply)), *traders.price_breaches(prices, units)]
     return Certificate(
-        excess_demand=worst((outcome.demand - market.supply) / typical_supply),
+        excess_demand=worst((outcome.demand - market.supply) / market._excess_scales(clearing, plan)),
         overspending=worst(clearing.overspending(outcome.spending, incomes)),
         regret=worst(jnp.where(units.funded, regret, 0)),
         overpayment=None if overpayment is None else worst(jnp.where(units.funded, overpayment, 0)),

@@ -42,7 +42,7 @@ class _QuotaClearing(Clearing):
 
     @property
     def volume(self) -> PerGood:
-        return jnp.concatenate([self.plain.volume, jnp.where(self.sizes > 0, unit(self.sizes), jnp.inf)])
+        return jnp.concatenate([self.plain.volume, unit(self.sizes)])
 
     def units(self) -> Units:
         plain = self.plain.units()
@@ -75,8 +75,9 @@ class Rationed(Market):
 
     @property
     def quotas(self) -> Quotas:
+        """The market's quotas, with the bounds that hold at its present supply."""
         assert self.market.quotas is not None
-        return self.market.quotas
+        return self.market.quotas._at(self.market.supply)
 
     @property
     def utility(self) -> Utility:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -118,6 +119,15 @@ class Rationed(Market):
     def _clearing(self) -> Clearing:
         return _QuotaClearing(self.supply, self.market._clearing, tree_stop_gradient(self._sizes))
 
+    def _excess_scales(self, clearing: Clearing, plan: Plan) -> PerGood:
+        """A quota is judged against what it allows: its bound, or the sum of its negative terms if that is larger."""
+        quotas, allocation = tree_stop_gradient((self.quotas, self._traders.expand(plan)))
+        credits = einsum("kij,ij->k", jnp.maximum(-quotas.matrix, 0), allocation)
+        # A bound of 0 may allow nothing at all, and then what rounding leaves of an amount must not count against it.
+        least = default_tolerance(credits) ** 0.5 * self._sizes
+        bounds = jnp.where(quotas.bound == 0, least, jnp.minimum(jnp.abs(quotas.bound), self._sizes))
+        return jnp.concatenate([self.market._clearing.volume, unit(jnp.maximum(bounds, credits))])
+
     def _least(self, matrix: Float[Array, "*quotas traders goods"]) -> Float[Array, " *quotas"]:
         """The least that any allocation counts: each good goes to the trader for whom it counts least, or to nobody."""
         return dot(jnp.minimum(matrix.min(axis=-2), 0), self.market.supply)
@@ -133,7 +143,7 @@ class Rationed(Market):
             *self.market._own_faults(),
             self._named(undefined, "Quota {trader} is not a number. Its matrix must be finite; its bound may be inf."),
             self._named(
-                shortfall > default_tolerance(bound) * self._sizes,
+                shortfall > default_tolerance(bound) * jnp.abs(bound),
                 "Quota {trader} cannot be met: the whole supply falls short of it by {value}. Loosen it.",
                 shortfall,
             ),

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._model.inputs import Labels, as_floats, by_name, chosen, improper, labels_of, one_each, unique_names
+from .._model.inputs import Labels, as_floats, by_names, chosen, improper, labels_of, one_each, unique_names
 from .._model.padding import replaced
-from .._numerics.arrays import default_tolerance, example_of
-from .._numerics.types import Data, Flag
+from .._numerics.arrays import default_tolerance, example_of, unit
+from .._numerics.types import Data, Flag, Scalar
 from .base import promoted
 
 PerFlow: TypeAlias = Float[Array, "importers exporters sectors"]
@@ -36,6 +36,9 @@ class TradeEconomy(eqx.Module):
     cost to the power `-elasticity`. Income is wages, tariff revenue and the deficit, and is spent in fixed shares. Only
     shares and wage bills are taken from the tables, which need not balance. So compare a policy with the solution of
     the economy as it stands, and not with the tables. World wages are the numeraire.
+
+    DataFrames, Series and dicts are matched to the regions and sectors by name. A table with three axes may be a dict
+    of DataFrames, one for each region.
 
     Args:
         trade: (importers, exporters, sectors): purchases net of tariffs, with a region's own on the diagonal.
@@ -84,18 +87,21 @@ class TradeEconomy(eqx.Module):
         regions: Sequence[Hashable] | None = None,
         sectors: Sequence[Hashable] | None = None,
     ):
-        trade = as_floats(trade, "trade", example_of((inputs, value_added, final)))
+        given = labels_of(value_added)
+        self._labels = labels = Labels(
+            given.traders if regions is None else unique_names(regions, "region"),
+            given.goods if sectors is None else unique_names(sectors, "sector"),
+        )
+        trade = as_floats(_ordered(trade, "trade", "rrs", labels), "trade", example_of((inputs, value_added, final)))
         if trade.ndim != 3 or trade.shape[0] != trade.shape[1] or 0 in trade.shape:
             raise ValueError(
                 f"trade has shape {trade.shape}. Give (importers, exporters, sectors), with each region as both."
             )
         count, _, kinds = trade.shape
-        given = labels_of(value_added)
-        self._labels = labels = Labels(
-            _names(given.traders if regions is None else regions, count, "region"),
-            _names(given.goods if sectors is None else sectors, kinds, "sector"),
-        )
-        tariffs = _per_flow(tariffs, "tariffs", trade, at_home=0)
+        for names, size, kind in ((labels.traders, count, "region"), (labels.goods, kinds, "sector")):
+            if names is not None and len(names) != size:
+                raise ValueError(f"There are {len(names)} names for {size} {kind}s. Give one for each.")
+        tariffs = _per_flow(tariffs, "tariffs", trade, labels, at_home=0)
         inputs = _table(inputs, "inputs", (count, kinds, kinds), trade, labels)
         value_added = _table(value_added, "value_added", (count, kinds), trade, labels)
         final = _table(final, "final", (count, kinds), trade, labels)
@@ -132,11 +138,13 @@ class TradeEconomy(eqx.Module):
             costs: Likewise the costs of shipping, as ratios to the table's. With inf there is no trade.
             deficits: One for each region, or 0 for none.
         """
+        if self.deficits.ndim != 1:
+            raise ValueError("This is a batch of economies. Set each one's policy under `jax.vmap`.")
         changes = {}
         if tariffs is not None:
-            changes["tariffs"] = _per_flow(tariffs, "tariffs", self.trade, at_home=0)
+            changes["tariffs"] = _per_flow(tariffs, "tariffs", self.trade, self._labels, at_home=0)
         if costs is not None:
-            changes["costs"] = _per_flow(costs, "costs", self.trade, at_home=1)
+            changes["costs"] = _per_flow(costs, "costs", self.trade, self._labels, at_home=1)
         if deficits is not None:
             changes["deficits"] = one_each(
                 deficits, self.shape[0], "deficits", "region", self.trade, self._labels.traders
@@ -193,6 +201,11 @@ class TradeEconomy(eqx.Module):
         )
 
     @property
+    def _money(self) -> Scalar:
+        """World wages in the tables, which are the solver's unit of money and a constant to autodiff."""
+        return unit(self.value_added.sum())
+
+    @property
     def _is_invalid(self) -> Flag:
         return jnp.stack([fault.where.any() for fault in self._faults()]).any()
 
@@ -208,22 +221,21 @@ class TradeEconomy(eqx.Module):
                 raise ValueError(message.format(*map(self._name, axes, map(int, place)), f"{value:g}") + others)
 
 
-def _names(names: Sequence[Hashable] | None, count: int, kind: str) -> tuple[Hashable, ...] | None:
-    if names is not None and len(names) != count:
-        raise ValueError(f"There are {len(names)} names for {count} {kind}s. Give one for each.")
-    return None if names is None else unique_names(names, kind)
+def _ordered(data: Data, what: str, axes: str, labels: Labels) -> Data:
+    """Put any dicts, DataFrames and Series in the world's order. `axes` has r for regions and s for sectors."""
+    kinds = {"r": (labels.traders, "region"), "s": (labels.goods, "sector")}
+    return by_names(data, [kinds[axis] for axis in axes], what)
 
 
 def _table(data: Data, what: str, shape: tuple[int, ...], like: Array, labels: Labels) -> Array:
-    if hasattr(data, "columns"):
-        data = by_name(by_name(data, labels.traders, what, "region").T, labels.goods, what, "sector").T
+    data = _ordered(data, what, "rss"[: len(shape)], labels)
     if (table := as_floats(data, what, like)).shape != shape:
         raise ValueError(f"{what} has shape {table.shape}. For {shape[0]} regions and {shape[1]} sectors give {shape}.")
     return table
 
 
-def _per_flow(data: Data, what: str, like: PerFlow, at_home: float) -> PerFlow:
-    array = as_floats(data, what, like)
+def _per_flow(data: Data, what: str, like: PerFlow, labels: Labels, at_home: float) -> PerFlow:
+    array = as_floats(_ordered(data, what, "rrs", labels), what, like)
     array = array.reshape(1, 1, 1) if array.ndim == 0 else array
     if array.ndim != 3 or any(size not in (1, full) for size, full in zip(array.shape, like.shape, strict=True)):
         raise ValueError(

@@ -1,6 +1,7 @@
 """The equilibrium conditions of a `TradeEconomy`, in changes from its tables (Dekle, Eaton and Kortum, 2008).
 
 The unknowns are the logarithms of wages and of composite prices, and each region's spending on each composite.
+Money is counted in world wages, so that neither the solver nor the derivative depends on the tables' unit.
 Powers of costs are taken for each exporter and sector, so that no exponential is taken for each flow.
 """
 
@@ -11,9 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import default_tolerance, divide, dot, unit, worst
+from .._numerics.arrays import default_tolerance, divide, dot, epsilon, unit, worst
 from .._numerics.types import Flag, Scalar
 from .trade import PerFlow, PerRegion, PerSector, TradeEconomy
+
+
+def money_ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+    """Divide two amounts of money. A plain quotient's derivative squares the bottom, which can overflow float32."""
+    size = unit(jnp.abs(bottom))
+    return divide(top / size, bottom / size, otherwise)
 
 
 class TradeUnknowns(NamedTuple):
@@ -32,7 +39,8 @@ class TradeCertificate(eqx.Module):
         goods: Of a region's spending on a composite from what its sectors and its consumers want of it.
         labour: Of a region's wage bill from the demand for its labour; or of world wages from their total in the table.
         trade_balance: Of a region's deficit from the given one, as a part of its trade.
-        infeasibility: The largest negative income, as a part of the wage bill.
+        infeasibility: The largest negative income, as a part of the wage bill; or negative spending on a composite,
+            as a part of its gross uses. Purchases and output can be negative only if such spending is.
     """
 
     prices: Scalar
@@ -95,7 +103,7 @@ class TradeConditions(eqx.Module):
         own = jnp.eye(e.shape[0], dtype=bool)[..., None]
         paid = e.trade * (1 + e.base_tariffs)
         # A composite that is never bought is made at home.
-        shares = divide(paid, paid.sum(axis=1, keepdims=True), own.astype(paid.dtype))
+        shares = money_ratio(paid, paid.sum(axis=1, keepdims=True), own.astype(paid.dtype))
         shut = e.costs == jnp.inf
         dearer = jnp.log(jnp.where(shut, 1, e.costs) * (1 + e.tariffs) / (1 + e.base_tariffs))
         tariffs = e.tariffs
@@ -108,18 +116,18 @@ class TradeConditions(eqx.Module):
         total = weights.sum(axis=1, keepdims=True)
         weights, log_levels = weights / total, -(jnp.log(total) + top)[:, 0] / theta[None]
         net, output = weights / (1 + tariffs), e.inputs.sum(axis=2) + e.value_added
-        labour = e.value_added.sum(axis=1)
+        labour, deficits = e.value_added.sum(axis=1) / e._money, e.deficits / e._money
         return TradeConditions(
             weights,
             log_levels,
             jnp.where(own, net, 0).sum(axis=1),
             jnp.where(own, 0, net),
-            divide(e.value_added, output, 1.0),
-            divide(e.inputs, output[..., None]),
-            e.final / e.final.sum(axis=1, keepdims=True),
+            money_ratio(e.value_added, output, 1.0),
+            money_ratio(e.inputs, output[..., None]),
+            money_ratio(e.final, e.final.sum(axis=1, keepdims=True)),
             theta,
             labour,
-            e.deficits - e.deficits.sum() * labour / labour.sum(),  # Tables are rounded, and the sum must be exact.
+            deficits - deficits.sum() * labour / labour.sum(),  # Tables are rounded, and the sum must be exact.
         )
 
     def accounts(self, x: TradeUnknowns) -> TradeAccounts:
@@ -147,6 +155,7 @@ class TradeConditions(eqx.Module):
         inputs = (jnp.abs(self.input_shares) * jnp.abs(accounts.output)[..., None]).sum(axis=1)
         uses = inputs + jnp.abs(self.final_shares) * jnp.maximum(accounts.incomes, accounts.wage_bills)[:, None]
         volume = jnp.abs(accounts.exports) + jnp.abs(accounts.imports)
+        uses = jnp.where(uses > 0, uses, accounts.wage_bills[:, None])
         return jax.lax.stop_gradient((unit(uses), dot(volume, 1 + self.elasticities) / 2))
 
     def _deficit_gaps(self, accounts: TradeAccounts) -> PerRegion:
@@ -175,12 +184,14 @@ class TradeConditions(eqx.Module):
         hired = (self.labour_shares * accounts.output).sum(axis=1)
         volume = (jnp.abs(accounts.exports) + jnp.abs(accounts.imports)).sum(axis=1)
         gaps = jnp.abs(self._deficit_gaps(accounts))
+        # A composite whose only users have shut down is left with rounding errors, which may be negative.
+        in_use = jnp.maximum(uses, epsilon(uses) ** 0.5 * accounts.wage_bills[:, None])
         return TradeCertificate(
             worst(jnp.abs(x.log_prices - accounts.log_prices)),
             worst(jnp.abs(x.spending - self.uses(accounts.output, accounts.incomes)) / uses),
             worst(jnp.abs(hired / accounts.wage_bills - 1), jnp.abs(self._numeraire_gap(accounts))),
             worst(divide(gaps, volume, gaps / accounts.wage_bills)),
-            worst(-accounts.incomes / accounts.wage_bills),
+            worst(-accounts.incomes / accounts.wage_bills, -x.spending / in_use),
         )
 
     def flows(self, accounts: TradeAccounts) -> PerFlow:

@@ -13,9 +13,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import divide, dot, tree_stop_gradient
+from .._numerics.arrays import default_tolerance, divide, dot, tangent_of, tree_stop_gradient
+from .._numerics.derivatives import vetted, with_jvp
 from .._numerics.types import Allocation, GoodMask, PerGood, PerTrader, Plan, TraderMask
 from .abilities import Homogeneous
 from .block import Block, Units
@@ -24,7 +25,7 @@ from .inputs import Fault
 from .menu import Menu
 from .preferences import Losses, TraderPreferences
 from .shortcuts import Screenable
-from .storage import Outcome, Storage
+from .storage import DenseStorage, Outcome, Storage
 from .traders import Traders
 
 
@@ -97,10 +98,56 @@ class ChargedHomogeneous(Charged, Homogeneous, Screenable):
     def _unit_cost(self, prices: PerGood) -> PerTrader:
         return together(self._each(lambda one, own: one._unit_cost(own), prices))
 
+    def _gifts(self, prices: PerGood, incomes: PerTrader) -> Bool[Array, "traders goods"]:
+        """The goods that subsidies make free to a trader without money, if those goods alone give them utility."""
+        group, prices = tree_stop_gradient((self.group, prices))
+        own = self.charges.own_prices(prices)
+        free = own < default_tolerance(prices) * prices[None, : self.charges.goods]
+        cost = together(eqx.filter_vmap(lambda one, own: one._unit_cost(own))(apart(group), jnp.where(free, 0, own)))
+        return free & ((incomes == 0) & (cost == 0))[:, None]
+
+    def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Plan:
+        """A trader who lives on gifts would bid up their prices with a first coin, so that derivative is NaN."""
+        given = self._gifts(prices, incomes).any(axis=1)
+        unknown = tangent_of(_without_derivative(incomes, given))
+        plan = super()._best_plan(prices, jnp.where(given, 0, incomes))
+        return self.group._storage.with_extra(plan, jnp.broadcast_to(unknown[:, None], self.group.shape))
+
+    def _optimal_outcome(self, plan: Plan, prices: PerGood, incomes: PerTrader) -> Outcome:
+        """Income over unit cost is 0 / 0 for a trader who lives on gifts, so their utility comes from their bundle."""
+        if not isinstance(self.group._storage, DenseStorage):
+            return super()._optimal_outcome(plan, prices, incomes)
+
+        def outcome(one: TraderPreferences, own: PerGood, bundle: Allocation, income: PerTrader, gifts: Any) -> Outcome:
+            # Each formula is given ones where it is not used, since a NaN there would leak into reverse mode.
+            given = gifts.any()
+            held = jnp.where(given, jnp.where(gifts & (bundle > 0), bundle, 0), 1)
+            usual = Traders((one,)).combined(lambda x: x._optimal_outcome(bundle, jnp.where(given, 1, own), income))
+            return Outcome(
+                usual.demand,
+                jnp.where(given, income, usual.spending),
+                jnp.where(given, one._value(held), usual.utilities),
+            )
+
+        return self._outcome(outcome, plan, prices, incomes, self._gifts(prices, incomes))
+
     @staticmethod
     def _menu(block: ChargedBlock, floors: PerGood | None) -> Menu | None:
         group = block.group
         return group._charged_menu(block) if isinstance(group, Screenable) and floors is None else None
+
+
+def _without_derivative(incomes: PerTrader, marked: TraderMask) -> PerTrader:
+    """Return zeros, whose derivative is NaN along any change of a marked trader's income, and 0 along all others."""
+
+    def rule(zeros: PerTrader, given: tuple[PerTrader, TraderMask], tangents: Any) -> tuple[PerTrader, Any]:
+        def checked(change: PerTrader) -> PerTrader:
+            return jnp.where(given[1] & (change != 0), jnp.nan, change)
+
+        moved = None if tangents[0] is None else vetted(jnp.where(given[1], tangents[0], 0), checked, checked)
+        return with_jvp(rule, zeros, given), moved
+
+    return with_jvp(rule, jnp.zeros_like(incomes), (incomes, marked))
 
 
 def charged(group: TraderPreferences, charges: Charges, bounds: Float[Array, " quotas"]) -> Charged:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.arrays import divide, dot, einsum, unit
 from .._numerics.groups import summed
 from .._numerics.linalg.systems import PriceMatrix, Product
+from .._numerics.memory import require_memory
 from .._numerics.tables import Dense
 from .._numerics.types import Allocation, PerGood, PerTrader, Plan, Scalar
 from .block import Arrays, Block, Equations, Homotopy, Local, Pair, Scales, SchurComplement, Traits, Units
@@ -23,6 +24,7 @@ from .preferences import TraderPreferences
 
 T = TypeVar("T")
 _UNROLLED = 8
+_PRICE_MATRICES = 5  # The copies of the square matrix over goods and quotas that assembling and factoring it hold.
 QuotaMatrix: TypeAlias = Float[Array, "quotas traders goods"]
 
 
@@ -47,6 +49,11 @@ class Charges(NamedTuple):
     @property
     def goods(self) -> int:
         return self.matrix.shape[-1]
+
+    @property
+    def workspace(self) -> int:
+        """Roughly how many numbers the quotas add to a Newton step, which couples every quota with every other."""
+        return 4 * self.matrix.size + _PRICE_MATRICES * self.quotas * (self.quotas + 2 * self.goods)
 
     def taxes(self, prices: PerGood) -> Allocation:
         """Written out over the quotas, so that it joins the kernel that uses it."""
@@ -123,6 +130,11 @@ class ChargedBlock(Block, Homotopy):
 
     @staticmethod
     def of(group: TraderPreferences, charges: Charges, bounds: Float[Array, " quotas"], units: Units) -> "ChargedBlock":
+        require_memory(
+            charges.workspace * charges.matrix.dtype.itemsize,
+            f"Solving a market with {charges.quotas:,} quotas",
+            "Memory grows as the square of their number. Drop those that cannot bind, or merge those that are alike.",
+        )
         goods, charges = charges.goods, charges.scaled(units)
 
         def block(one: TraderPreferences, share: PerTrader) -> Block:
@@ -162,7 +174,7 @@ class ChargedBlock(Block, Homotopy):
 
     @property
     def workspace(self) -> int:
-        return 2 * super().workspace + 4 * self.charges.matrix.size
+        return 2 * super().workspace + self.charges.workspace
 
     @property
     def stiffness(self) -> Scalar:

@@ -58,18 +58,34 @@ def chosen(keys: Any, names: Names | None, count: int, kind: str) -> np.ndarray:
     """A mask of those that are given: one or several, by names or numbers, or as a mask already. None is all."""
     if keys is None:
         return np.ones(count, bool)
-    if _is_pandas(keys) and getattr(keys, "dtype", None) == np.bool_:
-        keys = by_name(keys, names, f"The mask of {kind}s", kind)
     listed: Any = keys.tolist() if hasattr(keys, "tolist") else keys
     if not isinstance(listed, list | tuple | set | range) or (isinstance(listed, tuple) and listed in (names or ())):
         listed = [listed]
-    if listed and all(isinstance(key, bool | np.bool_) for key in listed):
-        if len(listed) != count:
-            raise ValueError(f"A mask has {len(listed)} entries for {count} {kind}s. Give one for each.")
-        return np.array(listed, bool)
+    if listed and _is_mask(keys, listed, names, count, kind):
+        marks = by_name(keys, names, f"The mask of {kind}s", kind) if _is_pandas(keys) else listed
+        if len(marks) != count:
+            raise ValueError(f"A mask has {len(marks)} entries for {count} {kind}s. Give one for each.")
+        return np.array(list(marks), bool)
     # Codes that were read as text are still meant by their numbers.
     spelt = (str(key) if key not in (names or ()) and str(key) in (names or ()) else key for key in listed)
     return np.isin(np.arange(count), [position(key, names, count, kind) for key in spelt])
+
+
+def _is_mask(keys: Any, listed: Any, names: Names | None, count: int, kind: str) -> bool:
+    """Whether the entries mark who is chosen. Zeros and ones that could as well be numbers of traders are refused."""
+    if all(isinstance(key, bool | np.bool_) for key in listed):
+        return True
+    if not all(isinstance(key, numbers.Real) and key in (0, 1) for key in listed):
+        return False
+    whole_column = _is_pandas(keys) and len(listed) == count
+    if whole_column and set(keys.index) == set(names or ()):
+        return True
+    if whole_column or len(set(listed)) < len(listed):
+        raise ValueError(
+            f"These zeros and ones could be a mask, or the numbers of {kind}s. Give a mask as True and False, as "
+            "`column == 1` does; or give a list with each number once."
+        )
+    return False
 
 
 def unlabelled(tree: T) -> T:
@@ -134,6 +150,21 @@ def by_name(data: Data, names: Names | None, what: str, kind: str) -> Data:
         ]
         raise ValueError(f"{what} {', and '.join(faults)}. Give each {kind} one entry, spelt as in the market.")
     return [data[name] for name in wanted] if isinstance(data, dict) else data.iloc[[place[name] for name in wanted]]
+
+
+def by_names(data: Data, axes: Sequence[tuple[Names | None, str]], what: str) -> Data:
+    """Apply `by_name` along several axes, each given by its names and its kind, as to a list of DataFrames."""
+    if not axes:
+        return data
+    data = by_name(data, axes[0][0], what, axes[0][1])
+    if hasattr(data, "columns"):
+        return by_names(data.T, axes[1:2], what).T
+    return [by_names(row, axes[1:], what) for row in data] if axes[1:] and isinstance(data, list | tuple) else data
+
+
+def order_of(own: Names, wanted: Names | None, what: str, kind: str) -> np.ndarray:
+    """Return the place in `own` of each name in `wanted`. The two must hold the same names."""
+    return np.array(by_name({name: place for place, name in enumerate(own)}, wanted, what, kind))
 
 
 def as_floats(data: Data, what: str, like: Any = None) -> Float[Array, "..."]:

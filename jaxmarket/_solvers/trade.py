@@ -29,6 +29,12 @@ _LEAST_STRIDE = 3e-3  # Of the policy. Where so little more cannot be solved, th
 _PATIENCE = 15  # Steps, after which a stage is taken to be too long.
 
 
+def footprint(economy: TradeEconomy) -> int:
+    """Roughly how many bytes a solve needs: a dozen copies of the flows, a few of the inputs, and GMRES's basis."""
+    regions, sectors = economy.shape
+    return regions * sectors * (12 * regions + 4 * sectors + 4 * _WIDTH) * economy.trade.dtype.itemsize
+
+
 def _with_spending(x: TradeUnknowns, uses: PerSector) -> TradeUnknowns:
     """A step whose spending was relative to these sizes."""
     return x._replace(spending=x.spending * uses)
@@ -100,7 +106,7 @@ def search(
     """The unknowns, their certificate, the status and the steps. A `start` that is not finite is ignored."""
     invalid, zero = economy._is_invalid, jnp.zeros((), economy.trade.dtype)
     tolerance, limit = default_tolerance(zero) if tol is None else tol, STEP_LIMIT if max_steps is None else max_steps
-    spending = (economy.trade * (1 + economy.base_tariffs)).sum(axis=1)
+    spending = (economy.trade * (1 + economy.base_tariffs)).sum(axis=1) / economy._money
     table = TradeUnknowns(jnp.zeros_like(economy.deficits), jnp.zeros_like(spending), spending)
     first = table if start is None else select(worst(*map(jnp.abs, start)) < jnp.inf, start, table)
 
@@ -111,7 +117,9 @@ def search(
 
     none = jnp.int32(0)
     end = jax.lax.while_loop(
-        lambda state: state.going, advance, _PolicyStage(first, table, zero + 1, zero, none, none, ~invalid)
+        lambda state: state.going,
+        advance,
+        _PolicyStage(first, table, zero + 1, zero, none, none, ~invalid & (limit > 0)),
     )
     x = jax.tree.map(lambda each: jnp.where(invalid, jnp.nan, each), end.x)
     certificate = TradeConditions.of(economy).certificate(x)
