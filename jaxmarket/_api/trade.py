@@ -275,8 +275,10 @@ def solve_trade(economy: TradeEconomy, solver: Chooser | None, init: Any) -> Tra
     if economy.deficits.ndim != 1:
         raise ValueError("solve was given a batch of economies. Use `solve_batch`, or `jax.vmap(solve)`.")
     solver = solver or Auto()
-    if not isinstance(solver, Auto | Newton):
-        raise ValueError("A TradeEconomy has a solver of its own. Pass none, or `Auto(tol=..., max_steps=...)`.")
+    if not isinstance(solver, Auto | Newton) or not solver.rescue or getattr(solver, "room", 1) != 1:
+        raise ValueError(
+            "A TradeEconomy has a solver of its own. Pass none, or `Auto(tol=..., max_steps=...)` with no other option."
+        )
     size = "Solving a world of {:,} regions and {:,} sectors".format(*economy.shape)
     require_memory(footprint(economy), size, "Merge some regions or sectors.")
     start = None if init is None else _start(init, economy)

@@ -106,7 +106,7 @@ class Market(MarketModel, UserCode):
         """The clearing rule, once what is made and what is paid in taxes are known."""
         return self._clearing
 
-    def _excess_scales(self, clearing: Clearing, plan: Plan) -> PerGood:
+    def _excess_scales(self, clearing: Clearing, prices: PerGood, plan: Plan) -> PerGood:
         """The amount against which the certificate measures each good's excess demand."""
         return clearing.volume
 

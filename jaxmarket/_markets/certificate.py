@@ -107,7 +107,7 @@ def _measure(market: Market, prices: PerGood, plan: Plan, outcome: Outcome, nega
         regret = jnp.where(incomes == 0, traders.regret_without_income(regret, limiting), regret)
     breaches = [*traders.breaches(plan, units._replace(goods=typical_supply)), *traders.price_breaches(prices, units)]
     return Certificate(
-        excess_demand=worst((outcome.demand - market.supply) / market._excess_scales(clearing, plan)),
+        excess_demand=worst((outcome.demand - market.supply) / market._excess_scales(clearing, prices, plan)),
         overspending=worst(clearing.overspending(outcome.spending, incomes)),
         regret=worst(jnp.where(units.funded, regret, 0)),
         overpayment=None if overpayment is None else worst(jnp.where(units.funded, overpayment, 0)),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,9 +12,11 @@ from .._model.charged import charged
 from .._model.charged_block import Charges
 from .._model.clearing import Clearing
 from .._model.inputs import Fault, one_each, trader_fault
+from .._model.preferences import TraderPreferences
+from .._model.storage import DenseStorage
 from .._model.traders import Traders
-from .._numerics.arrays import default_tolerance, divide, dot, einsum, tree_stop_gradient, unit
-from .._numerics.types import Data, GoodMask, PerGood, PerTrader, Plan, Scalar
+from .._numerics.arrays import default_tolerance, divide, dot, einsum, select, tree_stop_gradient, unit
+from .._numerics.types import Data, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
 from .base import Market
 from .quotas import Quotas, WithQuotas
 
@@ -23,6 +26,7 @@ class _QuotaClearing(Clearing):
 
     plain: Clearing
     sizes: Float[Array, " quotas"]
+    amounts: Float[Array, " quotas"]  # The unit in which solvers count each quota.
 
     @property
     def _goods(self) -> int:
@@ -42,11 +46,11 @@ class _QuotaClearing(Clearing):
 
     @property
     def volume(self) -> PerGood:
-        return jnp.concatenate([self.plain.volume, unit(self.sizes)])
+        return jnp.concatenate([self.plain.volume, self.amounts])
 
     def units(self) -> Units:
         plain = self.plain.units()
-        return plain._replace(goods=jnp.concatenate([plain.goods, unit(self.sizes)]), stocked=self.stocked)
+        return plain._replace(goods=jnp.concatenate([plain.goods, self.amounts]), stocked=self.stocked)
 
     def incomes(self, prices: PerGood) -> PerTrader:
         return self.plain.incomes(prices)
@@ -117,14 +121,41 @@ class Rationed(Market):
 
     @property
     def _clearing(self) -> Clearing:
-        return _QuotaClearing(self.supply, self.market._clearing, tree_stop_gradient(self._sizes))
+        return _QuotaClearing(self.supply, self.market._clearing, tree_stop_gradient(self._sizes), self._amounts)
 
-    def _excess_scales(self, clearing: Clearing, plan: Plan) -> PerGood:
+    @property
+    def _amounts(self) -> Float[Array, " quotas"]:
+        """Each quota's unit for the solvers, which is smaller for a tight cap, so that it is met to its own size.
+
+        A cap on all that a trader can buy is like a good whose supply is the bound. The price of any other cap may stay
+        near the goods' prices or grow as the bound shrinks, and the geometric mean of the two units serves both cases.
+        """
+        quotas, sizes, stocked = tree_stop_gradient((self.quotas, self._sizes, self.market.supply > 0))
+        cap = (quotas.matrix >= 0).all(axis=(-2, -1)) & (quotas.bound > 0)
+        part = jnp.where(cap, jnp.minimum(divide(quotas.bound, sizes), 1), 1)
+        inescapable = ((quotas.matrix > 0) | ~stocked[..., None, None, :]).all(axis=-1).any(axis=-1)
+        return unit(sizes * jnp.where(inescapable, part, jnp.sqrt(part)))
+
+    def _refined(self, prices: PerGood, plan: Plan) -> Plan:
+        """A plan of recipes records the utility that is made, which must include what comes of a quota's gifts."""
+
+        def with_gifts_used(group: TraderPreferences, own: Plan, funded: TraderMask) -> Plan:
+            if isinstance(storage := group._storage, DenseStorage):
+                return own
+            used = storage.compress(jnp.where(funded[:, None], 0, storage.expand(own)))
+            return jax.vmap(select)(funded, own, used)
+
+        return self.market._traders.each(with_gifts_used, plan, self._clearing.units().funded)
+
+    def _excess_scales(self, clearing: Clearing, prices: PerGood, plan: Plan) -> PerGood:
         """A quota is judged against what it allows: its bound, or the sum of its negative terms if that is larger."""
         quotas, allocation = tree_stop_gradient((self.quotas, self._traders.expand(plan)))
         credits = einsum("kij,ij->k", jnp.maximum(-quotas.matrix, 0), allocation)
         # A bound of 0 may allow nothing at all, and then what rounding leaves of an amount must not count against it.
-        least = default_tolerance(credits) ** 0.5 * self._sizes
+        # No real money may go to that remainder, or a ban on an essential good would pass at a huge price.
+        incomes = clearing.incomes(prices)
+        affordable = divide(jnp.where(incomes > 0, incomes, jnp.inf).min(), prices[self.market.shape[1] :], jnp.inf)
+        least = jnp.minimum(default_tolerance(credits) ** 0.5 * self._sizes, jnp.abs(affordable))
         bounds = jnp.where(quotas.bound == 0, least, jnp.minimum(jnp.abs(quotas.bound), self._sizes))
         return jnp.concatenate([self.market._clearing.volume, unit(jnp.maximum(bounds, credits))])
 
@@ -161,13 +192,15 @@ class Rationed(Market):
         total, margin = dot(weights, sizes), default_tolerance(prices) ** 0.5
         involved = weights * sizes > 0.01 * total
         runaway = margin * total > self._clearing.money
+        # A tiny cap has a huge price too, but the room that it leaves is its whole bound.
+        scales = jnp.where(self.supply[goods:] == 0, sizes, jnp.minimum(jnp.abs(self.supply[goods:]), sizes))
         return [
             self._named(
                 involved & (room < -margin * total),
                 "Quota {trader} cannot be met together with the others. Loosen it, or one that opposes it.",
             ),
             self._named(
-                involved & runaway & (room < margin * total),
+                involved & runaway & (room < margin * dot(weights, scales)),
                 "Quota {trader} cannot be met unless a trader gets nothing of use to them. Loosen it.",
             ),
         ]

@@ -25,7 +25,7 @@ from .inputs import Fault
 from .menu import Menu
 from .preferences import Losses, TraderPreferences
 from .shortcuts import Screenable
-from .storage import DenseStorage, Outcome, Storage
+from .storage import Outcome, Storage
 from .traders import Traders
 
 
@@ -115,14 +115,12 @@ class ChargedHomogeneous(Charged, Homogeneous, Screenable):
 
     def _optimal_outcome(self, plan: Plan, prices: PerGood, incomes: PerTrader) -> Outcome:
         """Income over unit cost is 0 / 0 for a trader who lives on gifts, so their utility comes from their bundle."""
-        if not isinstance(self.group._storage, DenseStorage):
-            return super()._optimal_outcome(plan, prices, incomes)
 
-        def outcome(one: TraderPreferences, own: PerGood, bundle: Allocation, income: PerTrader, gifts: Any) -> Outcome:
+        def outcome(one: TraderPreferences, own: PerGood, plan: Plan, income: PerTrader, gifts: Any) -> Outcome:
             # Each formula is given ones where it is not used, since a NaN there would leak into reverse mode.
-            given = gifts.any()
+            given, bundle = gifts.any(), one._storage.expand(plan)
             held = jnp.where(given, jnp.where(gifts & (bundle > 0), bundle, 0), 1)
-            usual = Traders((one,)).combined(lambda x: x._optimal_outcome(bundle, jnp.where(given, 1, own), income))
+            usual = Traders((one,)).combined(lambda x: x._optimal_outcome(plan, jnp.where(given, 1, own), income))
             return Outcome(
                 usual.demand,
                 jnp.where(given, income, usual.spending),

@@ -1,6 +1,7 @@
 """Quotas across traders, against cvxpy's multipliers, closed forms and finite differences."""
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ import jaxmarket as jm
 from jaxmarket._solvers.interior import Screening
 
 M, N = 5, 4
+CAP = pd.DataFrame([[1.0, 0], [0, 0], [0, 2]], ["Cy", "Ann", "Bo"], ["milk", "tea"])
 solved = jax.jit(jm.solve)
 
 
@@ -157,6 +159,13 @@ def test_quotas_that_cannot_be_met_are_refused_by_name():
     [
         (lambda m: m.with_quota("Di", at_least=0.4, name="q"), "Quota 'q': There is no trader 'Di'"),
         (lambda m: m.with_quota("Bo", at_least=40), "between 0 and 1"),
+        (lambda m: m.with_quota([0, 1, 1], at_least=0.4), "could be a mask"),
+        (lambda m: m.with_quota(pd.Series([0.0, 0, 1]), at_least=0.4), "could be a mask"),
+        (lambda m: m.with_quota("Bo", np.array([1, 1]), at_least=0.4), "could be a mask"),
+        (lambda m: jm.stack([m, m]).with_quota("Bo", at_least=0.4), "batch of markets"),
+        (lambda m: jm.Quotas([CAP, CAP.to_numpy()], 1), "Name all or none"),
+        (lambda m: jm.FisherMarket(m.utility, quotas=jm.Quotas([CAP.rename({"Bo": "Di"})], 1)), "trader 'Bo'"),
+        (lambda m: jm.FisherMarket(jm.Linear(np.ones((3, 2))), quotas=jm.Quotas([CAP], 1)), "Name both or neither"),
         (lambda m: m.with_quota("Bo"), "one of `at_least` and `at_most`"),
         (lambda m: jm.FisherMarket(m.utility, quotas=jm.Quotas(np.ones((1, 2, 2)), 1)), "a row for each trader"),
         (lambda m: jm.FisherMarket(jm.SeparableLog([[1.0]])).with_quota(0, at_most=0.5), "dense, homogeneous"),
@@ -209,6 +218,91 @@ def test_screening_alone_solves_a_crowd_as_the_interior_point_does(family):
         assert_allclose(screened.utilities, whole.utilities, atol=1e-8)
 
 
-@pytest.mark.parametrize("group", [[False, False, True], pd.Series({"Cy": True, "Ann": False, "Bo": False}), 2, {"Cy"}])
+@pytest.mark.parametrize(
+    "group",
+    [
+        [False, False, True],
+        2,
+        {"Cy"},
+        *(pd.Series({"Cy": 1, "Ann": 0, "Bo": 0}).astype(kind) for kind in (bool, "boolean", int, float)),
+    ],
+)
 def test_ways_to_name_a_group(group):
     assert two_groups().with_quota(group, at_most=0.5).quotas.matrix[0, :, 0].tolist() == [0, 0, 1]
+
+
+def test_tables_and_other_markets_quotas_are_matched_by_name():
+    market = jm.FisherMarket(two_groups().utility, supply=[1, 3], quotas=jm.Quotas([CAP, CAP.iloc[::-1, ::-1]], 1))
+    assert market.quotas.matrix.tolist() == [[[0, 0], [2, 0], [0, 1]]] * 2
+    quotas = market.with_quota("Ann", "milk", at_most=0.5).quotas
+    turned = jm.FisherMarket(jm.Linear(CAP + 1), supply={"tea": 1, "milk": 5}, quotas=quotas).quotas
+    assert turned.matrix.tolist() == [CAP.to_numpy().tolist()] * 2 + [[[0, 0], [1, 0], [0, 0]]]
+    assert turned.bound.tolist() == [1, 1, 2.5]
+    assert_allclose(jm.FisherMarket(jm.Linear(np.ones((3, 2))), quotas=quotas).quotas.matrix, quotas.matrix)
+
+
+def test_a_share_follows_the_supply():
+    market = two_groups().with_quota(["Ann", "Bo"], at_least=0.4, name="small buyers")
+    for size in (3, 1e-12):
+        eq = solved(eqx.tree_at(lambda m: m.supply, market, size * market.supply))
+        assert_allclose(eq.utilities, np.array([0.4, 0.4, 1.2]) * size)
+        assert_allclose(eq.quotas_table().bound, -0.8 * size)
+    assert_allclose(solved(eqx.tree_at(lambda m: m.quotas.bound, market, -jnp.ones(1))).utilities, [0.5, 0.5, 1])
+
+
+@pytest.mark.slow
+def test_a_share_follows_the_supply_in_derivatives():
+    market = jm.FisherMarket(jm.Linear([[1], [5]]), [1, 9]).with_quota(0, at_least=0.6)
+    slopes = jax.jit(jax.grad(lambda market: jm.solve(market).utilities.sum()))(market)
+    assert_allclose([*slopes.supply, *slopes.quotas.bound], [0.6 + 0.4 * 5, 5 - 1])
+
+
+def test_a_quota_is_judged_against_its_own_bound():
+    def breach(bound, price):
+        market = jm.FisherMarket(jm.Linear([[1], [1]]), quotas=jm.Quotas([[[1], [0]]], bound))
+        return jm.certify(market, [1], [[1.3e-9], [1 - 1.3e-9]], quota_prices=price).excess_demand
+
+    assert_allclose(breach(1e-9, 0), 0.3)
+    assert_allclose(breach(0, 1 / 1.3e-9), 1)  # The trader's whole budget goes to what is banned.
+
+
+@pytest.mark.slow
+def test_tiny_caps_are_met_in_float32():
+    for seed in range(8):
+        values, budgets, supply = (x.astype(np.float32) for x in drawn(seed)[:3])
+        for goods in ([0, 1, 2, 3], [3]):
+            market = jm.FisherMarket(jm.Linear(values + 0.1), budgets, supply)
+            eq = solved(market.with_quota([0, 1], goods, at_most=1e-5))
+            assert eq.converged
+            assert eq.allocation[:2, goods].sum() <= 1.001e-5 * supply[goods].sum()
+
+
+GIFTS = {  # Each family, with both utilities when trader 0 is given this part of good 0.
+    "ces": (lambda: jm.CES(np.ones((2, 2)), 0.5), lambda part: [part, (np.sqrt(1 - part) + 1) ** 2]),
+    "cobb-douglas": (lambda: jm.CobbDouglas([[1, 0], [1, 1]]), lambda part: [part, np.sqrt(1 - part)]),
+    "leontief": (lambda: [jm.Leontief([[2, 0]]), jm.Linear([[1, 1]])], lambda part: [part / 2, 2 - part]),
+    "recipes": (lambda: jm.ResourceAllocation([np.eye(2)] * 2, [[3, 1], [1, 1]]), lambda x: [3 * x, 2 - x]),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", GIFTS)
+def test_a_trader_without_money_has_the_utility_of_a_quotas_goods(family):
+    utility, exact = GIFTS[family]
+
+    def utilities(x):
+        found = jm.solve(jm.FisherMarket(utility(), x[1:]).with_quota(0, 0, at_least=x[0])).utilities
+        return found, found
+
+    mode = jax.jacfwd if family == "ces" else jax.jacrev
+    slopes, found = jax.jit(mode(utilities, has_aux=True))(jnp.array([0.36, 0, 1]))
+    assert_allclose(found, exact(0.36))
+    assert_allclose(slopes[:, 0], np.subtract(exact(0.36 + 1e-6), exact(0.36 - 1e-6)) / 2e-6, rtol=1e-6)
+    assert_allclose(slopes[:, 2], 0, atol=1e-7)
+    assert np.isnan(slopes[0, 1])
+
+
+def test_too_many_quotas_are_refused_before_compiling():
+    market = jm.FisherMarket(jm.Linear([[1]]), quotas=jm.Quotas(np.ones((2_000_000, 1, 1)), 2))
+    with pytest.raises(MemoryError, match="2,000,000 quotas"):
+        jm.solve(market)

@@ -5,6 +5,7 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from cases import data
 from numpy.testing import assert_allclose
@@ -153,3 +154,68 @@ def test_nafta(deficits):
 def test_a_rate_for_each_sector_spares_sales_at_home():
     tariffs = world().with_policy(tariffs=[[[0.1, 0.2]]]).tariffs
     assert_allclose(tariffs, (1 - np.eye(3))[..., None] * [0.1, 0.2])
+
+
+def test_another_order_of_names_changes_nothing():
+    trade, tariffs, inputs, added, final, elasticities = tables()
+
+    def frames(table, rows):
+        return {region: pd.DataFrame(own, rows, SECTORS) for region, own in zip(REGIONS, table, strict=True)}
+
+    turned = jm.TradeEconomy(
+        frames(trade, REGIONS),
+        frames(tariffs, REGIONS),
+        frames(inputs, SECTORS),
+        *(pd.DataFrame(table, REGIONS, SECTORS) for table in (added, final)),
+        pd.Series(elasticities, SECTORS),
+        regions=["South", "East", "North"],
+        sectors=SECTORS[::-1],
+    )
+    after, before, other = jm.solve(world().with_policy(tariffs=0.3)), jm.solve(world()), jm.solve(turned)
+    assert_allclose(after.regions_table(other), after.regions_table(before), atol=1e-7)
+    assert_allclose(after.sectors_table(other), after.sectors_table(before), atol=1e-7)
+    assert_allclose(after.welfare_change(other), after.welfare_change(before), atol=1e-9)
+    assert jm.solve(world(), init=other).steps == 1
+    listed = [table.iloc[::-1] for table in frames(2 * tariffs, REGIONS).values()]
+    assert_allclose(world().with_policy(tariffs=listed).tariffs, 2 * tariffs)
+    with pytest.raises(ValueError, match="before has no entry for region 'East'"):
+        after.regions_table(jm.solve(jm.TradeEconomy(*tables(), regions=["North", "South", "West"])))
+
+
+def test_negative_purchases_are_no_equilibrium():
+    trade, tariffs, inputs, added, final, elasticities = tables()
+    inputs[1, :, 0], final[1, 0] = 0.01, -0.5
+    economy = jm.TradeEconomy(trade, tariffs, inputs, added, final, elasticities, regions=REGIONS, sectors=SECTORS)
+    with pytest.raises(jm.ConvergenceError, match="region 'South' from sector 'food' would be negative") as failure:
+        jm.solve(economy)
+    assert failure.value.equilibrium.certificate.goods < 1e-8 < failure.value.equilibrium.certificate.infeasibility
+
+
+def test_solver_options_are_used_or_refused():
+    assert jm.solve(world(), jm.Auto(max_steps=1), throw=False).steps == 1
+    for solver in (jm.Auto(room=2), jm.Newton(rescue=False)):
+        with pytest.raises(ValueError, match="no other option"):
+            jm.solve(world(), solver)
+
+
+def test_a_world_that_cannot_fit_is_refused(monkeypatch):
+    economy = world()
+    monkeypatch.setattr("jaxmarket._numerics.memory.device_memory", lambda: 5000)
+    with pytest.raises(MemoryError, match="3 regions and 2 sectors"):
+        jm.solve(economy)
+
+
+@pytest.mark.slow
+def test_float32_derivatives_do_not_depend_on_the_unit_of_money():
+    @jax.jit
+    @jax.grad
+    def slopes(factors, unit):
+        trade, tariffs, *rest, elasticities = tables(dtype=np.float32)
+        trade, *rest = (unit * table * factor for table, factor in zip((trade, *rest), factors, strict=True))
+        eq = jm.solve(jm.TradeEconomy(trade, tariffs, *rest, elasticities).with_policy(tariffs=0.3))
+        return jnp.log(eq.real_incomes[0]) + eq.trade[1, 0].sum() / unit
+
+    factors = [np.ones_like(tables(dtype=np.float32)[k]) for k in (0, 2, 3, 4)]
+    for unit in (1e-25, 1e25):
+        for found, expected in zip(slopes(factors, unit), slopes(factors, 1.0), strict=True):
+            assert_allclose(found, expected, atol=1e-4)
