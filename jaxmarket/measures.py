@@ -20,7 +20,7 @@ from ._model.storage import Outcome
 from ._model.traders import Traders
 from ._numerics.arrays import divide, dot, log, tree_stop_gradient
 from ._numerics.jaxpr.fingerprints import jit_afresh
-from ._numerics.types import Allocation, Data, PerGood, PerTrader, Scalar
+from ._numerics.types import Allocation, Data, PerGood, PerTrader, Scalar, TraderMask
 
 __all__ = [
     "egalitarian_welfare",
@@ -93,6 +93,11 @@ def _shares(eq: Equilibrium) -> PerTrader:
     return eq.incomes / eq.incomes.sum()
 
 
+def _funded(eq: Equilibrium) -> TraderMask:
+    """Mark the traders who count. An income of NaN counts, so that it shows in the result."""
+    return _shares(eq) != 0
+
+
 def _each_copy(eq: Equilibrium, totals: jax.Array) -> jax.Array:
     """In a resampled market one trader may stand for several."""
     return totals if eq._copies is None else divide(totals, eq._copies.reshape(-1, *[1] * (totals.ndim - 1)))
@@ -105,7 +110,7 @@ def _utilities(eq: Equilibrium) -> PerTrader:
 def _logs(eq: Equilibrium) -> PerTrader:
     """Log utilities, 0 for traders without income. A quasi-linear surplus of zero can round to below it."""
     utilities = jnp.maximum(_utilities(eq), 0) if eq._paced else _utilities(eq)
-    return log(jnp.where(_shares(eq) > 0, utilities, 1))
+    return log(jnp.where(_funded(eq), utilities, 1))
 
 
 @_batched()
@@ -118,7 +123,9 @@ def nash_welfare(eq: Equilibrium) -> Scalar:
 def utilitarian_welfare(eq: Equilibrium) -> Scalar:
     """The sum of the utilities."""
     real = eq.market._real
-    return eq.utilities.sum() if real is None else jnp.where(real[0], eq.utilities, 0).sum()
+    # Without income a logarithmic utility is minus infinity. A finite utility stays, for its slope in the budget.
+    counted = _funded(eq) | (eq.utilities != -jnp.inf)
+    return jnp.where(counted if real is None else counted & real[0], eq.utilities, 0).sum()
 
 
 @_batched()
@@ -128,13 +135,13 @@ def egalitarian_welfare(eq: Equilibrium, softness: float = 0.0) -> Scalar:
     With `softness` above 0 it is the power mean with exponent `-1 / softness`, which tends to the least utility and
     gives every trader a gradient.
     """
-    funded = _shares(eq) > 0
+    funded = _funded(eq)
     if softness == 0:
-        return jnp.where(funded, _utilities(eq), jnp.inf).min()
+        utilities = jnp.where(funded, _utilities(eq), jnp.inf)
+        return utilities.min() + jnp.where(jnp.isnan(utilities).any(), jnp.nan, 0)  # XLA's minimum may skip a NaN.
     logs = _logs(eq)
-    return jnp.exp(
-        -softness * (jax.nn.logsumexp(-logs / softness, where=funded) - jnp.log(funded.sum(dtype=logs.dtype)))
-    )
+    counts = jnp.where(funded, 1 if eq._copies is None else eq._copies, 0).astype(logs.dtype)
+    return jnp.exp(-softness * jax.nn.logsumexp(-logs / softness, b=counts / counts.sum(), where=funded))
 
 
 @_batched()
@@ -150,7 +157,7 @@ def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
             money is spent has no envy.
     """
     utility, allocation, shares = eq.market._traders, _each_copy(eq, eq.allocation), _each_copy(eq, _shares(eq))
-    sizes = shares if by_income else (shares > 0).astype(shares.dtype)
+    sizes = shares if by_income else _funded(eq).astype(shares.dtype)
     per_size = divide(allocation, sizes[:, None])
     fixed_utility, fixed_sizes = tree_stop_gradient((utility, sizes))
 
@@ -158,14 +165,21 @@ def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
         best: tuple[PerTrader, jax.Array], other: tuple[jax.Array, PerGood]
     ) -> tuple[tuple[PerTrader, jax.Array], None]:
         value = fixed_utility.value(fixed_sizes[:, None] * other[1][None])
-        return (jnp.maximum(value, best[0]), jnp.where(value > best[0], other[0], best[1])), None
+        # A bundle whose value is NaN stays chosen, so that the envy is NaN too. Traders without income are skipped.
+        chosen = ((value > best[0]) | jnp.isnan(value)) & (fixed_sizes[other[0]] != 0)
+        return (jnp.where(chosen, value, best[0]), jnp.where(chosen, other[0], best[1])), None
 
     traders = jnp.arange(sizes.size)
     envied = jax.lax.scan(compare, (jnp.full_like(sizes, -jnp.inf), traders), (traders, tree_stop_gradient(per_size)))[
         0
     ][1]
     coveted = utility.value(sizes[:, None] * per_size[envied])
-    return jnp.where(shares > 0, jnp.maximum(divide(coveted - utility.value(allocation), jnp.abs(coveted)), 0), 0)
+    return jnp.where(_funded(eq), _relative_gain(coveted, utility.value(allocation)), 0)
+
+
+def _relative_gain(coveted: PerTrader, own: PerTrader) -> PerTrader:
+    gain = coveted - own
+    return jnp.maximum(divide(gain, jnp.abs(coveted), 0 * gain), 0)
 
 
 @_batched()
@@ -178,7 +192,8 @@ def envy_up_to_one(eq: Equilibrium, allocation: Data) -> PerTrader:
         eq: The equilibrium of a market of linear utilities.
         allocation: (m, n): whole goods, as from `round_allocation`.
     """
-    return _envy_up_to_one(eq.market._traders, _shares(eq), eq.market.utility._as_allocation(allocation))
+    bundles = _each_copy(eq, eq.market.utility._as_allocation(allocation))
+    return _envy_up_to_one(eq.market._traders, _each_copy(eq, _shares(eq)), bundles)
 
 
 @jit_afresh
@@ -191,7 +206,7 @@ def _envy_up_to_one(traders: Traders, shares: PerTrader, allocation: Allocation)
         return jnp.maximum(most, divide(shares, share) * rest), None
 
     coveted = jax.lax.scan(compare, jnp.zeros_like(shares), (allocation, shares))[0]
-    return jnp.maximum(divide(coveted - (values * allocation).sum(axis=1), coveted), 0)
+    return _relative_gain(coveted, (values * allocation).sum(axis=1))
 
 
 @_batched()
@@ -222,7 +237,7 @@ def proportional_share(eq: Equilibrium) -> PerTrader:
 def regret(eq: Equilibrium) -> PerTrader:
     """Each trader's `1 - utility / indirect utility`. The certificate has the worst."""
     eq = eq._posed()
-    funded, traders = _shares(eq) > 0, eq.market._traders
+    funded, traders = _funded(eq), eq.market._traders
     outcome = Outcome(eq.demand, eq.spending, eq.utilities)
     return jnp.where(funded, traders.losses(eq._plan, outcome, eq.prices, eq.incomes).regret, 0)
 

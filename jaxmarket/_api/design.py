@@ -8,23 +8,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._markets import Market
-from .._numerics.arrays import add, concrete, default_tolerance, divide, select, unit, worst
+from .._model.inputs import by_name
+from .._numerics.arrays import add, concrete, default_tolerance, divide, epsilon, select, unit, worst
 from .._numerics.closures import watched
 from .._numerics.types import Flag, Scalar
 from .._solvers.base import Chooser
 from .constraints import Constraint, Positive
 from .equilibrium import Equilibrium
 from .solve import ConvergenceWarning, raise_for_status, solve, unsolved_like
+from .terms import term_sizes
 
 if TYPE_CHECKING:
     import optax
 
-_PROBE = 0.01  # The relative step from the best point that must not improve on it.
-_DIED_DOWN = 0.1  # The part of the largest slope to which the last steps' mean slope must fall.
-_CANCELLED = 0.75  # What may be left of their sum, where they point both ways.
+_PROBE = 0.01  # The step beyond the best point, relative to that point's own size, within which the slope must end.
+_NEGLIGIBLE = 1e-4  # Or within a step that could gain only this part of the objective's terms, as for an optimum at 0.
+_DIRECTIONS = 3  # Of the probes: the slope, the slope in relative changes, and the mean slope of the last steps.
 _LATE = 0.2  # The part of the steps that count as the last.
 
 
@@ -50,8 +53,8 @@ class Design(eqx.Module):
         equilibrium: Its equilibrium; with scenarios, one for each.
         objective: Its objective.
         history: Every step.
-        converged: Whether it is a local optimum, as far as the steps can tell: their slopes have died down or cancel,
-            and a step of 1% along its own slope is no better.
+        converged: Whether it is a local optimum, as far as probes along its slopes can tell: the objective stops
+            improving within 1% of the returned parameters, or before it has gained 0.01%.
     """
 
     market: Market
@@ -66,6 +69,7 @@ class _Trial(NamedTuple):
     equilibrium: Equilibrium
     loss: Scalar
     gradient: Any
+    terms: Scalar  # The size of the objective's terms.
 
 
 class _State(NamedTuple):
@@ -74,9 +78,7 @@ class _State(NamedTuple):
     memory: Any
     move: Any
     started: Flag
-    steepest: Scalar  # The largest slope met.
-    late: Any  # Over the last steps: the sum of the slopes, the sum of their sizes, and their number.
-    bettered: Flag  # Whether the probe beyond the best point was better.
+    late: Any  # The sum of the last steps' slopes.
 
 
 def design(
@@ -125,6 +127,9 @@ def design(
         raise ValueError(
             "`over` must pick a floating-point array of the market, or a tuple of them with a constraint for each."
         )
+    if not isinstance(steps, int | np.integer) or steps < 0:
+        raise ValueError(f"steps is {steps!r}. Give a whole number of at least 0.")
+    constraints = jax.tree.map(lambda bound: _by_names(bound, market), constraints)
     optimizer = optimizer or falling_adam(0.05, steps)
     result = _design(
         watched(objective),
@@ -157,6 +162,22 @@ def design(
     return result
 
 
+def _by_names(bound: Any, market: Any) -> Any:
+    """Put a constraint's Series or DataFrame in the order of the market's traders and goods."""
+    if not hasattr(bound, "iloc"):
+        return bound
+    labels = market.utility._labels if isinstance(market, Market) else market._labels
+    if bound.ndim == 2:
+        bound = by_name(by_name(bound, labels.traders, "A bound", "trader").T, labels.goods, "A bound", "good").T
+    elif labels.traders and set(bound.index) & set(labels.traders) and set(bound.index) != set(labels.goods or ()):
+        bound = by_name(bound, labels.traders, "A bound", "trader")
+    elif labels.goods != labels.traders and set(bound.index) == set(labels.traders or ()):
+        raise ValueError("A bound's names are those of the traders and of the goods alike. Give it as an array.")
+    else:
+        bound = by_name(bound, labels.goods, "A bound", "good")
+    return bound.to_numpy(float)
+
+
 @functools.cache  # So that a second call finds its program.
 def falling_adam(rate: float, steps: int) -> "optax.GradientTransformation":
     import optax  # Here, since it is slow to load.
@@ -174,6 +195,15 @@ def _feasible_slope(x: Array, gradient: Array, size: Scalar, initial: Array, con
         return gradient * size
     probe = 0.01 * size / unit(jnp.abs(gradient).max())
     return (x - constraint.project(x - probe * gradient, initial)) / probe * size
+
+
+def _ends(best: _Trial, probe: _Trial) -> Flag:
+    """Tell whether the descent from the best point ends before the probe: its slope has turned, or it is worse."""
+    each = list(zip(probe.gradient, best.parameters, probe.parameters, strict=True))
+    rise = sum((gradient * (end - start)).sum() for gradient, start, end in each)
+    # A projection rounds the entries that it holds in place, and the gradient in those may be large.
+    rounding = 4 * epsilon(best.loss) * sum(jnp.abs(gradient * start).sum() for gradient, start, _ in each)
+    return (rise >= -rounding) | (probe.loss > best.loss + default_tolerance(best.loss) * best.terms)
 
 
 @eqx.filter_jit
@@ -205,17 +235,29 @@ def _design(
         each = zip(trial.parameters, trial.gradient, sizes, initial, constraints, strict=True)
         return [_feasible_slope(*own) for own in each]
 
-    def step(state: _State, index: Array) -> tuple[_State, History]:
-        # One turn more than the steps probes beyond the best point, and shares the solver's code.
-        probing, downhill = index > steps, slopes_at(state.best)
-        probe = [
-            -_PROBE * size * x / unit(worst(*map(jnp.abs, downhill))) for x, size in zip(downhill, sizes, strict=True)
-        ]
-        origin, move = select(probing, (state.best, probe), (state.current, state.move))
+    def probe(state: _State, number: Array) -> list[Array]:
+        """Plan a move beyond the best point. Its length comes from that point alone, and never from the start."""
+        best = state.best
+        own = [unit(jnp.abs(x).mean()) for x in best.parameters]
+        each = list(zip(best.parameters, best.gradient, own, initial, constraints, strict=True))
+        slopes = [_feasible_slope(*parts) for parts in each]
+        relative = [slope * jnp.abs(x) / size for slope, x, size in zip(slopes, best.parameters, own, strict=True)]
+        direction = select(number // 2 == 0, slopes, select(number // 2 == 1, relative, state.late))
+        scales = select(number // 2 == 0, own, select(number // 2 == 1, [jnp.abs(x) for x in best.parameters], sizes))
+        moves = [-x * scale for x, scale in zip(direction, scales, strict=True)]
+        extent = worst(*(jnp.abs(move) / size for move, size in zip(moves, own, strict=True)))
+        rate = sum(jnp.abs(slope * move / size).sum() for slope, move, size in zip(slopes, moves, own, strict=True))
+        length = jnp.where(number % 2 == 0, divide(_PROBE, extent), divide(_NEGLIGIBLE * best.terms, jnp.asarray(rate)))
+        return [(length * move).astype(move.dtype) for move in moves]
+
+    def step(state: _State, index: Array) -> tuple[_State, tuple[History, Flag]]:
+        # The turns after the last step probe beyond the best point, and share the solver's code.
+        probing = index > steps
+        origin, move = select(probing, (state.best, probe(state, index - steps - 1)), (state.current, state.move))
         each = zip(origin.parameters, move, initial, constraints, strict=True)
         parameters = [x + move if rule is None else rule.project(x + move, first) for x, move, first, rule in each]
         (loss, equilibrium), gradient = jax.value_and_grad(evaluate, has_aux=True)(parameters, origin.equilibrium)
-        trial = _Trial(parameters, equilibrium, loss, gradient)
+        trial = _Trial(parameters, equilibrium, loss, gradient, term_sizes(objective, equilibrium).astype(loss.dtype))
         usable = equilibrium.converged.all() & (worst(*map(jnp.abs, (loss, *gradient))) < jnp.inf)
         applied = usable & (state.started | (index == 0)) & ~probing
 
@@ -227,23 +269,16 @@ def _design(
         halved = (state.current, state.memory, [x / 2 for x in state.move])
         current, memory, move = select(applied, (trial, memory, move), halved)
 
-        size = worst(*map(jnp.abs, slopes))
-        steepest = jnp.maximum(state.steepest, jnp.where(applied, size, 0))
-        late = select(applied & (index >= int((1 - _LATE) * steps)), add(state.late, (slopes, size, 1)), state.late)
-        bettered = usable & (loss < best.loss - default_tolerance(loss) * jnp.abs(best.loss))
+        late = select(applied & (index >= int((1 - _LATE) * steps)), add(state.late, slopes), state.late)
         kept = structure.unflatten(parameters) if keep_parameters else None
         row = History(jnp.where(applied, sign * loss, jnp.nan), applied, kept)
-        return _State(current, best, memory, move, state.started | applied, steepest, late, bettered), row
+        return _State(current, best, memory, move, state.started | applied, late), (row, usable & _ends(best, trial))
 
     loss, blank = unsolved_like(lambda: evaluate(initial, None))
-    zeros, zero, no = [jnp.zeros_like(x) for x in initial], jnp.zeros((), initial[0].dtype), jnp.bool_(False)
-    first = _Trial(initial, blank, loss, zeros)
-    state = _State(first, first, optimizer.init(initial), zeros, no, zero, (zeros, zero, zero), no)
-    state, history = jax.lax.scan(step, state, jnp.arange(steps + 2))
-    (total, gross, count), best = state.late, state.best
-    remaining = jnp.minimum(divide(gross, count, jnp.inf), worst(*map(jnp.abs, slopes_at(best))))
-    # At a kink the slopes never die down, but those from its two sides cancel.
-    at_rest = (remaining <= _DIED_DOWN * state.steepest) | (worst(*map(jnp.abs, total)) < _CANCELLED * gross)
-    converged = state.started & ~state.bettered & at_rest
-    history = jax.tree.map(lambda x: x[:-1], history)
+    zeros = [jnp.zeros_like(x) for x in initial]
+    first = _Trial(initial, blank, loss, zeros, loss)
+    state = _State(first, first, optimizer.init(initial), zeros, jnp.bool_(False), zeros)
+    state, (history, ended) = jax.lax.scan(step, state, jnp.arange(steps + 1 + 2 * _DIRECTIONS))
+    converged = state.started & ended[steps + 1 :].reshape(_DIRECTIONS, 2).any(axis=1).all()
+    best, history = state.best, jax.tree.map(lambda x: x[: steps + 1], history)
     return Design(with_parameters(best.parameters), best.equilibrium, sign * best.loss, history, converged)

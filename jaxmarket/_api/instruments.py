@@ -4,8 +4,8 @@ With bounds this is a mixed complementarity problem, as MPSGE's auxiliary variab
 solved by a semismooth Newton method on its natural residual, with the equilibrium's implicit derivative as Jacobian.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,30 +14,18 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._model.inputs import as_floats
-from .._numerics.arrays import (
-    concrete,
-    default_tolerance,
-    divide,
-    dot,
-    select,
-    tangent_of,
-    tree_stop_gradient,
-    unit,
-    worst,
-)
+from .._numerics.arrays import concrete, tangent_of, tree_stop_gradient, unit, worst
 from .._numerics.closures import watched
 from .._numerics.derivatives import Closed, SquareSystem, implicit_root, only_if, without_derivatives
 from .._numerics.linalg import factors
 from .._numerics.linalg.factors import Square
 from .._numerics.types import Count, Flag, Scalar
 from .._solvers.base import Chooser, Status
-from .solve import ConvergenceError, as_solution_of, raise_for_status, solve, unsolved_like
+from .pairing import Path, in_order_of, paired, reordered
+from .root_search import Setting, find_root
+from .solve import ConvergenceError, as_solution_of, raise_for_status, solve
+from .terms import term_sizes
 from .unknowns import Unknowns, Vector, with_float_leaves
-
-_AIM = 1e-3  # The part of the tolerance that the search aims at, which costs about one more step.
-_SHORTEST = 1e-4  # A Newton step that must be cut this short leads nowhere.
-_LONGEST = 10.0  # In sizes of the instruments. Near a peak, Newton's step would leave the region that can be solved.
-_FRESH_STARTS = 1  # After a stall, from the bounds to which the conditions' signs point.
 
 
 class Adjustment(eqx.Module):
@@ -46,9 +34,10 @@ class Adjustment(eqx.Module):
     Attributes:
         instruments: With the structure of `init`.
         equilibrium: That of `build(instruments)`.
-        converged: Whether that equilibrium is certified and `residual` is within the default tolerance.
+        converged: Whether that equilibrium is certified and the conditions hold there. Either they are 0 but for
+            rounding, or `residual` is within the default tolerance and they change sign close by.
         conditions: The value of `condition` there, as one vector.
-        residual: The largest relative change in an instrument that the conditions still ask for.
+        residual: The largest unmet condition, relative to the size of its own terms.
         steps: The markets that were solved.
     """
 
@@ -58,121 +47,6 @@ class Adjustment(eqx.Module):
     conditions: Vector
     residual: Scalar
     steps: Count
-
-
-class _Setting(NamedTuple):
-    x: Vector
-    equilibrium: Any
-    values: Vector
-    jacobian: Square
-
-    @property
-    def usable(self) -> Flag:
-        return self.equilibrium.converged & jnp.isfinite(self.values).all() & jnp.isfinite(self.jacobian).all()
-
-
-class _Box(NamedTuple):
-    """The bounds, and natural sizes of the instruments and of the conditions."""
-
-    lower: Vector
-    upper: Vector
-    sizes: Vector
-    slopes: Vector
-
-    def fitted(self, trial: _Setting) -> "_Box":
-        """An instrument that starts at 0 takes its size from the change that would move its condition that much."""
-        reach = jnp.abs(divide(trial.values, jnp.diag(trial.jacobian)))
-        sizes = unit(jnp.where(trial.x != 0, jnp.abs(trial.x), jnp.minimum(reach, 1)))
-        sizes = jnp.maximum(sizes, 1e-3 * jnp.minimum(reach, 1))
-        spans = dot(jnp.abs(trial.jacobian), sizes)
-        return self._replace(sizes=sizes, slopes=unit(jnp.where(spans > 0, spans, jnp.abs(trial.values))) / sizes)
-
-    def projected(self, trial: _Setting) -> Vector:
-        return jnp.clip(trial.x - trial.values / self.slopes, self.lower, self.upper)
-
-    def natural_residual(self, trial: _Setting) -> Vector:
-        """It is 0 exactly at a solution. It is `x - projected`, without the rounding of a large x."""
-        return jnp.clip(trial.values / self.slopes, trial.x - self.upper, trial.x - self.lower) / self.sizes
-
-    def merit(self, trial: _Setting) -> Scalar:
-        return jnp.linalg.norm(self.natural_residual(trial))
-
-    def resting(self, trial: _Setting) -> Bool[Array, " unknowns"]:
-        """The instruments whose conditions push them against a bound."""
-        aim = trial.x - trial.values / self.slopes
-        return (aim < self.lower) | (aim > self.upper) | (self.lower == self.upper)
-
-    def flat(self, trial: _Setting) -> Bool[Array, " unknowns"]:
-        """The conditions that nothing moves here, as between two kinks of a linear market."""
-        spans = dot(jnp.abs(trial.jacobian), jnp.maximum(self.sizes, jnp.abs(trial.x)))
-        return ~self.resting(trial) & (spans <= default_tolerance(spans) * jnp.abs(trial.values))
-
-    def newton_step(self, trial: _Setting) -> Vector:
-        """Where there is none, the step to the projection."""
-        plain, simple = self.projected(trial) - trial.x, self.resting(trial) | self.flat(trial)
-        matrix = jnp.where(
-            simple[:, None], jnp.eye(simple.size, dtype=plain.dtype), trial.jacobian / self.slopes[:, None]
-        )
-        step = factors.solve(matrix * self.sizes[None] / self.sizes[:, None], plain / self.sizes) * self.sizes
-        return jnp.where(jnp.isfinite(step).all(), step, plain)
-
-    def error(self, trial: _Setting, step: Vector) -> Scalar:
-        """Both what Newton's method would still change, and the natural residual: either alone can be fooled."""
-        change = jnp.abs(step) / jnp.maximum(self.sizes, jnp.abs(trial.x))
-        unmet = jnp.where(self.flat(trial) & (trial.values != 0), 1, jnp.abs(self.natural_residual(trial)))
-        return worst(change, unmet)
-
-
-class _RootSearch(NamedTuple):
-    best: _Setting
-    box: _Box
-    step: Vector
-    length: Scalar
-    error: Scalar
-    steps: Count
-    starts: Count
-    fresh: Flag  # The next trial is a start, and is taken if it can be solved.
-    going: Flag
-
-
-def _search(
-    evaluate: Callable[[Vector, Any], _Setting], init: Vector, lower: Vector, upper: Vector, limit: int
-) -> _RootSearch:
-    """Each turn solves one market, so the solver is compiled once."""
-    tolerance, one = default_tolerance(init), jnp.ones((), init.dtype)
-
-    def turn(state: _RootSearch) -> _RootSearch:
-        last, box, first = state.best, state.box, state.steps == 0
-        x = jnp.clip(last.x + state.length * state.step, lower, upper)
-        # Rounding must not leave an instrument just off the bound that the step was to reach.
-        x = jnp.where(box.resting(last) & (state.length == 1) & ~state.fresh, box.projected(last), x)
-        trial = evaluate(x, last.equilibrium)
-        box = select(first, box.fitted(trial), box)
-
-        level = box.flat(last).any() & (box.merit(trial) <= (1 + tolerance) * box.merit(last))
-        taken = first | (trial.usable & (state.fresh | level | (box.merit(trial) < box.merit(last))))
-        best = select(taken, trial, last)
-        step = box.newton_step(best)
-        error = jnp.where(best.usable, box.error(best, step), jnp.inf)
-        full = jnp.minimum(1, _LONGEST / worst(jnp.abs(step) / jnp.maximum(box.sizes, jnp.abs(best.x))))
-        onward = level & box.flat(best).any() & ~state.fresh
-        length = jnp.where(taken, jnp.where(onward, 2 * state.length, full), state.length / 2)
-
-        done = (error <= _AIM * tolerance) | (~taken & (error <= tolerance))
-        stalled = ~taken & (state.fresh | (length < _SHORTEST * full))
-        pointed = jnp.where(best.values > 0, lower, upper)
-        jump = jnp.where(jnp.isfinite(pointed), pointed - best.x, 0)
-        fresh = stalled & ~done & (state.starts < _FRESH_STARTS) & (jump != 0).any()
-        going = best.usable & ~done & (fresh | ~stalled) & (state.steps + 1 < limit)
-        step, length = jnp.where(fresh, jump, step), jnp.where(fresh, 1, length)
-        return _RootSearch(
-            best, box, step, length, error, state.steps + 1, state.starts + fresh.astype(jnp.int32), fresh, going
-        )
-
-    blank, none, yes = unsolved_like(lambda: evaluate(init, None))._replace(x=init), jnp.int32(0), jnp.bool_(True)
-    box = _Box(lower, upper, jnp.ones_like(init), jnp.ones_like(init))
-    first = _RootSearch(blank, box, jnp.zeros_like(init), one, one, none, none, yes, yes)
-    return jax.lax.while_loop(lambda state: state.going, turn, first)
 
 
 class _Conditions(SquareSystem[Vector]):
@@ -202,39 +76,38 @@ def _solve_for(
     upper: Vector,
     solver: Chooser | None,
     max_steps: int,
-    keys: tuple[Hashable, ...] | None,
+    doubts: frozenset[Path] | None,
 ) -> Adjustment:
     def values_of(eq: Any, x: Vector) -> Vector:
         given = condition(eq, unknowns(x))
-        if keys is not None and not (type(given) is dict and given.keys() == set(keys)):
-            raise ValueError(f"Make `condition` return a dict with the instruments' own keys, {list(keys)}.")
-        values = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(given)])
-        if values.size != x.size:
-            raise ValueError(f"There are {x.size} instruments and {values.size} conditions. Give one for each.")
-        return values.astype(x.dtype)
+        if (count := sum(map(np.size, jax.tree.leaves(given)))) != x.size:
+            raise ValueError(f"There are {x.size} instruments and {count} conditions. Give one for each.")
+        return jnp.concatenate(paired(given, unknowns.shaped(x), doubts)).astype(x.dtype)
 
-    def evaluate(x: Vector, last: Any) -> _Setting:
+    def evaluate(x: Vector, last: Any) -> Setting:
         def conditions(x: Vector) -> tuple[Vector, tuple[Any, Vector]]:
             eq = solve(build(unknowns(x)), solver, init=last)
             values = values_of(eq, x)
             return values, (eq, values)
 
         jacobian, (eq, values) = jax.jacfwd(conditions, has_aux=True)(x)
-        return _Setting(x, eq, values, jacobian)
+        return Setting(x, eq, values, jacobian, term_sizes(lambda both: values_of(*both), (eq, x)))
 
-    end = without_derivatives(lambda: _search(evaluate, unknowns.vector, lower, upper, max_steps))
-    best, converged = end.best, end.error <= default_tolerance(end.error)
+    end = without_derivatives(lambda: find_root(evaluate, unknowns.vector, lower, upper, max_steps))
+    best, converged = end.best, end.converged
+    lowest, highest = tree_stop_gradient((lower, upper))
+    residual = jnp.where(best.usable, worst(jnp.abs(best.violations(lowest, highest))), jnp.inf)
 
     def equilibrium(x: Vector) -> Any:
         return as_solution_of(best.equilibrium, build(unknowns(x)), solver)
 
     conditions = Closed.of(lambda x: values_of(equilibrium(x), x), best.x)
     bounds = jnp.where(best.values > 0, lower, upper)
-    resting = end.box.resting(best)
+    resting = best.resting(lowest, highest)
     system = _Conditions(conditions, jnp.where(resting, bounds, 0), resting, best.jacobian)
     x = only_if(converged, implicit_root(only_if(converged, system), best.x))
     eq = equilibrium(x)
-    return Adjustment(unknowns(x), eq, converged, values_of(eq, x), *tree_stop_gradient((end.error, end.steps)))
+    return Adjustment(unknowns(x), eq, converged, values_of(eq, x), *tree_stop_gradient((residual, end.steps)))
 
 
 def solve_for(
@@ -279,10 +152,11 @@ def solve_for(
     unknowns = Unknowns(with_float_leaves(as_floats(init, "init") if is_list else init, "init"))
     if not unknowns.size:
         raise ValueError("init holds no numbers. Give a starting value for each instrument.")
-    # JAX sorts a dict's keys. With bounds it matters which condition is whose, so an order in doubt is refused.
-    bounded = lower is not None or upper is not None
-    keys = tuple(init) if bounded and type(init) is dict and list(init) != sorted(init) else None
-    lower, upper = unknowns.spread(lower, -np.inf, "lower"), unknowns.spread(upper, np.inf, "upper")
+    if not isinstance(max_steps, int | np.integer) or max_steps < 1:
+        raise ValueError(f"max_steps is {max_steps!r}. Give a whole number of at least 1.")
+    keys = None if lower is None and upper is None else reordered(init)
+    lower = unknowns.spread(in_order_of(init, lower, "lower"), -np.inf, "lower")
+    upper = unknowns.spread(in_order_of(init, upper, "upper"), np.inf, "upper")
     unknowns.check(lower, upper, "Instrument")
     result = _solve_for(watched(build), watched(condition), unknowns, lower, upper, solver, max_steps, keys)
     if concrete(~result.converged):

@@ -1,6 +1,7 @@
 """Intervals for any result of a market, from one batch of draws."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from .._model.inputs import Labels
 from .._numerics.arrays import concrete
 from .._numerics.chunks import in_chunks
 from .._numerics.closures import watched
+from .._numerics.memory import require_memory
 from .._numerics.types import Count, Flag
 from .._solvers.base import Chooser
 from .batch import chunk_size_for
@@ -23,6 +25,10 @@ from .resampling import copies_of, resampled
 from .rows import as_rows
 from .solve import ConvergenceWarning, solve
 from .unknowns import with_float_leaves
+
+_DRAWS = 1000
+_BYTES_OF_A_DRAW = 64  # Its random key, with the counters from which that is made, and its flags.
+_COPIES = 5  # Of the draws' results, which are masked, sorted and centred.
 
 
 class Interval(eqx.Module):
@@ -74,14 +80,27 @@ def checked_level(level: float) -> float:
     return float(level)
 
 
-def _checked_draws(draws: int) -> int:
+def _checked_draws(draws: int, one_draw: Any = ()) -> int:
+    """Refuse a number of draws that is no count, or that cannot fit if each holds arrays like `one_draw`."""
     if not isinstance(draws, int | np.integer) or draws < 2:
         raise ValueError(f"draws is {draws!r}. Give a whole number of at least 2.")
+    size = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(one_draw))
+    require_memory(
+        int(draws) * (_BYTES_OF_A_DRAW + _COPIES * size),
+        f"Holding {draws:,} draws",
+        "Lower `draws`, or ask for a result with fewer numbers.",
+    )
     return int(draws)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key
 
 
 def summarised(estimate: Any, draws: Any, converged: Flag, level: float) -> Interval:
     """By the draws' percentiles. Without an `estimate`, their mean is taken."""
+    # Callers are being traced here, so this refusal comes before anything is compiled or solved.
+    _checked_draws(len(jax.tree.leaves(draws)[0]), jax.tree.map(lambda x: x[0], draws))
     failed = jnp.stack([~jnp.isfinite(x).reshape(len(x), -1).all(axis=1) for x in jax.tree.leaves(draws)]).any(axis=0)
     draws = jax.tree.map(lambda x: jnp.where(failed.reshape(-1, *[1] * (x.ndim - 1)), jnp.nan, x), draws)
     tail = (1 - level) / 2
@@ -145,7 +164,7 @@ def bootstrap(
     key: PRNGKeyArray,
     *,
     over: Literal["goods", "traders"] = "goods",
-    draws: int = 1000,
+    draws: int = _DRAWS,
     level: float = 0.95,
     treated: Market | None = None,
     solver: Chooser | None = None,
@@ -184,7 +203,7 @@ def bootstrap(
     Labels.shared([each.utility._labels for each in markets])
     if over not in ("goods", "traders"):
         raise ValueError(f'over is {over!r}. Give "goods" or "traders".')
-    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    key = as_key(key)
     found, solved = _bootstrap(
         watched(statistic), markets, key, over, _checked_draws(draws), checked_level(level), solver
     )
@@ -211,7 +230,7 @@ def propagate(
     sample: Any,
     key: PRNGKeyArray | None = None,
     *,
-    draws: int = 1000,
+    draws: int = _DRAWS,
     level: float = 0.95,
     solver: Chooser | None = None,
 ) -> Interval:
@@ -236,10 +255,14 @@ def propagate(
     if callable(sample):
         if key is None:
             raise ValueError("To draw from `sample`, pass a key, such as `jax.random.key(0)`.")
-        sample = jax.vmap(sample)(jax.random.split(key, _checked_draws(draws)))
+        key, make = as_key(key), sample
+        draws = _checked_draws(draws, jax.eval_shape(lambda key: make(key), key))
+        sample = jax.vmap(make)(jax.random.split(key, draws))
     drawn = with_float_leaves(as_rows(sample), "sample")
     if len(counts := {np.shape(x)[:1] for x in jax.tree.leaves(drawn)}) != 1 or min(counts) < (2,):
         raise ValueError("Give each array of `sample` the same number of draws on its first axis, and at least 2.")
+    if draws not in (_DRAWS, min(counts)[0]):
+        raise ValueError(f"draws is {draws!r}, but `sample` holds {min(counts)[0]:,} draws already. Leave `draws` out.")
     found = _propagate(watched(statistic), watched(build), drawn, checked_level(level), solver)
     if concrete(found.failed == min(counts)[0]):
         solve(build(jax.tree.map(lambda x: x[0], drawn)), solver)  # It says what is wrong.

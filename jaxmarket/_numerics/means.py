@@ -22,7 +22,8 @@ def _plain(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) 
     limits = jax.lax.stop_gradient(table.by_row(power) * logs)
     terms = jnp.where(weighted & finite, log_weights + table.by_row(power) * jnp.where(finite, logs, 0), -jnp.inf)
     # An infinite or NaN term decides its row.
-    log_sum = row_softmax(table, terms)[1] + table.sum_rows(jnp.where(weighted & ~(limits < jnp.inf), limits, 0))
+    deciding = table.sum_rows(jnp.where(weighted & ~(limits < jnp.inf), limits, 0))
+    log_sum = jnp.where(deciding == 0, row_softmax(table, terms)[1], deciding)
     ordinary = jnp.isfinite(log_sum)
     return jnp.where(ordinary, jnp.where(ordinary, log_sum, 0) / power, jax.lax.stop_gradient(log_sum / power))
 

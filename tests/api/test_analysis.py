@@ -1,5 +1,6 @@
 """Measures, the design loop, names and plots."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +40,22 @@ def test_measures_are_differentiable():
 
     step = 1e-6 * draw(2)[1]
     assert_allclose(total(budgets)[1] @ step, (total(budgets + step)[0] - total(budgets - step)[0]) / 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rho", [-20.0, -1.0, -1e-3, 0.0, 0.5])
+def test_an_empty_bundle_is_worth_nothing_to_a_ces_trader(rho):
+    eq = jm.solve(jm.FisherMarket(jm.CES(np.full((3, 2), 0.5), rho), budgets=[0, 1, 3]))
+    assert_allclose(eq.utilities, [0, 0.25, 0.75])
+    assert_allclose(jm.measures.envy(eq, by_income=False), [0, 2 / 3, 0], atol=1e-9)
+
+
+def test_no_measure_hides_a_nan():
+    eq = jm.solve(jm.FisherMarket(jm.CES(np.full((3, 2), 0.5), -1.0), budgets=[0, 1, 3]))
+    spoilt = eqx.tree_at(lambda eq: eq._plan, eq, jax.tree.map(lambda x: x.at[2].set(jnp.nan), eq._plan))
+    assert np.isnan(jm.measures.envy(spoilt, by_income=False)[1:]).all()
+    spoilt = eqx.tree_at(lambda eq: eq.market.budgets, eq, jnp.array([1, 1, jnp.nan]))
+    for name in ("envy", "regret", "egalitarian_welfare", "nash_welfare", "proportional_share"):
+        assert np.isnan(getattr(jm.measures, name)(spoilt)).any(), name
 
 
 def test_envy_forms_no_square_array():

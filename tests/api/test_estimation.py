@@ -4,11 +4,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
+from jaxmarket._api.estimation.observations import cases_of
 
 MARKETS, GOODS = 40, 4
 START = {"rho": 0.8, "taste": -2.0}
@@ -208,3 +211,91 @@ def test_markets_without_observations_count_for_nothing():
     data, prices = observed(0)
     prices[1:] = np.nan
     assert np.isnan(jm.estimate(build, START, data, prices=prices).table().stderr).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_badly_scaled_trends_from_far_starts_reach_the_least_loss(dtype):
+    def trended(params, year):  # The one good's price is the budget.
+        return jm.FisherMarket(jm.CobbDouglas(np.ones((1, 1), dtype)), jnp.exp(params[0] + params[1] * year))
+
+    def fitted(start, years, logs):
+        fit = jm.estimate(trended, start, years, prices=jnp.exp(logs)[:, None])
+        return fit.converged, fit.loss, fit.stderr
+
+    rng, count = np.random.default_rng(0), 200
+    offsets, spans = rng.choice([0, 100, 2000, 20000], (count, 1)), rng.choice([2, 10], (count, 1))
+    units, times = 10 ** rng.uniform(-8, 6, (count, 1)), np.arange(30) % spans
+    years = ((offsets + times) * units).astype(dtype)
+    logs = (0.05 * times + 0.02 * rng.normal(size=times.shape)).astype(dtype)
+    starts = np.column_stack([rng.uniform(-15, 15, count), np.zeros(count)]).astype(dtype)
+    converged, loss, stderr = jax.jit(jax.vmap(fitted))(starts, years, logs)
+    least = [np.polyfit(x, y.astype(float), 1, full=True)[1][0] for x, y in zip(times, logs, strict=True)]
+    assert converged.all()
+    assert_allclose(loss, least, rtol=0.01 if dtype == np.float32 else 1e-8)
+    assert np.isfinite(stderr).all()
+
+
+def named(trader, goods):
+    return jm.FisherMarket(jm.CobbDouglas(pd.DataFrame(1.0, [trader], goods)))
+
+
+def matched(build, data, prices, weights=None):
+    return cases_of(build, jnp.ones(1), data, {"prices": prices}, weights, own=False)[0]
+
+
+def test_observations_are_matched_to_each_markets_own_names():
+    markets = [named("Ann", ["tea", "milk"]), named("Bo", ["milk", "tea"]), named("Cy", ["tea"])]
+    seen = pd.DataFrame({"milk": [3, 4, np.nan], "tea": [1, 2, 5]})
+    for data in (markets, jm.stack(markets)):
+        for prices in (seen, [row.dropna() for _, row in seen.iterrows()]):
+            found = matched(lambda _, market: market, data, prices, weights=seen)
+            assert_allclose(found.observed["prices"], [[1, 3], [4, 2], [5, np.nan]])
+            assert_allclose(found.weights["prices"], [[1, 3], [4, 2], [5, 0]])
+    with pytest.raises(ValueError, match="names 'milk', which is not in the market"):
+        matched(lambda _, market: market, markets, seen.fillna(1))
+
+
+def test_series_and_tables_in_the_data_are_matched_by_their_names():
+    def town(_, row):
+        return jm.FisherMarket(named("Ann", ["tea", "milk"]).utility, row["budget"], row["supply"])
+
+    supply = pd.DataFrame({"milk": [4, 3], "tea": [2, 1]}, ["Rye", "Ely"])
+    data = {"budget": pd.Series({"Ely": 10, "Rye": 20}), "supply": supply}
+    found = matched(town, data, 2 * supply, {"prices": pd.Series({"Rye": 8, "Ely": 7})})
+    assert_allclose(found.row["supply"], [[1, 3], [2, 4]])
+    assert_allclose(found.observed["prices"], [[2, 6], [4, 8]])
+    assert_allclose(found.weights["prices"][:, 0], [7, 8])
+    with pytest.raises(ValueError, match="different orders"):
+        matched(town, data, np.ones((2, 2)))
+    with pytest.raises(ValueError, match="no entry for market 'Rye'"):
+        matched(town, data, supply.rename({"Rye": "Hull"}))
+
+
+@pytest.mark.slow
+def test_an_optimisers_verdict_does_not_depend_on_its_start():
+    def scaled(params, _):
+        return jm.FisherMarket(jm.CobbDouglas([[1.0]]), jnp.exp(params.sum()))
+
+    def ended(start):  # Each step takes a fifth off the error, so the gradient always falls to 0.1% of its first size.
+        prices, descent = np.exp([[-0.01], [0.01]]), optax.sgd(0.1 / 201)
+        return jm.estimate(scaled, jnp.full(201, start / 201), np.ones(2), prices=prices, optimizer=descent, steps=31)
+
+    assert jax.jit(jax.vmap(lambda start: ended(start).converged))(jnp.array([0.0001, 0.1, 50])).tolist() == [1, 1, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_design_converges_only_near_the_optimum_wherever_it_starts(dtype):
+    def distance(eq):  # The prices are 1 / supply.
+        return ((eq.prices - jnp.array([1, 0.5], dtype)) ** 2).sum()
+
+    def run(supply):
+        market = jm.FisherMarket(jm.CobbDouglas(np.ones((1, 2), dtype)), 2, supply)
+        found = jm.design(distance, market, lambda m: m.supply, maximize=False)
+        return found.converged, found.market.supply
+
+    starts = np.concatenate([[[1, 2], [2, 1.5]], 10 ** np.random.default_rng(0).uniform(-4, 4, (100, 2))])
+    converged, supply = jax.jit(jax.vmap(run))(starts.astype(dtype))
+    assert converged[:2].all()
+    assert_allclose(supply[converged] / np.array([1, 2]), 1, rtol=0.03)

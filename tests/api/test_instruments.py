@@ -1,15 +1,18 @@
 """`solve_for`, against closed forms and the answers that GAMS gives to Markusen's models."""
 
 import json
+from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from cases import data
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmarket as jm
+from jaxmarket._api.pairing import in_order_of, paired, reordered
 
 
 def published(name):
@@ -41,6 +44,106 @@ def test_a_condition_holds_or_its_instrument_rests_on_a_bound(cap, lower, upper,
     found = capped(*map(float, (cap, lower, upper)))
     assert found.converged
     assert_allclose([found.instruments, found.equilibrium.prices[0]], [supply, 6 / supply], rtol=1e-9)
+
+
+def far_problems(dtype, count=600):
+    """Searches for the supply at which a CES buyer's relative price, supply ** -power, meets a target."""
+    rng = np.random.default_rng(0)
+    power, answer = rng.choice([0.2, 1, 2], count), 10 ** rng.uniform(-1, 1, count)
+    exists, lower = rng.random(count) < 0.75, rng.choice([0, -np.inf], count)
+    target = np.where(exists, answer**-power, -(10 ** rng.uniform(-6, 1, count)))
+    units, weight = 10 ** rng.uniform(-8, 8, (2, count))
+    weight *= rng.choice([1, -1], count)
+    start = answer * 10 ** rng.uniform(-4, 4, count) * units
+    problems = [np.asarray(x, dtype) for x in (start, target, power, units, weight, lower)]
+    return problems, np.where(exists, answer * units, np.nan)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_far_starts_in_any_units_reach_the_answer_or_say_that_there_is_none(dtype):
+    def search(start, target, power, units, weight, lower):
+        def build(x):
+            return jm.FisherMarket(jm.CES(np.ones((1, 2), dtype), 1 - power), supply=jnp.stack([x / units, 1]))
+
+        found = jm.solve_for(build, lambda eq, _: weight * (target - eq.prices[0] / eq.prices[1]), start, lower=lower)
+        return found.instruments, found.converged, found.steps
+
+    problems, answers = far_problems(dtype)
+    found, converged, steps = jax.jit(jax.vmap(search))(*problems)
+    assert found.dtype == dtype
+    assert_array_equal(converged, np.isfinite(answers))
+    assert_allclose(found[converged], answers[converged], rtol=1e-3 if dtype == np.float32 else 1e-8)
+    assert np.median(steps[converged]) <= 15
+
+
+AWKWARD = {  # A condition on the price p = 6 / (1 + x), and its root in x.
+    "a root at 0": (lambda p, x: 6 - p, 0),
+    "terms that vanish with the instrument": (lambda p, x: x * (1 + p), 0),
+    "a negative root": (lambda p, x: 600 - p, -0.99),
+    "a double root": (lambda p, x: (p - 2) ** 2, 2),
+    "a narrow ramp": (lambda p, x: jnp.clip(20 * (2 - p), -1, 2), 2),
+    "a steep rise that stops short of 0": (lambda p, x: 1.5 + jnp.tanh(3e3 * (2 - p)), np.nan),
+    "an infinite slope": (lambda p, x: 1 + jnp.sqrt(jnp.abs(p - 2)), np.nan),
+    "a jump": (lambda p, x: jnp.sign(2 - p) + (2 - p) + (p == 2), np.nan),
+    "a peak just short of 0": (lambda p, x: -1e-4 - (p - 2) ** 2, np.nan),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_awkward_conditions(dtype):
+    def search(kind, start):
+        def condition(eq, x):
+            return jax.lax.switch(kind, [each for each, _ in AWKWARD.values()], eq.prices[0], x)
+
+        found = jm.solve_for(
+            lambda x: jm.FisherMarket(jm.CobbDouglas(np.ones((1, 1), dtype)), 6, 1 + x), condition, start
+        )
+        return found.instruments, found.converged
+
+    starts = np.array([-0.999, 0, 1e-9, 0.7, 2.0001, 30, 1e6], dtype)
+    found, converged = jax.jit(jax.vmap(jax.vmap(search, (None, 0)), (0, None)))(np.arange(len(AWKWARD)), starts)
+    for (name, (_, root)), x, flags in zip(AWKWARD.items(), found, converged, strict=True):
+        assert_array_equal(flags, np.isfinite(root), name)
+        assert_allclose(x[flags], root, atol=1e-4 if dtype == np.float32 else 1e-8, err_msg=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_coupled_instruments_from_far_starts(dtype):
+    def search(start, upper):
+        def condition(eq, x):  # The price is budget / supply.
+            return {"supply": 2 - eq.prices[0], "budget": eq.revenue + x["supply"] - 9}
+
+        def build(x):
+            return jm.FisherMarket(jm.CobbDouglas(np.ones((1, 1), dtype)), x["budget"], x["supply"])
+
+        found = jm.solve_for(
+            build, condition, {"supply": start[0], "budget": start[1]}, lower=0, upper={"budget": upper}
+        )
+        return jnp.stack([found.instruments["supply"], found.instruments["budget"]]), found.converged
+
+    starts, upper = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, 2)), np.tile([np.inf, 4], 100)
+    found, converged = jax.jit(jax.vmap(search))(starts.astype(dtype), upper.astype(dtype))
+    assert converged.all()
+    assert_allclose(found, np.tile([[3, 6], [2, 4]], (100, 1)), rtol=1e-4)
+
+
+def test_conditions_and_bounds_are_paired_by_name_at_any_depth():
+    init = {"supply": {"tea": 1.0, "milk": 1.0}, "rate": 0.0}
+
+    def order(conditions):
+        return np.concatenate(paired(conditions, jax.tree.map(jnp.asarray, init), reordered(init))).tolist()
+
+    assert order(OrderedDict(supply=OrderedDict(tea=3, milk=2), rate=1)) == [1, 2, 3]
+    for unclear in ([3, 2, 1], {"rate": 1, "supply": [3, 2]}, {"rate": 1, "supply": {"tea": 3, "cream": 2}}):
+        with pytest.raises(ValueError, match="own keys"):
+            order(unclear)
+    start = pd.Series({"tea": 1.0, "milk": 1.0})
+    assert in_order_of({"x": start}, {"x": pd.Series({"milk": 2, "tea": 3})}, "lower")["x"].tolist() == [3, 2]
+    with pytest.raises(ValueError, match="lower is an array"):
+        in_order_of(init, np.zeros(3), "lower")
 
 
 def test_where_there_is_no_such_value():

@@ -89,3 +89,32 @@ def test_propagate_gives_the_distribution_of_a_result():
 def test_bad_input(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jm.bootstrap(jm.measures.revenue, jm.FisherMarket(jm.Linear(VALUES)), KEY, **options)
+
+
+@pytest.mark.slow
+def test_measures_count_a_trader_as_often_as_drawn():
+    def measures(eq):
+        soft, worst = (jm.measures.egalitarian_welfare(eq, softness) for softness in (0.5, 0))
+        envy = jm.measures.envy(eq, by_income=False).max()
+        return jnp.stack([soft, worst, envy, jm.measures.utilitarian_welfare(eq), jm.measures.nash_welfare(eq)])
+
+    values, budgets = VALUES.T[:5] + 0.1, np.arange(1.0, 6)
+    market = jm.FisherMarket(jm.CES(values, -1.0), budgets)
+    found, incomes = jm.bootstrap(lambda eq: (measures(eq), eq.incomes), market, KEY, over="traders", draws=4).draws
+    for own, counts in zip(found, np.rint(incomes / budgets).astype(int), strict=True):
+        repeated = jm.FisherMarket(jm.CES(values.repeat(counts, axis=0), -1.0), budgets.repeat(counts))
+        assert_allclose(own, measures(jm.solve(repeated)), rtol=1e-6)
+
+
+def test_draws_that_cannot_fit_are_refused(monkeypatch):
+    def build(budget):
+        return jm.FisherMarket(jm.CobbDouglas([[1.0]]), budget)
+
+    monkeypatch.setattr("jaxmarket._numerics.memory.device_memory", lambda: 1e9)
+    for draws, size in ((10**30, 1), (10**6, 1000)):
+        with pytest.raises(MemoryError, match="Lower `draws`"):
+            jm.bootstrap(lambda eq, size=size: jnp.tile(eq.prices, size), build(1), KEY, draws=draws)
+        with pytest.raises(MemoryError, match="Lower `draws`"):
+            jm.propagate(jm.measures.revenue, build, lambda _, size=size: jnp.ones(size), KEY, draws=draws)
+    with pytest.raises(ValueError, match="holds 3 draws already"):
+        jm.propagate(jm.measures.revenue, build, jnp.ones(3), draws=50)

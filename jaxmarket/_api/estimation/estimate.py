@@ -17,11 +17,14 @@ from ..._numerics.types import Data, Scalar
 from ..._solvers.base import Chooser
 from ..._solvers.smoothed import Smoothed
 from ..design import falling_adam
+from ..intervals import as_key
+from ..pairing import in_order_of
 from ..solve import ConvergenceError, ConvergenceWarning, raise_for_status
 from ..unknowns import Unknowns, Vector, with_float_leaves
 from .least_squares import levenberg_marquardt
-from .minibatches import slope_at, train
-from .problem import Problem, cases_of
+from .minibatches import reachable_gain, slope_at, train
+from .observations import cases_of
+from .problem import Problem
 from .result import Ending, Errors, Estimate
 
 if TYPE_CHECKING:
@@ -30,7 +33,9 @@ if TYPE_CHECKING:
 _FEW = 200  # Parameters. A Jacobian takes a derivative for each, and a gradient only one.
 _STEPS, _OPTIMISER_STEPS = 200, 1000
 _SMOOTHINGS, _SMOOTHED_STEPS = (0.1, 0.01, 0.001), 20
-_SETTLED = 0.01  # The part of its first size to which an optimiser must bring the gradient over all markets.
+# An optimiser has settled when a Gauss-Newton step could gain only this part of the loss; or, where the data have no
+# errors, this part of the observations' own variation.
+_SETTLED, _FITTED = 0.01, 1e-3
 
 
 def estimate(
@@ -63,7 +68,7 @@ def estimate(
         build: `build(params, row)` makes the market for one row of `data`.
         params: The starting values: any pytree, such as a dict of numbers or an Equinox network.
         data: A pytree whose arrays have a row for each market, or a DataFrame, or a list of markets.
-        prices: (markets, n). NaN is missing, and so is 0. A DataFrame is matched to the goods' names.
+        prices: (markets, n). NaN is missing, and so is 0. A DataFrame is matched to each market's own names.
         allocation: (markets, m, n). NaN is missing.
         weights: For the squared errors: one for each market or each observation; or a dict of those, with the keys
             "prices" and "allocation".
@@ -90,9 +95,12 @@ def estimate(
     unknowns = Unknowns(with_float_leaves(params, "params", example_of((data, prices, allocation))))
     if not unknowns.size:
         raise ValueError("params holds no numbers. Give a starting value for each parameter.")
+    if batch_size < 1 or (steps is not None and steps < 0):
+        raise ValueError(f"batch_size is {batch_size} and steps is {steps}. Give at least 1 and at least 0.")
+    lower, upper = in_order_of(params, lower, "lower"), in_order_of(params, upper, "upper")
     low, high = unknowns.spread(lower, -np.inf, "lower"), unknowns.spread(upper, np.inf, "upper")
     unknowns.check(low, high, "Parameter")
-    held = (unknowns.spread(fixed, 0, "fixed") != 0) | (low == high)
+    held = (unknowns.spread(in_order_of(params, fixed, "fixed"), 0, "fixed") != 0) | (low == high)
     observed = {"prices": prices, "allocation": allocation}
     cases, count = cases_of(build, unknowns.tree, data, observed, weights, own=residual is not None)
     start = jnp.where(low == high, low, unknowns.vector)
@@ -108,7 +116,7 @@ def estimate(
             _OPTIMISER_STEPS if steps is None else steps,
             solver or (Smoothed() if problem.has_kinks else None),
         )
-        key = jax.random.key(0) if key is None else key
+        key = as_key(0 if key is None else key)
         x = train(problem, optimizer or falling_adam(0.01, steps), rough, max(steps, 1), batch_size, key, progress)
         result = _fitted(problem, x, solver, _STEPS) if unknowns.size <= _FEW else _judged(problem, x, rough, steps)
     _report(result)
@@ -125,7 +133,7 @@ def _fitted(problem: Problem, start: Vector, solver: Chooser | None, limit: int)
         if solver is None and problem.has_kinks:
             x = jax.lax.scan(smoothly, x, jnp.array(_SMOOTHINGS, x.dtype))[0]
         end = levenberg_marquardt(problem, x, solver, limit)
-        fit, errors = end.fit, Errors.of(end.fit, free)
+        fit, errors = end.fit, Errors.of(end.fit, free, end.floor)
         blind = errors.unidentified(jnp.eye(x.size, dtype=x.dtype))
         stderr = jnp.where(free, jnp.where(blind, jnp.inf, jnp.sqrt(jnp.diag(errors.covariance))), 0)
         flat = free.any() & ((errors.blind**2).sum() > free.sum(dtype=x.dtype) - 0.5)  # Every direction is blind.
@@ -149,10 +157,16 @@ def _fitted(problem: Problem, start: Vector, solver: Chooser | None, limit: int)
 
 
 def _judged(problem: Problem, x: Vector, solver: Chooser | None, steps: int) -> Estimate:
-    """An optimiser's result, by the gradient over all the markets."""
-    first, last = (slope_at(problem, point, problem.cases, solver) for point in (problem.start, x))
-    before, after = jnp.linalg.norm(first.gradient), jnp.linalg.norm(last.gradient)
-    causes = [~last.usable, before == 0, (after <= _SETTLED * before) & (last.loss <= first.loss)]
+    """Judge an optimiser's result by what could still be gained over all the markets."""
+    last = slope_at(problem, x, problem.cases, solver)
+    yardstick = last.terms
+    if problem.residual is None:
+        weights, each = problem.cases.weights, last.compared.items()
+        variation = sum(jnp.nansum(weights.get(kind, 1) * (seen - jnp.nanmean(seen)) ** 2) for kind, (_, seen) in each)
+        yardstick = jnp.minimum(yardstick, variation)
+    enough = jnp.maximum(_SETTLED * last.loss, _FITTED * yardstick)
+    flat = (last.gradient == 0).all() & (x == problem.start).all()
+    causes = [~last.usable, flat, reachable_gain(problem, x, last, solver) <= enough]
     endings = [Ending.UNSOLVED, Ending.FLAT, Ending.CONVERGED]
     ending = jnp.select(causes, [each.value for each in endings], Ending.OUT_OF_STEPS.value).astype(jnp.int32)
     return Estimate(

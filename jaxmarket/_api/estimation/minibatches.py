@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._numerics.arrays import select
+from ..._numerics.arrays import divide, select
 from ..._numerics.chunks import in_chunks
 from ..._numerics.eager import is_plain
 from ..._numerics.types import Flag, Scalar
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import optax
 
 _REPORTS = 50  # How often the progress bar moves.
+_CONJUGATE_STEPS = 20  # Each costs about as much as one gradient over all the markets.
 
 
 class Training(NamedTuple):
@@ -36,6 +37,7 @@ class Slope(NamedTuple):
     gradient: Vector
     equilibrium: Any
     compared: Compared
+    terms: Scalar
 
     @property
     def usable(self) -> Flag:
@@ -50,9 +52,32 @@ def slope_at(problem: Problem, x: Vector, cases: Evidence, solver: Chooser | Non
         residuals, rest = in_chunks(lambda case: problem.fitted(x, case, solver, None), cases, problem.chunk_size)
         return (residuals**2).sum(), rest
 
-    (total, (eq, compared)), gradient = jax.value_and_grad(loss, has_aux=True)(x)
+    (total, (eq, compared, terms)), gradient = jax.value_and_grad(loss, has_aux=True)(x)
     held = (problem.fixed > 0) | ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
-    return Slope(total, jnp.where(held, 0, gradient), eq, compared)
+    return Slope(total, jnp.where(held, 0, gradient), eq, compared, terms.sum())
+
+
+@eqx.filter_jit
+def reachable_gain(problem: Problem, x: Vector, slope: Slope, solver: Chooser | None) -> Scalar:
+    """Find how much a Gauss-Newton step from `x` would take off the loss, by conjugate gradients and no Jacobian."""
+
+    def residuals(x: Vector) -> Array:
+        each = (problem.cases, slope.equilibrium)
+        return in_chunks(lambda own: problem.fitted(x, own[0], solver, own[1])[0], each, problem.chunk_size)
+
+    errors, forward = jax.linearize(residuals, x)
+    backward = jax.linear_transpose(forward, x)
+
+    def turn(_: Array, state: tuple[Array, Vector, Scalar]) -> tuple[Array, Vector, Scalar]:
+        left, direction, before = state
+        gradient = jnp.where(slope.gradient == 0, 0, backward(left)[0])
+        size = (gradient**2).sum()
+        direction = gradient + divide(size, before) * direction
+        change = forward(direction)
+        return left - divide((left * change).sum(), (change**2).sum()) * change, direction, size
+
+    left = jax.lax.fori_loop(0, _CONJUGATE_STEPS, turn, (errors, jnp.zeros_like(x), jnp.zeros((), x.dtype)))[0]
+    return (errors**2).sum() - (left**2).sum()
 
 
 @eqx.filter_jit

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._numerics.arrays import concrete, divide, dot
 from ..._numerics.closures import watched
-from ..._numerics.linalg.factors import Square, eigen
+from ..._numerics.linalg.factors import Square, triangle
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Count, Flag, Scalar
-from ..intervals import Interval, checked_level, summarised
+from ..intervals import Interval, _checked_draws, as_key, checked_level, summarised
 from ..unknowns import Unknowns, Vector
-from .least_squares import Fit, Spectrum
+from .least_squares import Fit, Spectrum, felt
 from .problem import Compared, counted, observed_markets
 
 if TYPE_CHECKING:
@@ -51,23 +51,28 @@ class Errors(NamedTuple):
     """The cluster-robust covariance of Liang and Zeger (1986), with each market as a cluster.
 
     Attributes:
-        covariance: In the directions that the data identify, and 0 in the others.
+        root: `root.T @ root` is the covariance in the directions that the data identify, and 0 in the others. The
+            product itself would round away the variance of a well-known sum of poorly known parameters.
         blind: Those others, as columns, in `units`. The remaining columns are 0.
     """
 
-    covariance: Square
+    root: Square
     blind: Square
     units: Vector
 
     @staticmethod
-    def of(fit: Fit, free: Bool[Array, " unknowns"]) -> "Errors":
-        spectrum, markets = Spectrum.of(fit, free), observed_markets(fit.compared).astype(fit.loss.dtype)
-        influence = dot(fit.scores, spectrum.inverse())
+    def of(fit: Fit, free: Bool[Array, " unknowns"], floor: Scalar) -> "Errors":
+        spectrum = Spectrum.of(fit, free & felt(fit), floor, fit.slopes)
+        influence, markets = spectrum.solved(fit.scores), observed_markets(fit.compared).astype(fit.loss.dtype)
         count, rank = (x.astype(fit.loss.dtype) for x in (counted(fit.compared), spectrum.seen.sum()))
         # Fitted residuals are too small by about this factor. One market shows no spread between markets.
         factor = divide(count - 1, count - rank, jnp.nan) * divide(markets, markets - 1, jnp.nan)
         blind = jnp.where(free[:, None] & ~spectrum.seen[None], spectrum.vectors, 0)
-        return Errors(factor * dot(influence.T, influence), blind, spectrum.units)
+        return Errors(jnp.sqrt(factor) * triangle(influence), blind, spectrum.units)
+
+    @property
+    def covariance(self) -> Square:
+        return dot(self.root.mT, self.root)
 
     def unidentified(self, gradients: Array) -> Bool[Array, " rows"]:
         """For functions of the parameters with these gradients as rows: whether a blind direction moves them."""
@@ -157,6 +162,8 @@ class Estimate(eqx.Module):
         """
         if self._errors is None:
             raise ValueError("With so many parameters there are no standard errors. Judge the fit on markets held out.")
+        if key is not None:
+            key, draws = as_key(key), _checked_draws(draws, Unknowns(self.params).vector)
         found = _interval(
             watched(function),
             Unknowns(self.params),
@@ -239,17 +246,15 @@ def _interval(
     gradients, center = jax.jacfwd(flat, has_aux=True)(x)
     blind, known = errors.unidentified(gradients), jnp.isfinite(gradients).all()
     if key is None:
-        error = jnp.sqrt(jnp.maximum((dot(gradients, errors.covariance) * gradients).sum(axis=1), 0))
+        error = jnp.linalg.norm(dot(gradients, errors.root.T), axis=1)
         reach = quantile * error
         found = Interval(
             center.vector, error, center.vector - reach, center.vector + reach, None, jnp.int32(0), known, level
         )
     else:
-        variances, vectors = eigen(errors.covariance * errors.units[:, None] * errors.units[None])
-        root = vectors * jnp.sqrt(jnp.maximum(variances, 0))[None] / errors.units[:, None]
         widening = quantile / NormalDist().inv_cdf((1 + level) / 2)  # To Student's quantile.
         drawn = jnp.clip(
-            x[None] + widening * dot(jax.random.normal(key, (draws, x.size), x.dtype), root.T),
+            x[None] + widening * dot(jax.random.normal(key, (draws, x.size), x.dtype), errors.root),
             *(b[None] for b in bounds),
         )
         found = summarised(

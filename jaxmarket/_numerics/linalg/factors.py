@@ -130,6 +130,17 @@ def solve(matrix: Square, right: Right, inverse: InverseLU | None = None) -> Rig
     return solution
 
 
+def triangle(matrix: Float[Array, "rows n"]) -> Square:
+    """Find the upper triangular R for which `R.T @ R` is `matrix.T @ matrix`, without forming that product."""
+    tall = jnp.pad(matrix, ((0, max(matrix.shape[1] - len(matrix), 0)), (0, 0)))
+    return _one_at_a_time(lambda a: jnp.linalg.qr(a, mode="r"), tall)
+
+
+def singular(matrix: Square) -> tuple[Square, Float[Array, " n"], Square]:
+    """Decompose a matrix as `left * values @ right`, with the values in falling order. Carries no derivative."""
+    return _one_at_a_time(lambda a: tuple(jnp.linalg.svd(a)), matrix)
+
+
 def eigen(matrix: Square) -> tuple[Float[Array, " n"], Square]:
     """A symmetric matrix's eigenvalues in rising order, and its eigenvectors as columns. Carries no derivative."""
     return _one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
