@@ -20,7 +20,7 @@ from .._solvers.base import Chooser
 from .constraints import Constraint, Positive
 from .equilibrium import Equilibrium
 from .solve import ConvergenceWarning, raise_for_status, solve, unsolved_like
-from .terms import term_sizes
+from .terms import sum_of_terms
 
 if TYPE_CHECKING:
     import optax
@@ -247,7 +247,9 @@ def _design(
         moves = [-x * scale for x, scale in zip(direction, scales, strict=True)]
         extent = worst(*(jnp.abs(move) / size for move, size in zip(moves, own, strict=True)))
         rate = sum(jnp.abs(slope * move / size).sum() for slope, move, size in zip(slopes, moves, own, strict=True))
-        length = jnp.where(number % 2 == 0, divide(_PROBE, extent), divide(_NEGLIGIBLE * best.terms, jnp.asarray(rate)))
+        # The parameters' own effects keep the second probe longer than their rounding.
+        terms = unit(best.terms + sum(jnp.abs(gradient * x).sum() for x, gradient, *_ in each))
+        length = jnp.where(number % 2 == 0, divide(_PROBE, extent), divide(_NEGLIGIBLE * terms, jnp.asarray(rate)))
         return [(length * move).astype(move.dtype) for move in moves]
 
     def step(state: _State, index: Array) -> tuple[_State, tuple[History, Flag]]:
@@ -257,7 +259,7 @@ def _design(
         each = zip(origin.parameters, move, initial, constraints, strict=True)
         parameters = [x + move if rule is None else rule.project(x + move, first) for x, move, first, rule in each]
         (loss, equilibrium), gradient = jax.value_and_grad(evaluate, has_aux=True)(parameters, origin.equilibrium)
-        trial = _Trial(parameters, equilibrium, loss, gradient, term_sizes(objective, equilibrium).astype(loss.dtype))
+        trial = _Trial(parameters, equilibrium, loss, gradient, sum_of_terms(objective, equilibrium).astype(loss.dtype))
         usable = equilibrium.converged.all() & (worst(*map(jnp.abs, (loss, *gradient))) < jnp.inf)
         applied = usable & (state.started | (index == 0)) & ~probing
 

@@ -31,3 +31,12 @@ def term_sizes(function: Callable[[Any], Float[Array, "*shape"]], inputs: Any) -
 
     responses = jnp.abs(jax.vmap(response)(jnp.arange(_PATTERNS)))
     return jax.lax.stop_gradient(jnp.where(jnp.isfinite(responses), responses, 0).max(axis=0))
+
+
+def sum_of_terms(function: Callable[[Any], Float[Array, ""]], inputs: Any) -> Float[Array, ""]:
+    """Add up the sizes of the terms of a single result, which takes one derivative in reverse mode."""
+    arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
+    arrays = jax.lax.stop_gradient(arrays)
+    slopes = jax.grad(lambda x: function(eqx.combine(x, rest)))(arrays)
+    terms = jax.tree.leaves(jax.tree.map(lambda x, slope: jnp.abs(x * slope), arrays, slopes))
+    return jax.lax.stop_gradient(jnp.stack([jnp.where(jnp.isfinite(x), x, 0).sum() for x in terms]).sum())

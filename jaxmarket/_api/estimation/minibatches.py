@@ -65,15 +65,16 @@ def reachable_gain(problem: Problem, x: Vector, slope: Slope, solver: Chooser | 
         each = (problem.cases, slope.equilibrium)
         return in_chunks(lambda own: problem.fitted(x, own[0], solver, own[1])[0], each, problem.chunk_size)
 
-    errors, forward = jax.linearize(residuals, x)
-    backward = jax.linear_transpose(forward, x)
+    # Both products come from reverse mode, which is all that a `build` with a `custom_vjp` has.
+    errors, backward = jax.vjp(residuals, x)
+    forward = jax.linear_transpose(backward, errors)
 
     def turn(_: Array, state: tuple[Array, Vector, Scalar]) -> tuple[Array, Vector, Scalar]:
         left, direction, before = state
         gradient = jnp.where(slope.gradient == 0, 0, backward(left)[0])
         size = (gradient**2).sum()
         direction = gradient + divide(size, before) * direction
-        change = forward(direction)
+        (change,) = forward((direction,))
         return left - divide((left * change).sum(), (change**2).sum()) * change, direction, size
 
     left = jax.lax.fori_loop(0, _CONJUGATE_STEPS, turn, (errors, jnp.zeros_like(x), jnp.zeros((), x.dtype)))[0]
