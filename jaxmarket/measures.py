@@ -138,7 +138,8 @@ def egalitarian_welfare(eq: Equilibrium, softness: float = 0.0) -> Scalar:
     funded = _funded(eq)
     if softness == 0:
         utilities = jnp.where(funded, _utilities(eq), jnp.inf)
-        return utilities.min() + jnp.where(jnp.isnan(utilities).any(), jnp.nan, 0)  # XLA's minimum may skip a NaN.
+        undefined = (jnp.isnan(utilities) | jnp.isnan(eq.incomes)).any()  # XLA's minimum may skip a NaN.
+        return utilities.min() + jnp.where(undefined, jnp.nan, 0)
     logs = _logs(eq)
     counts = jnp.where(funded, 1 if eq._copies is None else eq._copies, 0).astype(logs.dtype)
     return jnp.exp(-softness * jax.nn.logsumexp(-logs / softness, b=counts / counts.sum(), where=funded))

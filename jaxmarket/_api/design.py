@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 _PROBE = 0.01  # The step beyond the best point, relative to that point's own size, within which the slope must end.
 _NEGLIGIBLE = 1e-4  # Or within a step that could gain only this part of the objective's terms, as for an optimum at 0.
-_DIRECTIONS = 3  # Of the probes: the slope, the slope in relative changes, and the mean slope of the last steps.
+# The probes follow the slope, the mean slope of the last steps, and twice the slope in relative changes. The second
+# time leaves out the entries whose slopes turned, since an entry at its optimum would hide one far from its own.
+_DIRECTIONS = 4
 _LATE = 0.2  # The part of the steps that count as the last.
 
 
@@ -79,6 +81,7 @@ class _State(NamedTuple):
     move: Any
     started: Flag
     late: Any  # The sum of the last steps' slopes.
+    unturned: Any  # The entries whose gradients kept their sign in the first probe of relative changes.
 
 
 def design(
@@ -241,15 +244,17 @@ def _design(
         own = [unit(jnp.abs(x).mean()) for x in best.parameters]
         each = list(zip(best.parameters, best.gradient, own, initial, constraints, strict=True))
         slopes = [_feasible_slope(*parts) for parts in each]
-        relative = [slope * jnp.abs(x) / size for slope, x, size in zip(slopes, best.parameters, own, strict=True)]
-        direction = select(number // 2 == 0, slopes, select(number // 2 == 1, relative, state.late))
-        scales = select(number // 2 == 0, own, select(number // 2 == 1, [jnp.abs(x) for x in best.parameters], sizes))
+        relative, drifting = number // 2 >= 2, number // 2 == 1
+        entries = [jnp.abs(x) * kept for x, kept in zip(best.parameters, state.unturned, strict=True)]
+        scales = select(relative, entries, own)
+        direction = [slope * scale / size for slope, scale, size in zip(slopes, scales, own, strict=True)]
+        direction = select(drifting, [x * a / b for x, a, b in zip(state.late, sizes, own, strict=True)], direction)
         moves = [-x * scale for x, scale in zip(direction, scales, strict=True)]
-        extent = worst(*(jnp.abs(move) / size for move, size in zip(moves, own, strict=True)))
+        extent = worst(*map(jnp.abs, direction))
         rate = sum(jnp.abs(slope * move / size).sum() for slope, move, size in zip(slopes, moves, own, strict=True))
-        # The parameters' own effects keep the second probe longer than their rounding.
+        # The parameters' own effects keep a probe longer than their rounding.
         terms = unit(best.terms + sum(jnp.abs(gradient * x).sum() for x, gradient, *_ in each))
-        length = jnp.where(number % 2 == 0, divide(_PROBE, extent), divide(_NEGLIGIBLE * terms, jnp.asarray(rate)))
+        length = jnp.where(number % 2 == 1, divide(_PROBE, extent), divide(_NEGLIGIBLE * terms, jnp.asarray(rate)))
         return [(length * move).astype(move.dtype) for move in moves]
 
     def step(state: _State, index: Array) -> tuple[_State, tuple[History, Flag]]:
@@ -272,14 +277,19 @@ def _design(
         current, memory, move = select(applied, (trial, memory, move), halved)
 
         late = select(applied & (index >= int((1 - _LATE) * steps)), add(state.late, slopes), state.late)
+        same = [jnp.sign(a) == jnp.sign(b) for a, b in zip(gradient, best.gradient, strict=True)]
+        unturned = select(index == steps + 6, same, state.unturned)  # After the third direction's step of 1%.
         kept = structure.unflatten(parameters) if keep_parameters else None
         row = History(jnp.where(applied, sign * loss, jnp.nan), applied, kept)
-        return _State(current, best, memory, move, state.started | applied, late), (row, usable & _ends(best, trial))
+        return _State(current, best, memory, move, state.started | applied, late, unturned), (
+            row,
+            usable & _ends(best, trial),
+        )
 
     loss, blank = unsolved_like(lambda: evaluate(initial, None))
     zeros = [jnp.zeros_like(x) for x in initial]
     first = _Trial(initial, blank, loss, zeros, loss)
-    state = _State(first, first, optimizer.init(initial), zeros, jnp.bool_(False), zeros)
+    state = _State(first, first, optimizer.init(initial), zeros, jnp.bool_(False), zeros, [x == 0 for x in zeros])
     state, (history, ended) = jax.lax.scan(step, state, jnp.arange(steps + 1 + 2 * _DIRECTIONS))
     converged = state.started & ended[steps + 1 :].reshape(_DIRECTIONS, 2).any(axis=1).all()
     best, history = state.best, jax.tree.map(lambda x: x[: steps + 1], history)
