@@ -1,7 +1,8 @@
 """The names that `jaxmarket` offers."""
 
 from . import measures
-from ._api.batch import shard_traders, solve_batch
+from ._api.batch import solve_batch
+from ._api.certify import certify
 from ._api.constraints import Bounds, Constraint, FixedTotal, Positive
 from ._api.design import Design, History, design
 from ._api.dynamics import Found, Search, Trajectory, find_equilibria, price_dynamics
@@ -13,6 +14,7 @@ from ._api.intervals import Interval, bootstrap, propagate
 from ._api.kinks import Kinks, kinks
 from ._api.rounding import round_allocation
 from ._api.sensitivity import Sensitivities, sensitivities
+from ._api.sharding import shard_traders
 from ._api.solve import ConvergenceError, ConvergenceWarning, solve
 from ._api.stacking import Groups, stack
 from ._api.theory import ProgramCheck, QuahCheck, check_program, check_quah
@@ -33,11 +35,11 @@ from ._families.production.sectors import Sectors
 from ._families.recipes.utility import ResourceAllocation
 from ._families.utility import Utility
 from ._markets import ExchangeMarket, FisherMarket, Market, NashBargaining, ProductionEconomy, TradeEconomy
-from ._markets.certificate import Certificate, certify
+from ._markets.certificate import Certificate
 from ._markets.quotas import Quotas
 from ._markets.trade_conditions import TradeCertificate
-from ._numerics.cache import use_cache
 from ._numerics.tables import SparseMatrix
+from ._runtime.cache import use_cache
 from ._solvers.adjoints import Implicit, Unrolled
 from ._solvers.auto import Auto
 from ._solvers.base import Status

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from ._api.equilibrium import Equilibrium
 from ._api.stacking import Groups
+from ._markets.common import Need, require
 from ._model.abilities import Homogeneous
 from ._model.inputs import unlabelled
 from ._model.storage import Outcome
@@ -50,6 +51,7 @@ def _batched(padding: float = 0) -> Callable[[F], F]:
             own = tuple(_batch_axes(x) > 0 for x in args)
             if isinstance(eq, Groups):
                 return _in_groups(any_batch, eq, args, own, options)._merged(padding)
+            require(eq.market, measure.__name__, Need.BUNDLES, batch=None)
             if eq.prices.ndim > 1:
                 args = tuple(jnp.asarray(x) if isinstance(x, list) else x for x in args)
                 return _mapped(any_batch, unlabelled(eq), unlabelled(args), own, options)
@@ -245,4 +247,6 @@ def regret(eq: Equilibrium) -> PerTrader:
 
 def revenue(eq: Equilibrium) -> Scalar:
     """The total that is paid."""
+    for batch in eq.batches if isinstance(eq, Groups) else [eq]:
+        require(batch.market, "revenue", Need.BUNDLES, batch=None)
     return eq.revenue

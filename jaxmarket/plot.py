@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ._api.equilibrium import Equilibrium
 from ._api.estimation.result import Estimate
-from ._api.summary import shortened
+from ._api.summary import axes_or_new, shortened
 from ._api.trade import TradeEquilibrium
 
 __all__ = ["allocation", "convergence", "edgeworth_box", "fit", "network_map", "prices", "regional_changes"]
@@ -23,14 +23,6 @@ _MOST_NAMES = 60
 _MOST_ROWS = 1000
 _LONGEST_NAME = 28
 _ACROSS = 64  # Characters that fit side by side below a plot of the usual size.
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1]
 
 
 @functools.cache
@@ -83,7 +75,7 @@ def _name_ticks(axis: Any, names: Sequence[Hashable], most: int = _MOST_NAMES) -
 def prices(eq: Equilibrium, ax: Axes | None = None) -> Axes:
     """A bar for each good's price."""
     eq._require_single()
-    ax, heights = _axes(ax), np.asarray(eq.prices)
+    ax, heights = axes_or_new(ax), np.asarray(eq.prices)
     if heights.size > _MOST_ROWS:
         ax.stairs(heights, np.arange(heights.size + 1) - 0.5, fill=True)
     else:
@@ -98,7 +90,7 @@ def convergence(eq: Equilibrium, ax: Axes | None = None, *, label: str | None = 
     eq._require_single()
     if eq.trace is None:
         raise ValueError("This equilibrium has no trace. Solve with `trace=True`.")
-    ax, used, floor = _axes(ax), np.asarray(eq.trace.steps) > 0, np.finfo(eq.prices.dtype).eps
+    ax, used, floor = axes_or_new(ax), np.asarray(eq.trace.steps) > 0, np.finfo(eq.prices.dtype).eps
     errors = np.maximum(np.asarray(eq.trace.residuals)[used], floor)
     (line,) = ax.semilogy(np.asarray(eq.trace.steps)[used], errors, label=label)
     ax.plot(int(eq.steps), max(float(eq.certificate.residual), floor), "o", color=line.get_color())
@@ -110,7 +102,7 @@ def convergence(eq: Equilibrium, ax: Axes | None = None, *, label: str | None = 
 def allocation(eq: Equilibrium, ax: Axes | None = None) -> Axes:
     """A heat map of how each trader divides their spending. Many traders are sorted by the good they spend most on."""
     eq._require_single()
-    ax, names = _axes(ax), eq.market.trader_names
+    ax, names = axes_or_new(ax), eq.market.trader_names
     spending = np.asarray(eq.allocation * eq.prices)
     shares = spending / np.maximum(spending.sum(axis=1, keepdims=True), np.finfo(spending.dtype).tiny)
     many = len(names) > _MOST_NAMES
@@ -126,28 +118,12 @@ def allocation(eq: Equilibrium, ax: Axes | None = None) -> Axes:
 
 def fit(estimate: Estimate, ax: Axes | None = None) -> Axes:
     """Fitted against observed prices and budget shares; or with a residual of your own, its values by market."""
-    ax, compared = _axes(ax), jax.tree.map(np.asarray, estimate._compared)
-    if "residual" in compared:
-        errors = compared["residual"][0]
-        ax.scatter(np.indices(errors.shape)[0], errors, s=8, alpha=0.6, linewidths=0)
-        ax.axhline(0, color="grey", linewidth=0.8)
-        ax.set(xlabel="market", ylabel="residual")
-        return ax
-    names = {"prices": "log price", "allocation": "budget share"}
-    for kind, (model, seen) in compared.items():
-        ax.scatter(seen.ravel(), model.ravel(), s=8, alpha=0.6, linewidths=0, label=names[kind])
-    middle = float(np.nanmean(next(iter(compared.values()))[1]))
-    ax.axline((middle, middle), slope=1, color="grey", linewidth=0.8)
-    what = names[next(iter(compared))] if len(compared) == 1 else "value"
-    ax.set(xlabel=f"observed {what}", ylabel=f"fitted {what}")
-    if len(compared) > 1:
-        ax.legend()
-    return ax
+    return estimate.plot(ax)
 
 
 def regional_changes(eq: TradeEquilibrium, before: TradeEquilibrium, ax: Axes | None = None) -> Axes:
     """The change in each region's real wage and real income from `before`, with the largest gain at the top."""
-    ax, table = _axes(ax), eq.regions_table(before).sort_values("real_income_percent")
+    ax, table = axes_or_new(ax), eq.regions_table(before).sort_values("real_income_percent")
     places = np.arange(len(table))
     for offset, column in ((0.2, "real_income"), (-0.2, "real_wage")):
         ax.barh(places + offset, table[f"{column}_percent"], 0.4, label=column.replace("_", " "))
@@ -164,7 +140,12 @@ def edgeworth_box(eq: Equilibrium, ax: Axes | None = None) -> Axes:
     market = eq.market
     if market.shape != (2, 2):
         raise ValueError(f"An Edgeworth box needs two traders and two goods, and this market has shape {market.shape}.")
-    ax, supply, point, cost = _axes(ax), np.asarray(market.supply), np.asarray(eq.allocation), np.asarray(eq.prices)
+    ax, supply, point, cost = (
+        axes_or_new(ax),
+        np.asarray(market.supply),
+        np.asarray(eq.allocation),
+        np.asarray(eq.prices),
+    )
     first = np.stack(np.meshgrid(*(np.linspace(1e-3, 1 - 1e-3, 150) * total for total in supply)), axis=-1)
     splits = np.stack([first, supply - first], axis=2).astype(supply.dtype)
     values, reached = np.asarray(jax.vmap(jax.vmap(market.utility.value))(splits)), market.utility.value(point)
@@ -213,7 +194,7 @@ def network_map(
     parts = getattr(eq.market.utility, "parts", [eq.market.utility])
     if (network := next((part.network for part in parts if hasattr(part, "network")), None)) is None:
         raise ValueError("A map needs a market of Flow or SteinerTree traders.")
-    ax, names, ends = _axes(ax), network.node_names, np.column_stack([network.tails, network.heads])
+    ax, names, ends = axes_or_new(ax), network.node_names, np.column_stack([network.tails, network.heads])
     places = _layout(ends, len(names)) if positions is None else _places(positions, names)
     segments, loads, open_links = places[ends], np.asarray(eq.loads), np.asarray(eq.market.supply) > 0
     along = segments[:, 1] - segments[:, 0]

@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket._solvers import driver
+from jaxmarket._runtime import workload
 
 
 def longest_axis_exchanged(compiled):
@@ -99,7 +99,7 @@ def own_mesh():
     def slopes(prices):
         return jax.jit(jax.value_and_grad(lambda *inputs: (prices(*inputs) ** 2).sum(), (0, 1)))
 
-    driver.CPU_CHUNK_BYTES = 1  # So that even these few markets are searched in chunks.
+    workload.CPU_CHUNK_BYTES = 1  # So that even these few markets are searched in chunks.
     expected = slopes(closed_form)(weights, budgets)
     forward = jax.jvp(closed_form, (weights, budgets), (weights**2, budgets**2))
     with jax.set_mesh(jax.make_mesh((4,), ("markets",))):

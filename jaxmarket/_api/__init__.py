@@ -1,1 +1,3 @@
-"""`solve`, its result, and what is built on it."""
+"""The calls that solve markets, and their results."""
+
+from . import trade  # noqa: F401 (It registers how a `TradeEconomy` is solved and certified.)

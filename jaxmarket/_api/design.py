@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._markets import Market
+from .._markets.common import require
 from .._model.inputs import by_name
 from .._numerics.arrays import add, concrete, default_tolerance, divide, epsilon, select, unit, worst
-from .._numerics.closures import watched
+from .._numerics.jaxpr.fingerprints import Call, traced_afresh
 from .._numerics.types import Flag, Scalar
 from .._solvers.base import Chooser
 from .constraints import Constraint, Positive
@@ -121,6 +122,7 @@ def design(
         >>> best.market.budgets.round(1).tolist()
         [2.0, 2.0]
     """
+    require(market, "design")
     chosen = over(market)
     count = len(chosen) if isinstance(chosen, tuple) else 1
     constraints = constraint if isinstance(constraint, tuple) else (constraint,) * count
@@ -134,18 +136,21 @@ def design(
         raise ValueError(f"steps is {steps!r}. Give a whole number of at least 0.")
     constraints = jax.tree.map(lambda bound: _by_names(bound, market), constraints)
     optimizer = optimizer or falling_adam(0.05, steps)
-    result = _design(
-        watched(objective),
-        market,
-        over,
-        constraints,
-        optimizer,
-        steps,
-        maximize,
-        solver,
-        watched(scenarios),
-        keep_parameters,
-    )
+
+    def one_step(market: Market, constraints: tuple[Constraint | None, ...], solver: Chooser | None) -> Any:
+        arrays = jax.tree.leaves(over(market))
+        equilibrium = (
+            solve(market, solver)
+            if scenarios is None
+            else jax.vmap(lambda each: solve(each, solver))(scenarios(market))
+        )
+        projected = [rule and rule.project(x, x) for x, rule in zip(arrays, constraints, strict=False)]
+        return objective(equilibrium), arrays, projected, first_update(optimizer, arrays)
+
+    with traced_afresh(Call(one_step, market, constraints, solver)):
+        result = _design(
+            objective, market, over, constraints, optimizer, steps, maximize, solver, scenarios, keep_parameters
+        )
     if (applied := concrete(result.history.applied)) is not None and not applied[0]:
         if any(jnp.isnan(x).any() for x in jax.tree.leaves(over(result.market))):
             raise ValueError(
@@ -169,7 +174,7 @@ def _by_names(bound: Any, market: Any) -> Any:
     """Put a constraint's Series or DataFrame in the order of the market's traders and goods."""
     if not hasattr(bound, "iloc"):
         return bound
-    labels = market.utility._labels if isinstance(market, Market) else market._labels
+    labels = market._names
     if bound.ndim == 2:
         bound = by_name(by_name(bound, labels.traders, "A bound", "trader").T, labels.goods, "A bound", "good").T
     elif labels.traders and set(bound.index) & set(labels.traders) and set(bound.index) != set(labels.goods or ()):
@@ -186,6 +191,11 @@ def falling_adam(rate: float, steps: int) -> "optax.GradientTransformation":
     import optax  # Here, since it is slow to load.
 
     return optax.adam(optax.cosine_decay_schedule(rate, max(steps, 1)))
+
+
+def first_update(optimizer: "optax.GradientTransformation", parameters: Any) -> Any:
+    """Take one step of an optimiser, whose trace shows whatever its schedules read."""
+    return optimizer.update(parameters, optimizer.init(parameters), parameters)
 
 
 def _feasible_slope(x: Array, gradient: Array, size: Scalar, initial: Array, constraint: Constraint | None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._markets import Market, ProductionEconomy
-from .._markets.certificate import is_invalid, raise_fault
+from .._markets.common import Need, require
 from .._model.abilities import HasFeasibleSet
 from .._model.inputs import unlabelled
 from .._numerics.arrays import concrete, default_tolerance, divide, dot, epsilon
@@ -84,10 +84,10 @@ def price_dynamics(
         samples: How many times after 0 to report.
         substeps: The least number of integration steps between two of those.
     """
-    market._refuse_quotas("price_dynamics")
+    require(market, "price_dynamics", Need.DEMAND)
     start = 1 / market._clearing.units().goods if init is None else market._as_prices(init, "init")
-    if concrete(is_invalid(market)):
-        raise_fault(market)
+    if concrete(market._is_invalid):
+        market._raise_fault()
     if concrete(~jnp.all((start > 0) & (market.supply > 0))):
         raise ValueError(
             "The process needs a positive starting price and supply for every good. Give them, or remove the good."
@@ -182,8 +182,8 @@ def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: in
         >>> [each.stability for each in jm.find_equilibria(economy)]
         ['stable', 'unstable', 'stable']
     """
-    market._refuse_quotas("find_equilibria")
-    raise_fault(market)
+    require(market, "find_equilibria", Need.STARTING_PRICES)
+    market._raise_fault()
     supply = np.asarray(market._clearing.units().goods)
     spread = np.geomspace(0.1, 3, starts)[:, None] * np.random.default_rng(seed).normal(size=(starts, supply.size))
     with traced_afresh(market, (solver or Auto())._user_call(market)):

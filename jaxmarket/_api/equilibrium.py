@@ -1,10 +1,9 @@
 """The result of a solve."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +13,30 @@ from .._markets.certificate import Certificate
 from .._markets.rationed import Rationed
 from .._model.abilities import KeepsMoney, Oracle, Routed
 from .._model.charged_block import Charges, apart, together
-from .._model.inputs import position, unlabelled
-from .._model.kkt import PrimalDualSolution
-from .._model.storage import SparseStorage, used_recipes
-from .._numerics.arrays import concrete, default_tolerance, divide
+from .._model.inputs import position
+from .._model.kkt import ActiveSet, PrimalDualSolution
+from .._model.storage import Outcome, SparseStorage, used_recipes
+from .._numerics.arrays import concrete, default_tolerance, divide, tree_stop_gradient
 from .._numerics.groups import joined
-from .._numerics.jaxpr.fingerprints import jit_afresh
+from .._numerics.jaxpr.fingerprints import traced_afresh
 from .._numerics.tables import SparseMatrix
 from .._numerics.types import Allocation, Count, Flag, PerGood, PerTrader, Plan, TraderMask
+from .._runtime.meshes import untyped
+from .._solvers.adjoints import attached
+from .._solvers.auto import Auto
+from .._solvers.base import Chooser
+from .._solvers.degeneracy import Degeneracy, degeneracy
+from .._solvers.driver import Answer, Certified, Result
+from .._solvers.implicit import exact_solution
 from .._solvers.trace import Trace
 from . import summary as _summary
-from .members import batch_length, member
+from .members import EquilibriumBase
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Equilibrium(eqx.Module):
+class Equilibrium(EquilibriumBase):
     """Prices and bundles, with the evidence for them. A pytree: after `vmap` every field has a leading batch axis.
 
     A batch has a length, and `batch[k]` is one market's equilibrium, with that market's own size and names.
@@ -63,29 +69,39 @@ class Equilibrium(eqx.Module):
     _plan: Plan
     _solution: PrimalDualSolution | None
     price_error: PerGood
-    _quotas: tuple[PerGood, PerGood, PerGood] | None = None  # The ends of `prices`, `demand` and `price_error`.
+    _quotas: tuple[PerGood, ...] | None = None  # The ends of `prices`, `demand` and `price_error`.
     _copies: PerTrader | None = None  # In a resampled market, how many traders each stands for.
 
-    def __len__(self) -> int:
-        return batch_length(self.converged)
+    @staticmethod
+    def _of(result: Result, market: Market) -> "Equilibrium":
+        """Present the solvers' result for `market._lowered()` as the equilibrium of the user's own market."""
+        ((prices, plan, outcome), certificate, solution, error, _, converged), status, steps, trace = result
+        goods, per_good, of_quotas = market.shape[1], (prices, outcome.demand, error), None
+        if prices.shape[-1] > goods:
+            of_quotas = tuple(x[..., goods:] for x in per_good)
+            per_good = tuple(x[..., :goods] for x in per_good)
+        (prices, demand, error), ending = per_good, (converged, status, steps, certificate, trace)
+        return Equilibrium(
+            prices, outcome.utilities, demand, outcome.spending, *ending, market, plan, solution, error, of_quotas
+        )
 
-    def __bool__(self) -> bool:
-        return True
+    def _as_solution_of(self, market: Market, solver: Chooser | None) -> "Equilibrium":
+        eq, market = tree_stop_gradient(self._posed()), market._masked()
+        answer = Answer(eq.prices, eq._plan, Outcome(eq.demand, eq.spending, eq.utilities))
+        best = Certified(answer, eq.certificate, eq._solution, eq.price_error, eq.converged, eq.converged)
+        with traced_afresh(market):
+            methods = (solver or Auto())._choose(lowered := market._lowered())
+            result = untyped(attached, lowered, methods, None, Result(best, eq.status, eq.steps, eq.trace))
+        return Equilibrium._of(result, market)
 
-    def __getitem__(self, index: int | slice) -> "Equilibrium":
-        return member(self, index)
+    def _raise_fault(self) -> None:
+        self.market._raise_fault((self._posed().prices, self._plan))
 
-    def __iter__(self) -> Iterator["Equilibrium"]:
-        return (self[k] for k in range(len(self)))
-
-    def _for_users(self, market: Market) -> "Equilibrium":
-        """From the equilibrium of `market._posed()`."""
-        if not isinstance(self.market, Rationed):
-            return self
-        goods, whole = market.shape[1], (self.prices, self.demand, self.price_error)
-        prices, demand, error = (x[..., :goods] for x in whole)
-        ends: Any = tuple(x[..., goods:] for x in whole)
-        return dataclasses.replace(self, prices=prices, demand=demand, price_error=error, market=market, _quotas=ends)
+    def _degeneracy(self) -> tuple[Degeneracy, Flag]:
+        eq = self
+        if (rough := concrete(eq.converged & ~_is_exact(eq))) is not None and rough.any():
+            eq = dataclasses.replace(eq, _solution=None)  # Outside `jit`, the solver is compiled only if it is needed.
+        return eq._each(_degeneracy)
 
     def _posed(self) -> "Equilibrium":
         """The equilibrium of `market._posed()`."""
@@ -95,10 +111,6 @@ class Equilibrium(eqx.Module):
         prices, demand, error = (jnp.concatenate(parts, axis=-1) for parts in each)
         posed = self.market._posed()
         return dataclasses.replace(self, prices=prices, demand=demand, price_error=error, market=posed, _quotas=None)
-
-    def _each(self, function: Callable[["Equilibrium"], Any]) -> Any:
-        """Apply a function of one equilibrium across any batch axes."""
-        return _mapped(function, unlabelled(self))
 
     @property
     def allocation(self) -> Allocation:
@@ -206,10 +218,6 @@ class Equilibrium(eqx.Module):
         """Whether some traders keep money, and so have pacing multipliers."""
         return self.market._traders.any_has(KeepsMoney)
 
-    def _require_single(self) -> None:
-        if self.prices.ndim != 1:
-            raise ValueError("This is a batch of equilibria. Pick one first, with `batch[k]`.")
-
     def _frame(self, columns: dict[str, Any], names: Any, axis: str) -> "pd.DataFrame":
         import pandas as pd
 
@@ -263,11 +271,17 @@ class Equilibrium(eqx.Module):
         return _summary.as_html(self) if self._is_concrete() else None
 
 
-@jit_afresh
-def _mapped(function: Callable[[Equilibrium], Any], equilibrium: Equilibrium) -> Any:
-    for _ in range(jnp.ndim(equilibrium.prices) - 1):
-        function = jax.vmap(function)
-    return function(equilibrium)
+def _is_exact(eq: Equilibrium) -> Flag:
+    """Say whether the solver went on to the default tolerance. Short of it, the active set may be the wrong one."""
+    if eq._solution is None or not isinstance(eq._solution.complementarity, ActiveSet):
+        return jnp.bool_(True)
+    return eq.certificate.residual <= default_tolerance(eq.prices)
+
+
+def _degeneracy(eq: Equilibrium) -> tuple[Degeneracy, Flag]:
+    eq = eq._posed()
+    solution, known = exact_solution(eq.market, eq._solution, eq.converged & _is_exact(eq), eq.prices)
+    return degeneracy(eq.market, solution), known
 
 
 def _allocation(eq: Equilibrium) -> Allocation:

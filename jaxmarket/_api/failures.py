@@ -1,5 +1,7 @@
 """Why a solve failed, and what would help, worked out from its best answer."""
 
+import functools
+
 import numpy as np
 
 from .. import measures
@@ -14,7 +16,9 @@ from .equilibrium import Equilibrium
 _USE_FLOAT64 = 'Use float64, with `jax.config.update("jax_enable_x64", True)`.'
 
 
+@functools.singledispatch
 def failure_message(eq: Equilibrium) -> str:
+    """Say why a solve failed, and what would help."""
     if eq.status == Status.NEEDS_RESCUE:
         return "This market needs a part of the solver that was left out. Leave `rescue` at True."
     if eq.status == Status.INACCURATE:

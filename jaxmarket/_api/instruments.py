@@ -15,15 +15,15 @@ from jaxtyping import Array, Bool
 
 from .._model.inputs import as_floats
 from .._numerics.arrays import concrete, tangent_of, tree_stop_gradient, unit, worst
-from .._numerics.closures import watched
 from .._numerics.derivatives import Closed, SquareSystem, implicit_root, only_if, without_derivatives
+from .._numerics.jaxpr.fingerprints import Call, traced_afresh
 from .._numerics.linalg import factors
 from .._numerics.linalg.factors import Square
 from .._numerics.types import Count, Flag, Scalar
 from .._solvers.base import Chooser, Status
 from .pairing import Path, in_order_of, paired, reordered
 from .root_search import Setting, find_root
-from .solve import ConvergenceError, as_solution_of, raise_for_status, solve
+from .solve import ConvergenceError, raise_for_status, solve
 from .terms import term_sizes
 from .unknowns import Unknowns, Vector, with_float_leaves
 
@@ -99,7 +99,7 @@ def _solve_for(
     residual = jnp.where(best.usable, worst(jnp.abs(best.violations(lowest, highest))), jnp.inf)
 
     def equilibrium(x: Vector) -> Any:
-        return as_solution_of(best.equilibrium, build(unknowns(x)), solver)
+        return best.equilibrium._as_solution_of(build(unknowns(x)), solver)
 
     conditions = Closed.of(lambda x: values_of(equilibrium(x), x), best.x)
     bounds = jnp.where(best.values > 0, lower, upper)
@@ -158,7 +158,13 @@ def solve_for(
     lower = unknowns.spread(in_order_of(init, lower, "lower"), -np.inf, "lower")
     upper = unknowns.spread(in_order_of(init, upper, "upper"), np.inf, "upper")
     unknowns.check(lower, upper, "Instrument")
-    result = _solve_for(watched(build), watched(condition), unknowns, lower, upper, solver, max_steps, keys)
+
+    def one_trial(instruments: Any, solver: Chooser | None) -> Any:
+        eq = solve(build(instruments), solver)
+        return eq.market, condition(eq, instruments)
+
+    with traced_afresh(Call(one_trial, unknowns.tree, solver)):
+        result = _solve_for(build, condition, unknowns, lower, upper, solver, max_steps, keys)
     if concrete(~result.converged):
         known = tree_stop_gradient(result)
         if known.steps == 1:

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._markets import Market
+from .._markets.common import Need, require
 from .._model.inputs import Labels
 from .._numerics.arrays import concrete
-from .._numerics.chunks import in_chunks
-from .._numerics.closures import watched
+from .._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from .._numerics.memory import require_memory
 from .._numerics.types import Count, Flag
 from .._solvers.base import Chooser
-from .batch import chunk_size_for
+from .batch import map_solves
 from .resampling import copies_of, resampled
 from .rows import as_rows
 from .solve import ConvergenceWarning, solve
@@ -153,7 +153,7 @@ def _bootstrap(
 
     # The sample itself is the first draw, so it needs no program of its own.
     batch = jax.random.split(key, draws + 1), jnp.arange(draws + 1) == 0
-    found, solved = in_chunks(one, batch, chunk_size_for(markets[0]))
+    found, solved = map_solves(one, batch, markets[0])
     estimate, drawn = (jax.tree.map(lambda x, rows=rows: x[rows], found) for rows in (0, slice(1, None)))
     return summarised(estimate, drawn, solved[0], level), solved[0]
 
@@ -194,8 +194,8 @@ def bootstrap(
         (12, 4)
     """
     markets = (market,) if treated is None else (market, treated)
-    if not all(isinstance(each, Market) and each.supply.ndim == 1 for each in markets):
-        raise ValueError("bootstrap takes one market, and perhaps one that is `treated`. For a batch, use `jax.vmap`.")
+    for each in markets:
+        require(each, "bootstrap", Need.SAMPLE)
     if markets[0].shape != markets[-1].shape:
         raise ValueError(
             f"The treated market has shape {markets[-1].shape}, and the other {market.shape}. Make them alike."
@@ -204,9 +204,9 @@ def bootstrap(
     if over not in ("goods", "traders"):
         raise ValueError(f'over is {over!r}. Give "goods" or "traders".')
     key = as_key(key)
-    found, solved = _bootstrap(
-        watched(statistic), markets, key, over, _checked_draws(draws), checked_level(level), solver
-    )
+    draws, level = _checked_draws(draws), checked_level(level)
+    with traced_afresh(*(Call(lambda each, solver: statistic(solve(each, solver)), each, solver) for each in markets)):
+        found, solved = _bootstrap(statistic, markets, key, over, draws, level, solver)
     if concrete(~solved):
         for each in markets:
             solve(each, solver)  # It says what is wrong.
@@ -219,8 +219,8 @@ def _propagate(
     statistic: Callable[[Any], Any], build: Callable[[Any], Any], drawn: Any, level: float, solver: Chooser | None
 ) -> Interval:
     market = build(jax.tree.map(lambda x: x[0], drawn))
-    size = chunk_size_for(market) if isinstance(market, Market) else 1
-    found = in_chunks(lambda params: _if_solved(statistic, solve(build(params), solver)), drawn, size)
+    require(market, "propagate")
+    found = map_solves(lambda params: _if_solved(statistic, solve(build(params), solver)), drawn, market)
     return summarised(None, found, jnp.bool_(True), level)
 
 
@@ -263,7 +263,12 @@ def propagate(
         raise ValueError("Give each array of `sample` the same number of draws on its first axis, and at least 2.")
     if draws not in (_DRAWS, min(counts)[0]):
         raise ValueError(f"draws is {draws!r}, but `sample` holds {min(counts)[0]:,} draws already. Leave `draws` out.")
-    found = _propagate(watched(statistic), watched(build), drawn, checked_level(level), solver)
+
+    def one_draw(params: Any, solver: Chooser | None) -> Any:
+        return statistic(solve(build(params), solver))
+
+    with traced_afresh(Call(one_draw, shapes_of(drawn, 1), solver)):
+        found = _propagate(statistic, build, drawn, checked_level(level), solver)
     if concrete(found.failed == min(counts)[0]):
         solve(build(jax.tree.map(lambda x: x[0], drawn)), solver)  # It says what is wrong.
     found._warn()

@@ -1,9 +1,7 @@
 """Telling a user that they stand at a kink, or at one equilibrium among several."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,15 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._markets import ProductionEconomy
-from .._model.inputs import Labels, unlabelled
-from .._model.kkt import ActiveSet
-from .._numerics.arrays import concrete, default_tolerance, tree_stop_gradient
-from .._numerics.meshes import untyped
+from .._model.inputs import Labels
+from .._numerics.arrays import concrete, tree_stop_gradient
 from .._numerics.types import Flag, GoodMask, TraderMask
-from .._solvers.degeneracy import degeneracy
-from .._solvers.implicit import exact_solution
-from .equilibrium import Equilibrium
+from .members import EquilibriumBase
 
 _NAMES_SHOWN = 6
 
@@ -38,6 +31,8 @@ class Kinks(eqx.Module):
         nonunique_utilities: Likewise, for each trader.
         nonunique_bundles: Likewise, for each trader.
         nonunique_levels: Likewise, for each producer. None without producers.
+        quotas: Those that a small change can make bind or cease to. None without quotas.
+        nonunique_quota_prices: The quotas whose prices differ among equilibria next to this one. None without quotas.
     """
 
     known: Flag
@@ -52,11 +47,15 @@ class Kinks(eqx.Module):
     nonunique_levels: Bool[Array, " producers"] | None
     _labels: Labels = Labels()
     _producer_labels: Labels = Labels()
+    quotas: Bool[Array, " quotas"] | None = eqx.field(default=None, kw_only=True)
+    nonunique_quota_prices: Bool[Array, " quotas"] | None = eqx.field(default=None, kw_only=True)
+    _quota_labels: Labels = eqx.field(default=Labels(), kw_only=True)
 
     @property
     def unique(self) -> Flag:
         """Whether no other equilibrium lies next to this one. There may still be distant ones."""
         masks = (self.nonunique_prices, self.nonunique_utilities, self.nonunique_bundles, self.nonunique_levels)
+        masks += (self.nonunique_quota_prices,)
         return ~functools.reduce(jnp.logical_or, (mask.any(axis=-1) for mask in masks if mask is not None))
 
     def _lines(self) -> Iterator[str]:
@@ -66,8 +65,10 @@ class Kinks(eqx.Module):
         yield from _listed("Traders whose budget or limits only just bind", self.limits, trader)
         yield from _listed("Goods whose price may reach or leave its floor", self.prices, good)
         yield from _listed("Producers that may start or stop", self.levels, producer)
+        yield from _listed("Quotas that only just bind", self.quotas, self._quota_labels.trader)
         yield "The equilibrium is locally unique." if self.unique else "The equilibrium is not unique."
         yield from _listed("Goods with other prices", self.nonunique_prices, good)
+        yield from _listed("Quotas with other prices", self.nonunique_quota_prices, self._quota_labels.trader)
         yield from _listed("Traders with other utilities", self.nonunique_utilities, trader)
         yield from _listed("Traders with other bundles", self.nonunique_bundles, trader)
         yield from _listed("Producers with other levels", self.nonunique_levels, producer)
@@ -92,14 +93,14 @@ def _listed(heading: str, mask: Bool[Array, "..."] | None, name: Callable[..., s
         yield f"  {heading}: {names}" + f" and {more:,} more" * (more > 0)
 
 
-def kinks(eq: Equilibrium) -> Kinks:
+def kinks(eq: EquilibriumBase) -> Kinks:
     """What is on the point of changing at an equilibrium, and what is not unique. Works under `jit` and `vmap`.
 
     It takes nine factorisations of the equilibrium conditions. After an inexact solver, such as `Tatonnement`, it
     first finds the exact equilibrium.
 
     Args:
-        eq: An equilibrium, or a batch of them.
+        eq: An equilibrium, or a batch of them. For a `TradeEconomy`, regions count as traders and sectors as goods.
 
     Examples:
         >>> values = jm.Linear([[2, 1], [1, 1]]).named(["Ann", "Bo"], ["tea", "milk"])
@@ -108,24 +109,24 @@ def kinks(eq: Equilibrium) -> Kinks:
           Purchases that may begin or end: good 'tea' by trader 'Bo'
         The equilibrium is locally unique.
     """
-    eq = tree_stop_gradient(eq)
-    if (rough := concrete(eq.converged & ~_is_exact(eq))) is not None and rough.any():
-        eq = dataclasses.replace(eq, _solution=None)  # Outside `jit`, the solver is compiled only if it is needed.
-    market, found = eq.market, untyped(Equilibrium._each, unlabelled(eq), _kinks)
-    producers = market._producer_labels if isinstance(market, ProductionEconomy) else Labels()
-    return dataclasses.replace(found, _labels=market.utility._labels, _producer_labels=producers)
-
-
-def _is_exact(eq: Equilibrium) -> Flag:
-    """False if the solver was stopped at a loose tolerance, where its active set may not be the equilibrium's."""
-    if eq._solution is None or not isinstance(eq._solution.complementarity, ActiveSet):
-        return jnp.bool_(True)
-    return eq.certificate.residual <= default_tolerance(eq.prices)
-
-
-def _kinks(eq: Equilibrium) -> Kinks:
-    eq.market._refuse_quotas("kinks")
-    solution, known = exact_solution(eq.market, eq._solution, eq.converged & _is_exact(eq), eq.prices)
-    *changing, other = jax.tree.map(lambda mask: mask | ~known, degeneracy(eq.market, solution))
-    nonunique: list[Any] = [other.prices, other.utilities, other.allocation.any(axis=1), other.levels]
-    return Kinks(known, *changing, *nonunique)
+    found, known = tree_stop_gradient(eq)._degeneracy()
+    found = jax.tree.map(lambda mask: mask | ~known.reshape(known.shape + (1,) * (mask.ndim - known.ndim)), found)
+    market, other = eq.market, found.nonunique
+    goods, quotas = market.shape[1], getattr(market, "quotas", None)  # The solvers list the quotas after the goods.
+    return Kinks(
+        known,
+        found.at_kink,
+        found.purchases,
+        found.limits,
+        found.prices[..., :goods],
+        found.levels,
+        other.prices[..., :goods],
+        other.utilities,
+        other.allocation.any(axis=-1),
+        other.levels,
+        market._names,
+        getattr(market, "_producer_labels", Labels()),
+        quotas=quotas and found.prices[..., goods:],
+        nonunique_quota_prices=quotas and other.prices[..., goods:],
+        _quota_labels=quotas._labels if quotas else Labels(),
+    )

@@ -1,24 +1,75 @@
-"""One market's equilibrium out of a batch, at its own size and with its own names."""
+"""What every kind of equilibrium has, above all that a batch of them can be taken apart."""
 
+import abc
 import dataclasses
 import operator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .._model.inputs import unlabelled
 from .._model.padding import Roster, replaced
 from .._numerics.arrays import concrete, on_device, on_host
-from .._numerics.eager import is_plain
+from .._numerics.jaxpr.fingerprints import jit_afresh
+from .._numerics.types import Count, Flag
+from .._runtime.device import is_plain
+from .._runtime.meshes import untyped
+from .._solvers.base import Chooser
+from .._solvers.degeneracy import Degeneracy
 
 T = TypeVar("T")
 
 
-def batch_length(flags: Any) -> int:
-    if not np.ndim(flags):
-        raise TypeError("This is one equilibrium, and not a batch of them.")
-    return len(flags)
+class EquilibriumBase(eqx.Module):
+    """The base class of `Equilibrium` and `TradeEquilibrium`, which is all that the tools know of either."""
+
+    converged: eqx.AbstractVar[Flag]
+    status: eqx.AbstractVar[Count]
+    market: eqx.AbstractVar[Any]
+
+    def __len__(self) -> int:
+        if not np.ndim(self.converged):
+            raise TypeError("This is one equilibrium, and not a batch of them.")
+        return len(self.converged)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: int | slice) -> Self:
+        return member(self, index)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[k] for k in range(len(self)))
+
+    def _require_single(self) -> None:
+        if np.ndim(self.converged):
+            raise ValueError("This is a batch of equilibria. Pick one first, with `batch[k]`.")
+
+    def _each(self, function: Callable[[Any], T]) -> T:
+        """Apply a function of one equilibrium across any batch axes."""
+        return untyped(_mapped, function, unlabelled(self))
+
+    def _raise_fault(self) -> None:
+        """Raise the `ValueError` that the status `INVALID_INPUT` stands for."""
+        self.market._raise_fault()
+
+    @abc.abstractmethod
+    def _as_solution_of(self, market: Any, solver: Chooser | None) -> Self:
+        """Return this equilibrium with its derivatives in a market that it solves. No step is taken."""
+
+    @abc.abstractmethod
+    def _degeneracy(self) -> tuple[Degeneracy, Flag]:
+        """Find the kinks and what is not unique, across any batch axes; and whether that could be known."""
+
+
+@jit_afresh
+def _mapped(function: Callable[[Any], Any], equilibrium: EquilibriumBase) -> Any:
+    for _ in range(np.ndim(equilibrium.converged)):
+        function = jax.vmap(function)
+    return function(equilibrium)
 
 
 def checked_index(index: Any, count: int) -> int:

@@ -26,12 +26,7 @@ def copies_of(markets: Sequence[Market], key: PRNGKeyArray, over: str) -> Float[
 
 def resampled(market: Market, counts: Float[Array, " members"], over: str) -> tuple[Market, PerTrader | None]:
     """The market with so many copies of each; and if one trader stands for several, for how many."""
-    market._refuse_quotas("bootstrap")
-    wealth = next((name for kind, name in _WEALTH.items() if isinstance(market, kind)), None)
-    if wealth is None:
-        raise ValueError(
-            "A production economy is no sample of goods or traders. For its elasticities, use `propagate`."
-        )
+    wealth = next(name for kind, name in _WEALTH.items() if isinstance(market, kind))
     if over == "goods":
         if isinstance(market, ExchangeMarket):
             raise ValueError(
@@ -39,6 +34,10 @@ def resampled(market: Market, counts: Float[Array, " members"], over: str) -> tu
             )
         return replaced(market, utility=market.utility._with_copies(counts), supply=market.supply * counts), None
     if all(isinstance(group, Homogeneous) for group in market._traders.groups):
+        if (quotas := getattr(market, "quotas", None)) is not None:  # A quota cannot go to a trader who was not drawn.
+            market = replaced(
+                market, quotas=replaced(quotas, matrix=jnp.where(counts[None, :, None] > 0, quotas.matrix, 0))
+            )
         owned = getattr(market, wealth)
         return replaced(market, **{wealth: owned * counts.reshape(-1, *[1] * (owned.ndim - 1))}), counts
     return _repeated(market, counts), None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from .._markets.common import Need, require
 from .._model.abilities import HasFeasibleSet
 from .._numerics.arrays import concrete, epsilon
 from .._numerics.graphs.rounding import Cycle, Edge, repaired, rounded
@@ -41,7 +42,7 @@ def round_allocation(eq: Equilibrium, key: PRNGKeyArray | int | None = None) -> 
         [[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]]
     """
     eq._require_single()
-    eq.market._refuse_quotas("round_allocation")
+    require(eq.market, "round_allocation", Need.BUNDLES, Need.SEPARATE_TRADERS)
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     values, supply = _values(eq), np.asarray(eq.market.supply, float)
     error = tolerances(eq.prices).amount

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._markets import Market
+from .._markets import MarketBase
 from .._model.inputs import Names, by_name
 from .stacking import stack
 
@@ -91,7 +91,7 @@ def as_rows(data: Any, count: int | None = None, known: Sequence[Names] = ()) ->
     data = like_ordered(data, known, rows=isinstance(data, list))
     if not isinstance(data, list) or _is_table(data):
         return _arrays(data)
-    if all(isinstance(each, Market) for each in data):
+    if all(isinstance(each, MarketBase) for each in data):
         return stack(data)
     members = list(map(_arrays, data))
     alike = len({(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in members}) == 1

@@ -52,7 +52,7 @@ def _sensitivities(market: Market, solver: Chooser | None, wrt: Callable[[Market
 
     jacobian, equilibrium = jax.jacrev(prices, has_aux=True)(parameters)
     elasticity = jax.tree.map(
-        lambda d, x: divide(d * x, equilibrium.prices.reshape(-1, *[1] * x.ndim)), jacobian, parameters
+        lambda d, x: divide(d * x, equilibrium.prices[(..., *[None] * x.ndim)]), jacobian, parameters
     )
     return Sensitivities(equilibrium, jacobian, elasticity)
 

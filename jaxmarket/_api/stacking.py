@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._markets import Market
+from .._markets import Market, MarketBase
 from .._model.inputs import Labels, unlabelled
-from .._model.padding import Axes, Extent, Roster, axes_of, grown, replaced
+from .._model.padding import Axes, Extent, Roster, axes_of, replaced
 from .._numerics.arrays import example_of
-from .._numerics.eager import is_plain
+from .._runtime.device import is_plain
+from .._runtime.padding import grown
 from .members import checked_index, rows
 
 # Another group means another program to compile. So a split must save both a large part and a large amount of work.
@@ -75,7 +76,7 @@ class Groups(eqx.Module):
         return jax.tree.map(merge, *self.batches)
 
 
-def stack(markets: Sequence[Market]) -> Any:
+def stack(markets: Sequence[MarketBase]) -> Any:
     """Markets of one family, with any sizes and names, as one batch for `solve_batch` or `jax.vmap(solve)`.
 
     Each array is padded at the end of each axis. Padding changes no equilibrium and no measure, and its derivatives
@@ -92,9 +93,14 @@ def stack(markets: Sequence[Market]) -> Any:
     return stacked(markets, by_size=False)
 
 
-def stacked(markets: Sequence[Market], by_size: bool) -> Any:
-    """With `by_size`, markets that would inflate the others are kept apart from them."""
-    markets = _checked(markets)
+def stacked(given: Sequence[MarketBase], by_size: bool) -> Any:
+    """Stack markets into one batch or into `Groups`. With `by_size`, those that would inflate the others stay apart."""
+    markets = _checked(given)
+    if not markets[0]._can_differ_in_size:
+        try:
+            return jax.tree.map(lambda *leaves: jnp.stack(leaves), *markets)
+        except (ValueError, TypeError):
+            raise ValueError("The economies of a batch must have the same regions and sectors.") from None
     groups = grouped(markets, by_size)
     batches = tuple(as_batch([markets[k] for k in group]) for group in groups)
     places = {k: (batch, row) for batch, group in enumerate(groups) for row, k in enumerate(group)}
@@ -103,9 +109,10 @@ def stacked(markets: Sequence[Market], by_size: bool) -> Any:
 
 def _checked(markets: Any) -> list[Market]:
     markets = list(markets)
-    if not markets or not all(isinstance(market, Market) and market.supply.ndim == 1 for market in markets):
+    if not markets or not all(isinstance(market, MarketBase) and not market._batch_shape for market in markets):
         raise ValueError("Pass a list of at least one market, none of which is a batch itself.")
-    kinds = [f"{type(market).__name__} of {type(market.utility).__name__}" for market in markets]
+    parts = ((market, getattr(market, "utility", None)) for market in markets)
+    kinds = [" of ".join(type(part).__name__ for part in own if part is not None) for own in parts]
     if (odd := next((k for k, kind in enumerate(kinds) if kind != kinds[0]), None)) is not None:
         raise ValueError(
             f"The markets of a batch must be of one family, but market 0 is a {kinds[0]} and market {odd} is a "

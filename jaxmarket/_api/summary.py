@@ -124,3 +124,12 @@ def as_text(eq: Any) -> str:
 def as_html(eq: Any) -> str:
     rows = "".join(f"<tr><th>{html.escape(name)}</th><td>{price}</td></tr>" for name, price in _rows(eq))
     return "".join(f"<p>{html.escape(line)}</p>" for line in headline(eq)) + f"<table>{rows}</table>"
+
+
+def axes_or_new(ax: Any) -> Any:
+    """Return these Matplotlib Axes, or those of a new figure if there are none."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # Here, since it is slow to load.
+
+    return plt.subplots(layout="constrained")[1]

@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 
 from .._families.utility import Utility
 from .._markets import Market
-from .._markets.certificate import certify
+from .._markets.common import Need, require
 from .._model.abilities import KeepsMoney
 from .._numerics.arrays import concrete, default_tolerance, divide, dot, example_of
 from .._numerics.jaxpr.fingerprints import jit_afresh
 from .._numerics.types import Allocation, Data, Flag, PerTrader, Scalar
 from .._solvers.tatonnement import GuaranteeWarning
+from .certify import certify
 
 
 class ProgramCheck(eqx.Module):
@@ -47,7 +48,7 @@ def check_program(market: Market, prices: Data, allocation: Data) -> ProgramChec
         >>> bool(jm.check_program(market, [5, 5], [[1, 0], [0, 1]]).holds())
         True
     """
-    market._refuse_quotas("check_program")
+    require(market, "check_program", Need.DEMAND)
     if market._traders.any_has(KeepsMoney):
         raise ValueError(
             "Theorem 3 assumes that traders spend all they have, and QuasiLinear traders do not. Use `certify`."

@@ -1,7 +1,5 @@
 """The equilibrium of a `TradeEconomy`."""
 
-import dataclasses
-from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -10,18 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._markets.trade import PerFlow, PerRegion, PerSector, TradeEconomy
-from .._markets.trade_conditions import TradeCertificate, TradeConditions, TradeUnknowns, money_ratio
+from .._markets.trade_conditions import TradeCertificate, TradeConditions, TradeUnknowns, certify_flows, money_ratio
 from .._model.inputs import Names, order_of, unlabelled
 from .._model.padding import replaced
 from .._numerics.arrays import concrete, divide, tree_stop_gradient
 from .._numerics.derivatives import only_if
 from .._numerics.memory import require_memory
-from .._numerics.types import Count, Flag
+from .._numerics.types import Count, Data, Flag
+from .._solvers.adjoints import Adjoint
 from .._solvers.auto import Auto
 from .._solvers.base import Chooser, Status
+from .._solvers.degeneracy import Degeneracy
 from .._solvers.newton import Newton
-from .._solvers.trade import differentiable, footprint, search
-from .members import batch_length, member
+from .._solvers.trade import differentiable, footprint, search, trade_degeneracy
+from .certify import check_for
+from .failures import failure_message
+from .members import EquilibriumBase
+from .solve import solve_kind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +45,7 @@ class WelfareChange(NamedTuple):
         return self.terms_of_trade + self.volume_of_trade + self.trade_costs
 
 
-class TradeEquilibrium(eqx.Module):
+class TradeEquilibrium(EquilibriumBase):
     """What `solve` returns for a `TradeEconomy`. Prices are ratios to the table's, and amounts are in its money.
 
     Attributes:
@@ -99,17 +102,11 @@ class TradeEquilibrium(eqx.Module):
         costs = -(flows * (1 + tariffs) * shipping).sum(axis=(-2, -1))
         return WelfareChange(*(money_ratio(part, before.incomes, jnp.nan) for part in (terms, volume, costs)))
 
-    def __len__(self) -> int:
-        return batch_length(self.converged)
+    def _as_solution_of(self, market: TradeEconomy, solver: Chooser | None) -> "TradeEquilibrium":
+        return _with_derivatives(market, self._unknowns, self.certificate, self.status, self.steps)
 
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, index: int | slice) -> "TradeEquilibrium":
-        return member(self, index)
-
-    def __iter__(self) -> Iterator["TradeEquilibrium"]:
-        return (self[k] for k in range(len(self)))
+    def _degeneracy(self) -> tuple[Degeneracy, Flag]:
+        return self._each(_degeneracy), self.converged
 
     def _across_borders(self) -> tuple[PerSector, PerSector]:
         """Exports and imports."""
@@ -154,8 +151,8 @@ class TradeEquilibrium(eqx.Module):
     def _baseline(self, before: "TradeEquilibrium | None") -> "TradeEquilibrium | None":
         """Check the two sides of a table, and return `before` in the order of this world."""
         before = None if before is None else _matched(before, self.market, "before")
-        if self.converged.ndim or (before is not None and before.converged.ndim):
-            raise ValueError("This is a batch of equilibria. Pick one first, with `batch[k]`.")
+        for each in filter(None, (self, before)):
+            each._require_single()
         return before
 
     def _frame(self, columns: dict[str, Any], index: Any) -> "pd.DataFrame":
@@ -254,7 +251,7 @@ def _described(economy: TradeEconomy, x: TradeUnknowns, converged: Flag) -> tupl
     return *only_if(converged, (*map(jnp.exp, logs), *(economy._money * each for each in amounts))), converged
 
 
-def with_derivatives(
+def _with_derivatives(
     economy: TradeEconomy, x: TradeUnknowns, certificate: TradeCertificate, status: Count, steps: Count
 ) -> TradeEquilibrium:
     described = _described(unlabelled(economy), x, status == Status.CONVERGED.value)
@@ -271,10 +268,10 @@ def _start(init: Any, economy: TradeEconomy) -> TradeUnknowns:
     return jax.tree.map(lambda x: x.astype(economy.trade.dtype), unknowns)
 
 
-def solve_trade(economy: TradeEconomy, solver: Chooser | None, init: Any) -> TradeEquilibrium:
-    if economy.deficits.ndim != 1:
-        raise ValueError("solve was given a batch of economies. Use `solve_batch`, or `jax.vmap(solve)`.")
-    solver = solver or Auto()
+@solve_kind.register
+def _(economy: TradeEconomy, solver: Chooser, init: Any, adjoint: Adjoint | None, trace_rows: int) -> TradeEquilibrium:
+    if adjoint is not None or trace_rows:
+        raise ValueError("A TradeEconomy has a solver of its own, which takes no `adjoint` and keeps no `trace`.")
     if not isinstance(solver, Auto | Newton) or not solver.rescue or getattr(solver, "room", 1) != 1:
         raise ValueError(
             "A TradeEconomy has a solver of its own. Pass none, or `Auto(tol=..., max_steps=...)` with no other option."
@@ -283,21 +280,18 @@ def solve_trade(economy: TradeEconomy, solver: Chooser | None, init: Any) -> Tra
     require_memory(footprint(economy), size, "Merge some regions or sectors.")
     start = None if init is None else _start(init, economy)
     fixed = tree_stop_gradient((unlabelled(economy), start, solver.tol, solver.max_steps))
-    return with_derivatives(economy, *search(*fixed))
+    return _with_derivatives(economy, *search(*fixed))
 
 
-def solve_trade_batch(economies: Any, solver: Chooser | None) -> TradeEquilibrium:
-    """One after another: each is large enough to keep a CPU busy, and none waits for the slowest."""
-    if isinstance(economies, Sequence):
-        try:
-            economies = jax.tree.map(lambda *leaves: jnp.stack(leaves), *economies)
-        except (ValueError, TypeError):
-            raise ValueError("The economies of a batch must have the same regions and sectors.") from None
-    if economies.deficits.ndim != 2:
-        raise ValueError("solve_batch needs one batch axis. Build the economies under `jax.vmap`, or pass a list.")
-    return dataclasses.replace(_each_solved(unlabelled(economies), solver), market=economies)
+@check_for.register
+def _(economy: TradeEconomy, prices: Data, flows: Data, levels: Data, quota_prices: Data) -> Any:
+    if levels is not None or quota_prices is not None:
+        raise ValueError("The answer to a TradeEconomy is its prices and flows, with no `levels` or `quota_prices`.")
+    return certify_flows, economy._as_answer(prices, flows)
 
 
-@eqx.filter_jit
-def _each_solved(economies: TradeEconomy, solver: Chooser | None) -> TradeEquilibrium:
-    return jax.lax.map(lambda economy: dataclasses.replace(solve_trade(economy, solver, None), market=None), economies)
+def _degeneracy(eq: TradeEquilibrium) -> Degeneracy:
+    return trade_degeneracy(eq.market, eq._unknowns)
+
+
+failure_message.register(TradeEquilibrium, TradeEquilibrium._failure)

@@ -17,11 +17,16 @@ from . import _interrupt, _process
 # These take long enough for somebody to change their mind.
 with _interrupt.ends_at_once(), _process.uncollected():
     import click
+    import numpy as np
 
     from .._api.failures import failure_message
+    from .._api.rounding import round_allocation
+    from .._api.solve import solve
     from .._families.registry import FAMILIES
-    from .._numerics.cache import cache_in_use, use_cache
+    from .._numerics.arrays import on_host
     from .._numerics.memory import if_memory_runs_out
+    from .._runtime.cache import use_cache
+    from .._runtime.solving import solving_once
     from .._version import __version__
     from ..io import Options
     from ..io._sources import plain_suffix
@@ -38,7 +43,6 @@ with _interrupt.ends_at_once(), _process.uncollected():
     from ..runs._user_code import import_code, users_lines
     from . import _output
     from ._intervals import Intervals
-    from ._solving import solve_once, whole_goods
 
 if TYPE_CHECKING:
     from ..runs._finish import Finished
@@ -240,9 +244,13 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
                 _note(note)
         require_room_for_study(config, built)
         use_cache()
-        eq = solve_once(built, build_solver(config.solver), cache_in_use())
-        whole = whole_goods(eq, flags["lottery"]) if flags["whole"] or flags["lottery"] is not None else None
-        intervals = None
+        with solving_once():
+            eq = solve(built, build_solver(config.solver), throw=False)
+        whole = intervals = None
+        if eq.converged and (flags["whole"] or flags["lottery"] is not None):
+            whole = np.asarray(round_allocation(eq, flags["lottery"])).astype(int)
+        if eq.converged:  # Arithmetic on the device would compile a program for each figure that is printed.
+            eq = on_host(eq)
         if config.intervals is not None and eq.converged:
             intervals = Intervals.of(config.intervals, built, build_solver(config.solver))
         if out is not None:

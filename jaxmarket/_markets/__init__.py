@@ -2,9 +2,18 @@
 
 from .bargaining import NashBargaining
 from .base import Market
+from .common import MarketBase
 from .exchange import ExchangeMarket
 from .fisher import FisherMarket
 from .production import ProductionEconomy
 from .trade import TradeEconomy
 
-__all__ = ["ExchangeMarket", "FisherMarket", "Market", "NashBargaining", "ProductionEconomy", "TradeEconomy"]
+__all__ = [
+    "ExchangeMarket",
+    "FisherMarket",
+    "Market",
+    "MarketBase",
+    "NashBargaining",
+    "ProductionEconomy",
+    "TradeEconomy",
+]

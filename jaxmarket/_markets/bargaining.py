@@ -17,7 +17,8 @@ from .._numerics.arrays import example_of
 from .._numerics.types import Data, PerGood, PerTrader
 from .base import one_utility, promoted
 from .fisher import improper_supply
-from .quotas import Quotas, WithQuotas, checked_quotas
+from .quotas import Quotas, checked_quotas
+from .with_quotas import WithQuotas
 
 
 class NashBargaining(WithQuotas):

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,25 +11,26 @@ import numpy as np
 
 from .._families.mixed import Mixed
 from .._families.utility import Utility
-from .._model.abilities import HasFeasibleSet
+from .._model.abilities import HasFeasibleSet, Piecewise
 from .._model.clearing import Clearing
-from .._model.inputs import Fault, as_floats, one_each, trader_fault
+from .._model.inputs import Fault, Labels, any_fault, as_floats, one_each, trader_fault
 from .._model.market import MarketModel
 from .._model.padding import Extent, axes_of, masked, replaced
 from .._model.traders import Traders
-from .._numerics.arrays import default_tolerance, dot, example_of
+from .._numerics.arrays import default_tolerance, dot, example_of, tree_stop_gradient
 from .._numerics.jaxpr.fingerprints import Call, UserCode, jit_afresh, shapes_of
-from .._numerics.meshes import on_mesh
-from .._numerics.types import Data, GoodMask, PerGood, PerTrader, Plan, TraderMask
+from .._numerics.types import Data, Flag, GoodMask, PerGood, PerTrader, Plan, TraderMask
+from .common import MarketBase, Need, require
 
 T = TypeVar("T")
 
 
-class Market(MarketModel, UserCode):
+class Market(MarketModel, MarketBase, UserCode):
     """The base class of `FisherMarket`, `ExchangeMarket`, `NashBargaining` and `ProductionEconomy`."""
 
     utility: eqx.AbstractVar[Utility]
     _extent: Extent | None = eqx.field(default=None, init=False, repr=False)  # Only `stack` sets it.
+    _can_differ_in_size: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,7 +54,7 @@ class Market(MarketModel, UserCode):
 
     def excess_demand(self, prices: Data) -> PerGood:
         """Total demand less supply."""
-        self._refuse_quotas("excess_demand")
+        require(self, "excess_demand", Need.DEMAND)
         return _excess_demand(self, self._as_prices(prices))
 
     def _as_prices(self, prices: Data, what: str = "prices") -> PerGood:
@@ -65,15 +66,40 @@ class Market(MarketModel, UserCode):
         return self.utility._traders()
 
     def _user_calls(self) -> list[Call]:
-        batch_axes = self.supply.ndim - 1
+        batch_axes = len(self._batch_shape)
         return [Call(call.function, *shapes_of(call.arguments, batch_axes)) for call in self.utility._user_calls()]
 
-    def _posed(self) -> "Market":
-        """The market that the solvers are given. It may have further goods, which come last."""
-        return self
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.supply.shape[:-1]
 
-    def _refuse_quotas(self, what: str) -> None:
-        """Raise if there are any, for what cannot allow for them."""
+    @property
+    def _names(self) -> Labels:
+        return self.utility._labels
+
+    @property
+    def _price_shape(self) -> tuple[int, ...]:
+        return self.shape[1:]
+
+    @property
+    def _has_price_level(self) -> bool:
+        return self._clearing.fixed_incomes
+
+    @property
+    def _has_kinks(self) -> bool:
+        return any(map(self._traders.any_has, (Piecewise, HasFeasibleSet)))
+
+    @property
+    def _is_invalid(self) -> Flag:
+        return any_fault(tree_stop_gradient(self)._posed()._faults(), self.supply)
+
+    def _raise_fault(self, attempt: tuple[PerGood, Plan] | None = None) -> None:
+        """Raise `ValueError` for the first thing that is wrong with the market, or that a failed attempt brings out."""
+        market, attempt = tree_stop_gradient((self._posed(), attempt))
+        for find in (market._faults, lambda: [] if attempt is None else market._obstacles(*attempt)):
+            for fault in find():
+                if message := fault.describe(self._names):
+                    raise ValueError(message)
 
     def _layout(self) -> Any:
         """See `_model/padding.py`."""
@@ -85,7 +111,6 @@ class Market(MarketModel, UserCode):
         return None if self._extent is None else self._extent.real(self.shape)
 
     def _masked(self) -> Self:
-        """With constants in any padding. It takes a batch too."""
         if self._extent is None or self._extent.sizes is None:
             return self
         plain = replaced(self, _extent=None)
@@ -161,8 +186,14 @@ class Market(MarketModel, UserCode):
 
 def promoted(tree: T) -> T:
     """The tree with all its floating-point arrays in the widest of their types, and on the user's mesh, if any."""
-    dtype, tree = example_of(tree).dtype, on_mesh(tree)
-    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)
+    dtype, explicit = example_of(tree).dtype, jax.sharding.get_abstract_mesh().explicit_axes
+
+    def converted(x: Any) -> Any:
+        if explicit and eqx.is_array(x) and jax.typeof(x).sharding.mesh.empty:  # `vmap` does not spread loose arrays.
+            x = jax.sharding.reshard(x, jax.sharding.PartitionSpec())
+        return x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x
+
+    return jax.tree.map(converted, tree)
 
 
 def one_utility(utility: Any) -> Utility:

@@ -1,20 +1,18 @@
 """How far prices and bundles are from an equilibrium, computed from those numbers alone."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._model.clearing import Clearing, Production
-from .._model.inputs import Fault, one_each, unlabelled
+from .._model.inputs import any_fault
 from .._model.storage import Outcome
 from .._numerics.arrays import concrete, default_tolerance, divide, dot, negligible, tree_stop_gradient, worst
-from .._numerics.jaxpr.fingerprints import jit_afresh
-from .._numerics.meshes import untyped
 from .._numerics.tolerances import tolerances
-from .._numerics.types import Allocation, Data, Flag, PerGood, Plan, Scalar
+from .._numerics.types import Allocation, Flag, PerGood, Plan, Scalar
 from . import Market, ProductionEconomy
 from .rationed import Rationed
 
@@ -55,8 +53,9 @@ class Certificate(eqx.Module):
     @property
     def residual(self) -> Scalar:
         """The worst of the violations; inf if any is not a number."""
-        parts = jnp.stack([value for name, value in self._parts.items() if name != "oracle_factor"])
-        return jnp.where(jnp.isnan(parts), jnp.inf, parts).max(axis=0)
+        library: Any = np if isinstance(self.regret, np.ndarray) else jnp  # On the host, nothing need be compiled.
+        parts = library.stack([value for name, value in self._parts.items() if name != "oracle_factor"])
+        return library.where(library.isnan(parts), np.inf, parts).max(axis=0)
 
     def holds(self, tol: float | None = None) -> Flag:
         """Whether the residual is within `tol`: by default 1e-8 in float64 and 1e-3 in float32."""
@@ -124,7 +123,7 @@ def certify_plan(market: Market, prices: PerGood, plan: Plan) -> tuple[Outcome, 
     return outcome, _measure(market, prices, plan, outcome, jnp.where(negative, jnp.inf, 0).astype(prices.dtype))
 
 
-def _certify_allocation(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> Certificate:
+def certify_allocation(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> Certificate:
     traders, held = market._traders, jnp.maximum(allocation, 0)
     negative = worst(-allocation / market._clearing.units().goods[None, : allocation.shape[1]])
     plan = traders.compress(held)
@@ -139,65 +138,5 @@ def _certify_allocation(market: Market, prices: PerGood, allocation: Allocation,
     return _measure(market, prices, plan, outcome, negative)
 
 
-def _any(faults: Iterable[Fault], like: PerGood) -> Flag:
-    return worst(*(fault.where.astype(like.dtype) for fault in faults)) > 0
-
-
-def is_invalid(market: Market) -> Flag:
-    return _any(tree_stop_gradient(market)._faults(), market.supply)
-
-
 def is_obstructed(market: Market, prices: PerGood, plan: Plan) -> Flag:
-    return _any(tree_stop_gradient(market)._obstacles(*tree_stop_gradient((prices, plan))), prices)
-
-
-def raise_fault(market: Market, attempt: tuple[PerGood, Plan] | None = None) -> None:
-    """Raise `ValueError` for the first thing that is wrong with a market, or that a failed `attempt` brings out."""
-    market = tree_stop_gradient(market)._posed()
-    for find in (market._faults, lambda: [] if attempt is None else market._obstacles(*tree_stop_gradient(attempt))):
-        for fault in find():
-            if message := fault.describe(market.utility._labels):
-                raise ValueError(message)
-
-
-@jit_afresh
-def _certify(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> tuple[Certificate, Flag]:
-    invalid = is_invalid(market)
-    certificate = _certify_allocation(*tree_stop_gradient((market, prices, allocation, levels)))
-    return jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), certificate), invalid
-
-
-def certify(
-    market: Market, prices: Data, allocation: Data, levels: Data = None, *, quota_prices: Data = None
-) -> Certificate:
-    """Check anybody's answer.
-
-    Args:
-        market: The market.
-        prices: One for each good.
-        allocation: (m, n): each trader's bundle.
-        levels: In a production economy, one for each producer. A sector with several recipes uses its best.
-        quota_prices: In a market with quotas, one for each.
-
-    Examples:
-        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
-        >>> bool(jm.certify(market, [1, 1], [[1, 0], [0, 1]]).holds())
-        True
-        >>> float(jm.certify(market, [1, 1], [[0, 1], [1, 0]]).regret)
-        0.75
-    """
-    allocation = market.utility._as_allocation(allocation).astype(market.supply.dtype)
-    if isinstance(market, ProductionEconomy) == (levels is None):
-        raise ValueError("A production economy's answer needs `levels`, and no other market's has any.")
-    if isinstance(market, ProductionEconomy):
-        names, count = market._producer_labels.traders, len(market.producer_names)
-        levels = one_each(levels, count, "levels", "producer", allocation, names).astype(allocation.dtype)
-    prices, market = market._as_prices(prices), market._posed()
-    if isinstance(market, Rationed) == (quota_prices is None):
-        raise ValueError("The answer to a market with quotas needs `quota_prices`, and no other market's has any.")
-    if isinstance(market, Rationed):
-        prices = market.with_quota_prices(prices, quota_prices)
-    certificate, invalid = untyped(_certify, unlabelled(market), prices, allocation, levels)
-    if concrete(invalid):
-        raise_fault(market)
-    return certificate
+    return any_fault(tree_stop_gradient(market)._obstacles(*tree_stop_gradient((prices, plan))), prices)

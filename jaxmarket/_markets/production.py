@@ -1,7 +1,7 @@
 """Economies with producers and taxes."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from .._numerics.arrays import divide, dot, tree_stop_gradient, unit
 from .._numerics.tables import Dense
 from .._numerics.types import Allocation, Count, Data, Flag, GoodMask, PerGood, PerTrader, Plan, TraderMask
 from .base import Market, one_utility, promoted
+from .common import Need
 from .exchange import owners
 
 _COSTING_ROUNDS = 6  # Only the order of magnitude is needed, and few chains of production are longer.
@@ -95,6 +96,13 @@ class ProductionEconomy(Market):
     @property
     def _parts(self) -> tuple[Producer, ...]:
         return self.producers if isinstance(self.producers, tuple) else (self.producers,)
+
+    def _lacks(self) -> Mapping[Need, str]:
+        return {
+            Need.DEMAND: "Prices do not say how much a producer makes. Use `solve` or `find_equilibria`.",
+            Need.SEPARATE_TRADERS: "Producers and taxes tie an economy together. Spread a batch with `solve_batch`.",
+            Need.SAMPLE: "A production economy is no sample of either. For its elasticities, use `propagate`.",
+        }
 
     def _prepared(self) -> "ProductionEconomy":
         return replaced(self, _known=(self._firms, self._clearing))

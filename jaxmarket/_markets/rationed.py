@@ -18,7 +18,7 @@ from .._model.traders import Traders
 from .._numerics.arrays import default_tolerance, divide, dot, einsum, select, tree_stop_gradient, unit
 from .._numerics.types import Data, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
 from .base import Market
-from .quotas import Quotas, WithQuotas
+from .quotas import Quotas
 
 
 class _QuotaClearing(Clearing):
@@ -73,9 +73,9 @@ class _QuotaClearing(Clearing):
 
 
 class Rationed(Market):
-    """Its prices, supply and demand list the goods and then the quotas."""
+    """A market whose prices, supply and demand list the goods and then the quotas."""
 
-    market: WithQuotas
+    market: Any  # A `WithQuotas`, which is built on this class.
 
     @property
     def quotas(self) -> Quotas:

@@ -1,6 +1,6 @@
 """A world of trading regions: its tables, its policy, and what can be wrong with them."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.inputs import Labels, as_floats, by_names, chosen, improper, labels_of, one_each, unique_names
 from .._model.padding import replaced
-from .._numerics.arrays import default_tolerance, example_of, unit
+from .._numerics.arrays import default_tolerance, example_of, tree_stop_gradient, unit
 from .._numerics.types import Data, Flag, Scalar
 from .base import promoted
+from .common import MarketBase, Need
 
 PerFlow: TypeAlias = Float[Array, "importers exporters sectors"]
 PerSector: TypeAlias = Float[Array, "regions sectors"]
@@ -29,7 +30,7 @@ class _TradeFault(NamedTuple):
     values: Any = 0.0
 
 
-class TradeEconomy(eqx.Module):
+class TradeEconomy(MarketBase):
     """Regions that trade goods and use them as inputs, as in Caliendo and Parro (2015). Labour stays in its region.
 
     Costs are Cobb-Douglas in the wage and the region's composite goods. A composite's import shares move as delivered
@@ -161,6 +162,35 @@ class TradeEconomy(eqx.Module):
         pairs = np.outer(buyers, sellers) & ~np.eye(count, dtype=bool)
         return pairs[..., None] & chosen(sectors, labels.goods, kinds, "sector")
 
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.deficits.shape[:-1]
+
+    @property
+    def _names(self) -> Labels:
+        return self._labels
+
+    @property
+    def _price_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    def _lacks(self) -> Mapping[Need, str]:
+        return {
+            Need.DEMAND: "A TradeEconomy's prices follow from costs, and not from excess demand. Use `solve`.",
+            Need.BUNDLES: "A TradeEconomy has regions instead. Use `eq.real_incomes` or `eq.welfare_change`.",
+            Need.STARTING_PRICES: "A TradeEconomy is always solved from its tables. Use `kinks` to test uniqueness.",
+            Need.SEPARATE_TRADERS: "Trade ties each region to all others. Spread a batch with `solve_batch`.",
+            Need.SAMPLE: "A TradeEconomy's tables cover the whole world. For its elasticities, use `propagate`.",
+        }
+
+    def _as_answer(self, prices: Data, flows: Data) -> tuple[PerSector, PerFlow]:
+        """Convert somebody's prices and flows of trade, matching any names."""
+        flows = as_floats(_ordered(flows, "allocation", "rrs", self._labels), "allocation", self.trade)
+        if flows.shape != self.trade.shape:
+            raise ValueError(f"allocation has shape {flows.shape}. Give the flows of trade, {self.trade.shape}.")
+        prices = _table(prices, "prices", self.shape, self.trade, self._labels)
+        return prices.astype(self.trade.dtype), flows.astype(self.trade.dtype)
+
     def _faults(self) -> Iterator[_TradeFault]:
         flow = "for {2} from {1} to {0}"
         yield _TradeFault(
@@ -213,7 +243,7 @@ class TradeEconomy(eqx.Module):
         return f"region {self._labels.trader(index)}" if axis == "r" else f"sector {self._labels.good(index)}"
 
     def _raise_fault(self) -> None:
-        for where, axes, message, values in self._faults():
+        for where, axes, message, values in tree_stop_gradient(self)._faults():
             if (where := np.asarray(where)).any():
                 place = np.unravel_index(where.argmax(), where.shape)
                 value = np.broadcast_to(values, where.shape)[place]

@@ -5,6 +5,7 @@ Money is counted in world wages, so that neither the solver nor the derivative d
 Powers of costs are taken for each exporter and sector, so that no exponential is taken for each flow.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -197,3 +198,14 @@ class TradeConditions(eqx.Module):
     def flows(self, accounts: TradeAccounts) -> PerFlow:
         own = jnp.eye(self.labour.size, dtype=bool)[..., None]
         return jnp.where(own, self.home[None], self.abroad) * accounts.offers[None] * accounts.orders[:, None]
+
+
+def certify_flows(economy: TradeEconomy, prices: PerSector, flows: PerFlow) -> TradeCertificate:
+    """Certify prices and flows of trade. Each wage is taken to be what the region's sales pay its labour."""
+    conditions, flows = TradeConditions.of(economy), flows / economy._money
+    wages = (conditions.labour_shares * flows.sum(axis=0)).sum(axis=1) / conditions.labour
+    x = TradeUnknowns(jnp.log(wages), jnp.log(prices), (flows * (1 + economy.tariffs)).sum(axis=1))
+    accounts, certificate = conditions.accounts(x), conditions.certificate(x)
+    # The unknowns hold only each region's total spending, so its split among the sources is checked apart.
+    misplaced = jnp.abs(flows - conditions.flows(accounts)) / conditions.sizes(accounts)[0][:, None]
+    return dataclasses.replace(certificate, goods=worst(certificate.goods, misplaced))

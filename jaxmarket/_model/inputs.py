@@ -2,7 +2,7 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import concrete
+from .._numerics.arrays import concrete, worst
 from .._numerics.memory import require_memory
 from .._numerics.tables import Matrix, SparseMatrix, Table
 from .._numerics.types import Data
@@ -299,6 +299,11 @@ class Fault(NamedTuple):
         trader, good, value = (np.broadcast_to(x, where.shape)[place] for x in (self.traders, self.goods, self.values))
         others = f" ({where.sum() - 1:,} more like it.)" if where.sum() > 1 else ""
         return self.message.format(trader=labels.trader(trader), good=labels.good(good), value=f"{value:g}") + others
+
+
+def any_fault(faults: Iterable[Fault], like: Array) -> Bool[Array, ""]:
+    """Say whether any of the faults occurs. A maximum of floats of the type of `like` takes the fewest kernels."""
+    return worst(*(fault.where.astype(like.dtype) for fault in faults)) > 0
 
 
 def improper(x: Float[Array, "..."]) -> Bool[Array, "..."]:

@@ -12,10 +12,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from .._numerics.eager import is_plain
 from .._numerics.types import GoodMask, Scalar, TraderMask
 from .inputs import Labels
 
@@ -68,15 +66,6 @@ def axes_of(market: Any) -> list[Axes] | None:
     """One for each leaf; None if the market cannot be padded."""
     leaves = jax.tree.leaves(layout_of(market))
     return leaves if all(isinstance(leaf, Axes) for leaf in leaves) else None
-
-
-def grown(x: Any, shape: Sequence[int], axes: Axes) -> Any:
-    """Padded at the end of each axis. Known numbers stay on the host, where a new shape compiles nothing."""
-    widths = [(0, new - old) for new, old in zip(shape, x.shape, strict=True)]
-    library: Any = np if is_plain(x) else jnp
-    if axes.fill is None and x.ndim == 1:  # Such as rho, for which 0 may not be valid.
-        return library.pad(library.asarray(x), widths, "edge")
-    return library.pad(library.asarray(x), widths, constant_values=axes.fill or 0)
 
 
 class Roster(Labels):

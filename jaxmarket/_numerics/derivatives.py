@@ -11,12 +11,13 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .arrays import tangent_of, tree_stop_gradient
 from .jaxpr.fingerprints import current_fingerprint
+from .jaxpr.walker import Program
 from .linalg.refinement import Linear, implicit_solve, linked
 from .types import Flag
 
@@ -142,7 +143,7 @@ class Closed(eqx.Module):
     """A traced function as a pytree, whose leaves are the arrays that it closed over."""
 
     arrays: list[Array]
-    program: Any = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
     outputs: Any = eqx.field(static=True)
 
     @staticmethod
@@ -150,11 +151,11 @@ class Closed(eqx.Module):
         program, shapes, rest = eqx.filter_make_jaxpr(function)(*arguments)
         others, layout = jax.tree.flatten(rest)
         outputs = (jax.tree.structure(shapes), layout, tuple(others))
-        return Closed([jnp.asarray(x) for x in program.consts], program.jaxpr, outputs)
+        return Closed([jnp.asarray(x) for x in program.consts], Program(program), outputs)
 
     def __call__(self, *arguments: Array) -> Any:
         structure, layout, others = self.outputs
-        arrays = jaxpr_as_fun(ClosedJaxpr(self.program, self.arrays))(*arguments)
+        arrays = self.program(self.arrays, *arguments)
         return eqx.combine(structure.unflatten(arrays), layout.unflatten(others))
 
 

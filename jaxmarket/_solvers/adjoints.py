@@ -1,27 +1,30 @@
 """How a solve is differentiated."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 
 from .._markets import Market
-from .._numerics.arrays import add, tangent_of, tree_stop_gradient
+from .._numerics.arrays import add, tangent_of
 from .._numerics.derivatives import with_unknown_derivatives
-from .._numerics.eager import LIGHTLY_OPTIMISED, is_eager
 from .base import Method, Start
-from .driver import Driver, Result, Rounds, drive, fall_back, run_method
+from .driver import Result, run_method
 from .implicit import attach
-from .interior import InteriorPoint
-from .profile import profile
+
+Searcher: TypeAlias = Callable[[Market, Sequence[Method], Start | None, int], Result]
+"""A function that runs methods on a market, without derivatives, and records so many rows of a trace."""
 
 
 class Adjoint(eqx.Module):
     """The base class of `Implicit` and `Unrolled`."""
 
     @abc.abstractmethod
-    def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result: ...
+    def _solve(
+        self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
+    ) -> Result: ...
 
 
 class Implicit(Adjoint):
@@ -32,35 +35,14 @@ class Implicit(Adjoint):
     A market that did not converge has NaN derivatives, and so does the `trace`, which only `Unrolled` differentiates.
     """
 
-    def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result:
-        if is_eager((market, methods, start)):  # Then nothing is being differentiated.
-            kind = profile(market)
-            light = kind.takes_one_core or (kind.small and market._traders.by_trader)
-            small = light and isinstance(methods[0], InteriorPoint)
-            return drive(market, methods, start, trace_rows, LIGHTLY_OPTIMISED if small else ())
-        return _attached(market, methods, start, drive(market, methods, start, trace_rows))
+    def _solve(
+        self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
+    ) -> Result:
+        return attached(market, methods, start, search(market, methods, start, trace_rows))
 
 
-class Resumed(Adjoint):
-    """`Implicit`, for a market of a batch on which the first method has been run already."""
-
-    ending: Rounds
-
-    def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result:
-        result = Driver.of(*tree_stop_gradient((market, methods[0]))).result(self.ending)
-        return _attached(market, methods, start, fall_back(result, market, methods[1:], start, trace_rows))
-
-
-class Presolved(Adjoint):
-    """`Implicit`, for a market that has been solved already."""
-
-    result: Result
-
-    def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result:
-        return _attached(market, methods, start, tree_stop_gradient(self.result))
-
-
-def _attached(market: Market, methods: Sequence[Method], start: Start | None, result: Result) -> Result:
+def attached(market: Market, methods: Sequence[Method], start: Start | None, result: Result) -> Result:
+    """Give a result that was found without derivatives those of the implicit function theorem."""
     best, settings = result.best, (methods[0], start and start.prices)
     solution = methods[0]._to_differentiate_at(best.solution)
     answer = attach(market, best.answer, solution, best.converged, settings)
@@ -75,7 +57,9 @@ class Unrolled(Adjoint):
     the steps.
     """
 
-    def _solve(self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int) -> Result:
+    def _solve(
+        self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
+    ) -> Result:
         if not methods[0]._fixed_length:
             raise ValueError(
                 "Unrolled needs a run of fixed length. Pass a solver such as Tatonnement(epsilon, steps=1000)."

@@ -119,11 +119,11 @@ class Method(Chooser):
         """False if it leaves out what few markets need, so that its failure says nothing of the market."""
         return True
 
-    def _lean(self, market: Market) -> "Method | None":
+    def _without_rescues(self, market: Market) -> "Method | None":
         """The same without its rescues, if a plain call should try that first."""
         return None
 
-    def _roomier(self) -> "Method | None":
+    def _with_larger_pool(self) -> "Method | None":
         """The method to try if this one's pool was too small."""
         return None
 

@@ -1,6 +1,7 @@
 """The one loop that drives every solver. It alone certifies, and it owns the status and the best answer."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,18 +9,17 @@ import jax
 import jax.numpy as jnp
 
 from .._markets import Market
-from .._markets.certificate import Certificate, certify_plan, is_invalid, is_obstructed, relative_errors
+from .._markets.certificate import Certificate, certify_plan, is_obstructed, relative_errors
 from .._model.kkt import PrimalDualSolution
 from .._model.storage import Outcome
-from .._numerics.arrays import concrete, select, tree_stop_gradient
-from .._numerics.chunks import chunked_under_vmap
-from .._numerics.eager import Option, is_plain, tuned
+from .._numerics.arrays import select, tree_stop_gradient
 from .._numerics.types import Count, Flag, PerGood, Plan
 from .base import Method, Start, Status
 from .clock import Clock
-from .profile import CPU_CHUNK_BYTES, profile
 from .trace import Progress, Trace, empty_trace
 
+NEEDS_FALLBACK = (Status.STALLED, Status.INACCURATE)
+"""The endings after which the next method is tried."""
 _THOROUGH = 1000  # After fewer steps, a search that was cut short says nothing about the market.
 
 
@@ -65,61 +65,26 @@ def reported_prices(market: Market, prices: PerGood) -> PerGood:
     return market._clearing.reported(prices, choke)
 
 
-def drive(
-    market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, options: tuple[Option, ...] = ()
-) -> Result:
-    """Run the first method, and each next one if that stalls. Only an eager call may have compiler `options`."""
-    result = _lean_first(market, methods[0], start, trace_rows, options)
-    run = tuned(_run_constant, options)
-    larger = methods[0]._roomier()
-    while larger is not None and concrete(result.status) == Status.POOL_FULL:
-        result, larger = run(market, larger, start, trace_rows, None), larger._roomier()
-    return fall_back(result, market, methods[1:], start, trace_rows, options)
-
-
-def fall_back(
-    result: Result,
-    market: Market,
-    methods: Sequence[Method],
-    start: Start | None,
-    trace_rows: int,
-    options: tuple[Option, ...] = (),
-) -> Result:
-    """Run each of these methods for as long as the result is a stall."""
-    run = tuned(_run_constant, options)
-    for method in methods:
-        known = concrete(result.status)
-        status = result.status if known is None else known  # On the device, comparing would compile a program.
-        done = (status != Status.STALLED.value) & (status != Status.INACCURATE.value)
-        if known is None:
-            result = jax.lax.cond(
-                done, lambda r=result: r, lambda m=method, d=done: run(market, m, start, trace_rows, d)
-            )
-        elif not done:  # Called eagerly, a method is compiled only if it is needed.
-            result = _lean_first(market, method, start, trace_rows, options)
+def search(market: Market, methods: Sequence[Method], start: Start | None) -> Result:
+    """Run the first method, and each next one if that stalls."""
+    result = run_method(market, methods[0], start, 0, None)
+    for method in methods[1:]:
+        result = fall_back(result, functools.partial(run_method, market, method, start, 0))
     return result
 
 
-def _lean_first(
-    market: Market, method: Method, start: Start | None, trace_rows: int, options: tuple[Option, ...]
-) -> Result:
-    """A plain call compiles a method's rescues only for a market that needs them. Until then the steps are the same."""
-    run = tuned(_run_constant, options)
-    if is_plain((market, method, start)) and (lean := method._lean(market)) is not None:
-        result = run(market, lean, start, trace_rows, None)
-        if concrete(result.status) != Status.NEEDS_RESCUE:
-            return result
-    return run(market, method, start, trace_rows, None)
-
-
-def _run_constant(market: Market, method: Method, start: Start | None, trace_rows: int, skip: Flag | None) -> Result:
-    fixed, chunk_size = tree_stop_gradient((market, method, start)), CPU_CHUNK_BYTES // profile(market).footprint
-    return chunked_under_vmap(lambda: run_method(*fixed, trace_rows, skip), max(chunk_size, 1))
+def fall_back(result: Result, run_next: Callable[[Flag], Result]) -> Result:
+    """Replace a stalled result by that of the next method, which `run_next(skip)` runs."""
+    done = functools.reduce(jnp.logical_and, (result.status != status.value for status in NEEDS_FALLBACK))
+    return jax.lax.cond(done, lambda: result, lambda: run_next(done))
 
 
 @eqx.filter_jit
 def run_method(market: Market, method: Method, start: Start | None, trace_rows: int, skip: Flag | None) -> Result:
-    """With `skip` it takes no step: under `vmap`, a branch that is not taken runs all the same."""
+    """Run one method until its answer is certified or it gives up.
+
+    If `skip` is true it takes no steps, which saves work under `vmap`, where both branches of a `cond` run.
+    """
     driver = Driver.of(market, method)
     rounds = driver.first(start, trace_rows, skip)
     if method._fixed_length:
@@ -139,7 +104,7 @@ class Driver(NamedTuple):
     @staticmethod
     def of(market: Market, method: Method) -> "Driver":
         market = market._prepared()
-        return Driver(market, method, is_invalid(market))
+        return Driver(market, method, market._is_invalid)
 
     def first(self, start: Start | None, trace_rows: int, skip: Flag | None, quorum: Count | None = None) -> Rounds:
         market, method, invalid = self
@@ -182,7 +147,7 @@ class Driver(NamedTuple):
 
 
 class _Flags(NamedTuple):
-    """A candidate's, as arrays."""
+    """What a method reports about its candidate, converted to arrays so that a loop can carry it."""
 
     settled: Flag
     exhausted: Flag

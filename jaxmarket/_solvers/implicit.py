@@ -19,7 +19,7 @@ from .._numerics.tolerances import is_double
 from .._numerics.types import Flag, PerGood
 from .auto import Auto
 from .base import Start
-from .driver import Answer, drive
+from .driver import Answer, search
 from .equilibrium_system import EquilibriumSystem
 from .null_space import unless_arbitrary
 from .profile import profile
@@ -84,7 +84,7 @@ def exact_solution(
     """Where derivatives are taken, and whether it was found. Without a `solution`, it is sought from the prices."""
     if solution is None:
         methods = Auto()._choose(market)
-        exact = drive(market, methods if profile(market).annealed else methods[-1:], Start(prices), 0).best
+        exact = search(market, methods if profile(market).annealed else methods[-1:], Start(prices)).best
         solution, converged = exact.solution, converged & exact.converged
     return _with_exact_ties(market, solution), converged
 

@@ -67,7 +67,7 @@ class InteriorPoint(Exact):
             return (PathGeneration(self.tol, self.max_steps, self.room, rescue=self.rescue),)
         return (self if profile(market).has_rescues else dataclasses.replace(self, rescue=True),)
 
-    def _lean(self, market: Market) -> Method | None:
+    def _without_rescues(self, market: Market) -> Method | None:
         return dataclasses.replace(self, rescue=False) if self.rescue and profile(market).seldom_rescued else None
 
     @property

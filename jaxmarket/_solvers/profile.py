@@ -15,7 +15,6 @@ from .._numerics.jaxpr.programs import by_shape
 from .._numerics.tolerances import is_double
 from .large.shortlist import worth_screening
 
-CPU_CHUNK_BYTES = 3 * 2**19  # The workspace of markets that are solved together should stay in a core's cache.
 _FEWEST_TO_MATCH = 4096  # With fewer amounts, a second method would take longer to compile than it could save.
 _FEWEST_TO_ANNEAL = 2000  # Traders; likewise.
 
@@ -47,16 +46,6 @@ class Profile(NamedTuple):
     has_rescues: bool
     seldom_rescued: bool
     footprint: int
-
-    @property
-    def small(self) -> bool:
-        """Whether a Newton-type solve takes seconds to compile and milliseconds to run."""
-        return self.footprint < 50_000_000
-
-    @property
-    def takes_one_core(self) -> bool:
-        """Whether its kernels are too small for XLA to spread over cores, so that markets must be spread instead."""
-        return self.footprint <= 2**20
 
 
 def _is_written_sum(market: Market, conditions: KKTSystem) -> bool:

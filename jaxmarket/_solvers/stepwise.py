@@ -48,7 +48,7 @@ class Solver(Certifying):
     def _user_call(self, market: Market) -> Call:
         if not (is_users_class(self) or any(map(callable, jax.tree.leaves(self)))):
             return Call(None)
-        return Call(Solver._first_answer, self, shapes_of(market, market.supply.ndim - 1))
+        return Call(Solver._first_answer, self, shapes_of(market, len(market._batch_shape)))
 
     def _first_answer(self, market: Market) -> Any:
         state = self.step(market, self._begin(market, None))

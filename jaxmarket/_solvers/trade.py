@@ -20,6 +20,8 @@ from .._numerics.linalg.gmres import Vector, gmres
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Count, Flag, Scalar
 from .base import Status
+from .degeneracy import Degeneracy, Observed
+from .null_space import jittered
 
 STEP_LIMIT = 300
 _WIDTH = 60  # Of GMRES's basis. Wages take about one vector for each region, and input-output links a few dozen.
@@ -153,3 +155,21 @@ class _TradeSystem(SquareSystem[TradeUnknowns]):
 def differentiable(conditions: TradeConditions, x: TradeUnknowns) -> TradeUnknowns:
     """A solution of the conditions, with its derivatives in them."""
     return implicit_root(_TradeSystem(conditions, conditions.sizes(conditions.accounts(x))), x)
+
+
+def trade_degeneracy(economy: TradeEconomy, x: TradeUnknowns) -> Degeneracy:
+    """Find what is not unique at a solution, with regions for traders and sectors for goods.
+
+    The conditions are smooth, so there is no kink. Blocs that do not trade have no common level of prices, although
+    their real incomes are unique. Otherwise the equilibrium is locally unique if the Jacobian is regular.
+    """
+    conditions, (regions, sectors) = TradeConditions.of(economy), economy.shape
+    accounts = conditions.accounts(x)
+    trading = conditions.flows(accounts).sum(axis=2) > 0
+    linked, first = trading | trading.T, jnp.arange(regions) == 0
+    whole = jax.lax.fori_loop(0, regions, lambda _, seen: seen | (linked & seen[None]).any(axis=1), first).all()
+    step = _TradeSystem(conditions, conditions.sizes(accounts)).solved(x, jittered(jax.tree.map(jnp.ones_like, x)))
+    singular = whole & (worst(*map(jnp.abs, step)) == jnp.inf)
+    none = jnp.zeros((regions, sectors), bool)
+    several = Observed(none[0] | singular | ~whole, none | singular, none[:, 0] | singular, None)
+    return Degeneracy(jnp.bool_(False), none, none[:, 0], none[0], None, several)

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._api.batch import chunk_size_for
 from .._markets import Market
-from .._numerics.memory import device_in_use
+from .._runtime import device
+from .._runtime.workload import chunk_size_for
 from ._config import SweepPoint
 from ._jobs import Job, Jobs
 from ._recipes import Generating, Recipe
@@ -127,7 +127,7 @@ def _capacity(config: Config, job: Job) -> int:
     fitting = chunk_size_for(job.compiled_market, _BYTES_PER_QUICK_CHUNK if job.is_quick else _BYTES_PER_SLOW_CHUNK)
     fitting = max(min(fitting, int(_BYTES_PER_QUICK_CHUNK // max(study_bytes(job.point.config, job.market), 1))), 1)
     # A power of two divides evenly into lanes.
-    most = min(2 ** (fitting.bit_length() - 1), _MOST_MARKETS.get(device_in_use().platform, _MOST_ON_ACCELERATOR))
+    most = min(2 ** (fitting.bit_length() - 1), _MOST_MARKETS.get(device.current().platform, _MOST_ON_ACCELERATOR))
     return (config.chunk_size or most) * (jax.device_count() if config.devices else 1)
 
 

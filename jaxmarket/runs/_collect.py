@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._numerics.eager import cores
+from .._runtime import device
 from . import _csv, _parts
 from ._archives import add_array, new_archive, stored_shape
 from ._files import atomic, write_csv
@@ -123,7 +123,9 @@ class Collector:
         for name, chunks in self._holders.items():
             with atomic(stage / "tables" / f"{name}.csv") as file:
                 file.write(_csv.header(self.columns[name], self._is_ascii))
-                for rows, text in in_order((functools.partial(self._rows, each, name) for each in chunks), cores()):
+                for rows, text in in_order(
+                    (functools.partial(self._rows, each, name) for each in chunks), device.current().cores
+                ):
                     file.writelines(text)
                     overview.add(name, rows, self._plotted(name))
                     if self._means and name == "summary":

@@ -10,16 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api.batch import map_chunks, shard_traders
 from .._api.equilibrium import Equilibrium
 from .._api.members import without_padding
 from .._api.rounding import round_allocation
+from .._api.sharding import shard_traders
 from .._api.stacking import in_frame
 from .._markets import Market
 from .._numerics.arrays import on_device
-from .._numerics.eager import OWN_REDUCTIONS, cores, is_eager, tuned
-from .._numerics.meshes import mesh_of
-from .._solvers.profile import profile
+from .._numerics.jaxpr.fingerprints import Call, traced_afresh
+from .._runtime import device
+from .._runtime.batches import map_chunks
+from .._runtime.compiling import OWN_REDUCTIONS, tuned
+from .._runtime.meshes import mesh_of
+from .._runtime.workload import workload
 from ..measures import envy_up_to_one
 from ._chunks import Chunk, Inputs
 from ._jobs import Job
@@ -103,8 +106,8 @@ def _program(job: Job, lanes: int | None) -> Callable[[Inputs], Any]:
 
 
 def _takes_one_core(job: Job) -> bool:
-    small = isinstance(job.market, Market) and profile(job.compiled_market).takes_one_core
-    return small and not job.point.config.devices and is_eager(job.market)
+    small = workload(job.compiled_market).takes_one_core
+    return small and not job.point.config.devices and device.is_plain_on_cpu(job.market)
 
 
 def _placed(job: Job) -> Market:
@@ -129,7 +132,6 @@ def _later_metrics(job: Job) -> tuple[str, ...]:
     return () if job.frame is None else tuple(name for name in job.point.config.metrics or () if own("metric", name))
 
 
-@eqx.filter_jit
 def _measured(batch: _Arrays, metrics: tuple[tuple[str, Any], ...], *real: Any) -> dict[str, Any]:
     def one(row: _Arrays) -> dict[str, Any]:
         return {name: measured(name, without_padding(row.row(...), *real)) for name, _ in metrics}
@@ -144,7 +146,9 @@ def _unpadded(job: Job, batch: _Arrays, columns: dict[Any, Any], arrays: dict[st
     columns = {key: x[:, : sizes[key[0]]] if key[0] in sizes else x for key, x in columns.items()}
     columns["summary", "goods"] = np.full_like(columns["summary", "goods"], goods)
     if metrics := tuple((name, own("metric", name)) for name in _later_metrics(job)):
-        columns |= {("summary", name): np.asarray(x) for name, x in _measured(batch, metrics, *real).items()}
+        with traced_afresh(Call(_measured, batch, metrics, *real)):
+            found = eqx.filter_jit(_measured)(batch, metrics, *real)
+        columns |= {("summary", name): np.asarray(x) for name, x in found.items()}
     cuts = {"prices": np.s_[:, :goods], "utilities": np.s_[:, :traders], "allocation": np.s_[:, :traders, :goods]}
     return without_padding(batch.row(0), *real), columns, {name: x[cuts[name]] for name, x in arrays.items()}
 
@@ -164,7 +168,9 @@ class Computer:
             tasks = (
                 functools.partial(_computed, self._programs[kind], each) for each in itertools.chain([first], alike)
             )
-            yield from in_order(tasks, cores()) if _takes_one_core(first.first) else (task() for task in tasks)
+            yield from (
+                in_order(tasks, device.current().cores) if _takes_one_core(first.first) else (task() for task in tasks)
+            )
 
 
 def _compiled(chunk: Chunk) -> Callable[[Inputs], Any]:

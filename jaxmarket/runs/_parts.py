@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from .._markets import Market
-from .._markets.certificate import raise_fault
 from .._numerics.arrays import on_device
 from .._solvers.base import Status
 from . import _outcomes
@@ -52,19 +51,14 @@ def _axes(market: Any) -> dict[str, Sequence[Any]]:
     return axes | {"producer": getattr(market, "producer_names", range(0))}
 
 
-def raise_any_fault(market: Any) -> None:
-    raise_fault(market) if isinstance(market, Market) else market._raise_fault()
-
-
 def _names(names: Sequence[Any]) -> list[Any] | None:
     return None if isinstance(names, range) else [name if isinstance(name, int) else str(name) for name in names]
 
 
 def _fault(chunk: Chunk, row: int) -> str | None:
     try:
-        raise_any_fault(
-            on_device(eqx.combine(jax.tree.map(lambda x: x[row], chunk.inputs.markets), chunk.first.market))
-        )
+        market = eqx.combine(jax.tree.map(lambda x: x[row], chunk.inputs.markets), chunk.first.market)
+        on_device(market)._raise_fault()
     except ValueError as error:
         return str(error)
     return None

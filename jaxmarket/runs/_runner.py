@@ -83,7 +83,7 @@ def execute(
     def announced(built: Iterable[Chunk]) -> Iterator[Chunk]:
         for chunk in built:
             if len(points) * config.seeds == 1:  # A lone market's fault is the config's, and no row of a table.
-                _parts.raise_any_fault(chunk.first.market)
+                chunk.first.market._raise_fault()
             for note in chunk.notes if jax.process_index() == 0 else ():
                 on_note(note)
             yield chunk

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._markets import Market
 from .._numerics.memory import require_memory
-from .._solvers.profile import profile
+from .._runtime.workload import workload
 from ._schema import TASKS, Config
 
 _BYTES_PER_ROW = 200  # A table's row is held as arrays, as a data frame, and as text while it is written.
@@ -27,7 +27,7 @@ def _growing(config: Config, market: Any) -> tuple[str, int, float]:
         if steps := getattr(getattr(config, task), "steps", None):
             candidates.append((f"{task}.steps", steps, _BYTES_PER_ROW))
     if config.inverse and config.inverse.observed is None and isinstance(market, Market):
-        candidates.append(("inverse.observations", config.inverse.observations, profile(market._posed()).footprint))
+        candidates.append(("inverse.observations", config.inverse.observations, workload(market).footprint))
     return max(candidates, key=lambda each: math.prod(each[1:]))
 
 
@@ -44,5 +44,5 @@ def require_room_for_study(config: Config, market: Any) -> None:
 
 def require_room_for_chunk(config: Config, market: Market, count: int) -> None:
     """Raise `MemoryError` if this many markets cannot be solved and studied at once."""
-    each = profile(market._posed()).footprint + study_bytes(config, market)
+    each = workload(market).footprint + study_bytes(config, market)
     require_memory(count * each, f"A chunk of {count:,} such markets", "Lower chunk_size.")

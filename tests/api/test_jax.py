@@ -15,7 +15,8 @@ from cases import BASIC, FAMILIES, ROOT, draw, market, sampled, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket._numerics.chunks import chunked_under_vmap
+from jaxmarket._runtime import device
+from jaxmarket._runtime.chunks import chunked_under_vmap
 
 
 def test_new_values_settings_and_names_do_not_retrace(monkeypatch):
@@ -137,7 +138,7 @@ def test_solve_batch_matches_single_solves_and_differentiates():
 @pytest.mark.parametrize(("family", "solver"), [("quasi-linear", None), ("sparse-linear", jm.Tatonnement(0.3))])
 @pytest.mark.slow
 def test_a_batch_shared_among_cores_keeps_its_order_names_and_statuses(family, solver, monkeypatch):
-    monkeypatch.setattr("jaxmarket._api.batch.cores", lambda: 3)
+    monkeypatch.setattr(device, "current", lambda: device.Device("cpu", 1e9, cores=3))
     markets = [market(family, seed) for seed in range(11)]
     markets = [jm.FisherMarket(m.utility.named(goods="abcde"), m.budgets, m.supply) for m in markets]
     markets[7] = eqx.tree_at(lambda m: m.budgets, markets[7], -markets[7].budgets)

@@ -12,9 +12,11 @@ from cases import ROOT
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket._api.padding import SMALL_SHAPES, padded, trimmed
-from jaxmarket._cli import _process, _solving
-from jaxmarket._numerics.cache import Cache
+from jaxmarket._cli import _process
+from jaxmarket._runtime import cache as caching
+from jaxmarket._runtime.cache import Cache
+from jaxmarket._runtime.padding import SMALL_SHAPES, padded, trimmed
+from jaxmarket._runtime.solving import run_solve, solving_once
 from jaxmarket.runs._schema import Devices
 
 MARKETS = {
@@ -28,7 +30,8 @@ MARKETS = {
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMARKET_CACHE", str(tmp_path / "cache"))
-    return Cache.find()
+    monkeypatch.setattr(caching, "_in_use", Cache.find())
+    return caching.cache_in_use()
 
 
 @pytest.mark.slow
@@ -38,7 +41,8 @@ def test_padding_changes_no_answer_and_shapes_share_a_program(name, cache):
     tied = rng.integers(1, 3, (7, 4)).astype(float)
     for values, budgets in ((rng.random((7, 4)), rng.random(7)), (tied, np.arange(7.0)), (rng.random((33, 20)), None)):
         market = MARKETS[name](values, budgets)
-        eq = _solving.solve_once(market, jm.Auto(), cache)
+        with solving_once():
+            eq = jm.solve(market)
         assert (eq.converged, eq.market is market) == (True, True)
         assert (eq.allocation.shape, eq.satiated.shape) == (values.shape, values.shape[:1])
         if len(values) == 7:
@@ -47,13 +51,13 @@ def test_padding_changes_no_answer_and_shapes_share_a_program(name, cache):
             for field in ("prices", "utilities", "demand", "revenue", *unless_tied):
                 assert_allclose(getattr(eq, field), getattr(plain, field), rtol=1e-7, atol=1e-9, err_msg=field)
             assert_allclose(eq.certificate.residual, jm.certify(market, eq.prices, eq.allocation).residual, atol=1e-13)
-    # The tied Leontief market has many prices, so it is solved in its own shape.
-    assert len(list(cache.folder.glob("*.program"))) == 1 + (name == "leontief")
+    # The tied Leontief market has many prices. So it needs the rescues, and is then solved in its own shape.
+    assert len(list(cache.folder.glob("*.program"))) == 1 + 3 * (name == "leontief")
 
 
 def test_an_answer_that_uses_the_padding_is_refused():
     market = jm.FisherMarket(jm.CobbDouglas([[1.0, 2.0]]))
-    eq = jm.solve(padded(market, jm.Auto(), SMALL_SHAPES))
+    eq = run_solve(padded(market, jm.Auto(), SMALL_SHAPES), jm.Auto(), None, jm.Implicit(), 0)
     assert trimmed(eq, market) is not None
     assert trimmed(eq, jm.FisherMarket(jm.CobbDouglas([[1.0]]))) is None
     # Any two prices that add up to 1 would clear this one.
@@ -82,9 +86,10 @@ def test_a_users_bind_address_is_kept(monkeypatch, own, bound):
 _COMMAND = """
 import sys
 import jaxmarket
-from jaxmarket._cli import _solving, main
+from jaxmarket._cli import main
+from jaxmarket._runtime.executables import Executable
 if sys.argv[1].endswith("later.csv"):
-    _solving.Executable.of = _solving.profile = None
+    Executable.of = None
 main(["solve", "--json", sys.argv[1]], standalone_mode=False)
 jaxmarket.solve
 assert not {"matplotlib", "optax", "networkx", "tqdm", "jinja2", "topohub"} & set(sys.modules)

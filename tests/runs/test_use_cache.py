@@ -16,11 +16,11 @@ from cases import ROOT
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxmarket as jm
-from jaxmarket._numerics import cache as caching
-from jaxmarket._numerics import executables, notice
-from jaxmarket._numerics.cache import Cache, cache_in_use
-from jaxmarket._numerics.eager import Tuned
-from jaxmarket._numerics.executables import key_of
+from jaxmarket._runtime import cache as caching
+from jaxmarket._runtime import executables, notice
+from jaxmarket._runtime.cache import Cache, cache_in_use
+from jaxmarket._runtime.compiling import Tuned
+from jaxmarket._runtime.executables import key_of
 
 X = np.arange(2.0)
 
@@ -32,6 +32,10 @@ def _settings_restored(monkeypatch):
     monkeypatch.setattr(caching, "_in_use", None)
     monkeypatch.setattr(caching, "_SHORTEST_COMPILATION", 0.0)
     monkeypatch.setattr(notice, "_silenced", type(notice._silenced)())
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    jax.config.update(names[0], None)  # The other tests share a cache of JAX's.
+    jax.config.update(names[1], 1)
+    compilation_cache.reset_cache()
     yield
     os.umask(umask)
     for name, value in before.items():
@@ -53,20 +57,17 @@ def entry(cache):
 
 
 def users_function():
-    """Call it as a new process would. Returns whether JAX loaded it."""
-
     def mine(x):
         return 3 * x
 
     assert jax.jit(mine)(X).tolist() == [0, 3]
-    return caching._compilation.was_loaded
 
 
 def test_a_damaged_program_is_compiled_again(cache, entry):
     path, key = entry
     sound = path.read_bytes()
     assert cache.load(key)(X, X).tolist() == [0, 2]
-    assert list(cache.jax_entries.folder.iterdir()) == []  # It is not kept twice.
+    assert list(cache.jax_folder.iterdir()) == []  # It is not kept twice.
     for damaged in (b"", sound[:-1], sound[:500] + bytes([sound[500] ^ 1]) + sound[501:]):
         path.write_bytes(damaged)
         assert cache.load(key) is None
@@ -92,20 +93,13 @@ def test_only_a_private_cache_is_read(cache, entry, monkeypatch):
         assert (Cache.find(cache.folder), cache.load(key)) == (None, None)
 
 
-def _linked(path):
-    path.symlink_to(path.rename(path.parent.parent / "elsewhere"))
-
-
-@pytest.mark.parametrize(
-    "spoil",
-    [lambda path: path.write_bytes(path.read_bytes()[:-9]), lambda path: path.chmod(0o660), _linked],
-    ids=["damaged", "writable", "linked"],
-)
-def test_jaxs_entries_are_private_and_checked(cache, spoil):
-    assert [users_function(), users_function()] == [False, True]
-    assert {path.stat().st_mode & 0o077 for path in cache.folder.rglob("*")} == {0}
-    spoil(*cache.folder.rglob("jit_mine-*-cache"))
-    assert [users_function(), users_function()] == [False, True]
+def test_jaxs_entries_lie_in_a_folder_that_nobody_else_can_enter(cache):
+    users_function()
+    assert len(list(cache.jax_folder.glob("jit_mine-*"))) == 1
+    assert cache.jax_folder.stat().st_mode & 0o777 == 0o700
+    cache.jax_folder.chmod(0o770)
+    with pytest.warns(UserWarning, match="others can write"):
+        assert Cache.find(cache.folder) is None
 
 
 def test_a_cache_that_the_user_set_stays_theirs(tmp_path):
@@ -115,17 +109,17 @@ def test_a_cache_that_the_user_set_stays_theirs(tmp_path):
     cache = cache_in_use()
     assert jax.config.jax_compilation_cache_dir == str(tmp_path / "theirs")
     assert jax.config.jax_persistent_cache_min_compile_time_secs == 1e-9
-    # The second time it comes from their cache, and would be broken if it were kept again.
-    for kept in (True, False):
-        assert cache.compile("a" * 64, eqx.apply_updates, [X, X], {})(X, X).tolist() == [0, 2]
-        assert (cache.load("a" * 64) is not None) == kept
-        (cache.folder / f"{'a' * 64}.program").unlink(missing_ok=True)
+    # If it came from their cache the second time, it would be broken once it was kept again.
+    for _ in range(2):
+        cache.compile("a" * 64, eqx.apply_updates, [X, X], {})
+        assert cache.load("a" * 64)(X, X).tolist() == [0, 2]
+    assert jax.config.jax_persistent_cache_min_compile_time_secs == 1e-9
 
 
 def test_the_cache_is_bounded_and_removes_only_its_own(cache, entry, monkeypatch):
     path, key = entry
     tuning = "xla_gpu_per_fusion_autotune_cache_dir/1.textproto"
-    ours = [f"{'a' * 64}.program", f"jit_f-{'b' * 64}-cache", tuning, f"{cache.jax_entries.folder.name}/{tuning}"]
+    ours = [f"{'a' * 64}.program", f"jit_f-{'b' * 64}-cache", tuning, f"{cache.jax_folder.name}/{tuning}"]
     older = [cache.folder / name for name in ("mine.program", "jax-notes/a", *ours)]
     for each in older:
         each.parent.mkdir(exist_ok=True)
@@ -136,7 +130,7 @@ def test_the_cache_is_bounded_and_removes_only_its_own(cache, entry, monkeypatch
     monkeypatch.setattr(caching, "MOST_BYTES", path.stat().st_size)
     cache.trim()
     assert {each for each in cache.folder.rglob("*") if each.is_file()} == {path, *older[:2]}
-    users_function()  # Each new entry makes room for itself.
+    cache.compile("c" * 64, eqx.apply_updates, [X, X], {})  # Each new entry makes room for itself.
     assert not path.exists()
 
 
@@ -172,7 +166,9 @@ def wrapped():
 
 def test_a_users_code_is_never_kept_whole(cache):
     """It may have changed since, under the same name."""
-    assert [key_of(each) for each in (Mine([[1.0]]), users_function, wrapped, functools.partial(_linked))] == [None] * 4
+    assert [key_of(each) for each in (Mine([[1.0]]), users_function, wrapped, functools.partial(users_function))] == [
+        None
+    ] * 4
     assert Tuned(lambda x: x + 1, ())(jnp.asarray(X)).tolist() == [1, 2]
     assert list(cache.folder.glob("*.program")) == []
 

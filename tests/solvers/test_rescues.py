@@ -8,7 +8,7 @@ from cases import draw
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket._solvers import driver
+from jaxmarket._runtime import solving
 
 
 def complements(twins):
@@ -20,8 +20,8 @@ def complements(twins):
 
 @pytest.mark.slow
 def test_a_plain_call_compiles_a_rescue_only_for_a_market_that_needs_it(monkeypatch):
-    traced, run = [], driver.run_method
-    monkeypatch.setattr(driver, "run_method", lambda *given: traced.append(given[1].rescue) or run(*given))
+    traced, run = [], solving.run_method
+    monkeypatch.setattr(solving, "run_method", lambda *given: traced.append(given[1].rescue) or run(*given))
     plain = jm.solve(complements(twins=False))
     assert traced == [False]
     assert jm.solve(complements(twins=True)).converged

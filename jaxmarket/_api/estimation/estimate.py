@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._numerics.arrays import concrete, example_of
-from ..._numerics.closures import watched
 from ..._numerics.derivatives import refusing_derivatives
+from ..._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from ..._numerics.types import Data, Scalar
 from ..._solvers.base import Chooser
 from ..._solvers.smoothed import Smoothed
-from ..design import falling_adam
+from ..design import falling_adam, first_update
 from ..intervals import as_key
 from ..pairing import in_order_of
 from ..solve import ConvergenceError, ConvergenceWarning, raise_for_status
@@ -24,7 +24,7 @@ from ..unknowns import Unknowns, Vector, with_float_leaves
 from .least_squares import levenberg_marquardt
 from .minibatches import reachable_gain, slope_at, train
 from .observations import cases_of
-from .problem import Problem
+from .problem import Evidence, Problem
 from .result import Ending, Errors, Estimate
 
 if TYPE_CHECKING:
@@ -105,20 +105,23 @@ def estimate(
     cases, count = cases_of(build, unknowns.tree, data, observed, weights, own=residual is not None)
     start = jnp.where(low == high, low, unknowns.vector)
     low, high = jnp.where(held, start, low), jnp.where(held, start, high)
-    problem = Problem(
-        watched(build), watched(residual), Unknowns(unknowns(start)), low, high, held.astype(start.dtype), cases, count
-    )
+    problem = Problem(build, residual, Unknowns(unknowns(start)), low, high, held.astype(start.dtype), cases, count)
 
-    if optimizer is None and unknowns.size <= _FEW:
-        result = _fitted(problem, problem.start, solver, _STEPS if steps is None else steps)
-    else:
-        steps, rough = (
-            _OPTIMISER_STEPS if steps is None else steps,
-            solver or (Smoothed() if problem.has_kinks else None),
-        )
-        key = as_key(0 if key is None else key)
-        x = train(problem, optimizer or falling_adam(0.01, steps), rough, max(steps, 1), batch_size, key, progress)
-        result = _fitted(problem, x, solver, _STEPS) if unknowns.size <= _FEW else _judged(problem, x, rough, steps)
+    def one_market(problem: Problem, case: Evidence, solver: Chooser | None) -> Any:
+        fitted = problem.fitted(problem.start, case, solver, None)
+        return fitted, optimizer and first_update(optimizer, problem.unknowns.tree)
+
+    with traced_afresh(Call(one_market, problem, shapes_of(cases, 1), solver)):
+        if optimizer is None and unknowns.size <= _FEW:
+            result = _fitted(problem, problem.start, solver, _STEPS if steps is None else steps)
+        else:
+            steps, rough = (
+                _OPTIMISER_STEPS if steps is None else steps,
+                solver or (Smoothed() if problem.has_kinks else None),
+            )
+            key = as_key(0 if key is None else key)
+            x = train(problem, optimizer or falling_adam(0.01, steps), rough, max(steps, 1), batch_size, key, progress)
+            result = _fitted(problem, x, solver, _STEPS) if unknowns.size <= _FEW else _judged(problem, x, rough, steps)
     _report(result)
     return result
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import default_tolerance, divide, dot, einsum, epsilon, select, unit
-from ..._numerics.chunks import in_chunks
 from ..._numerics.linalg.factors import Square, singular, triangle
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Count, Flag, Scalar
@@ -70,7 +69,7 @@ def fit_at(problem: Problem, x: Vector, solver: Chooser | None, last: Any) -> Fi
 
         return jax.jacfwd(errors, has_aux=True)(x)
 
-    jacobian, (residuals, eq, compared, terms) = in_chunks(one, (problem.cases, last), problem.chunk_size)
+    jacobian, (residuals, eq, compared, terms) = problem.over_markets(one, (problem.cases, last))
     jacobian = jnp.where(problem.fixed[None, None] > 0, 0, jacobian)
     factor = triangle(jnp.concatenate([jacobian, residuals[..., None]], axis=-1).reshape(-1, x.size + 1))
     scores = einsum("gkp,gk->gp", jacobian, residuals)

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._numerics.arrays import divide, select
-from ..._numerics.chunks import in_chunks
-from ..._numerics.eager import is_plain
 from ..._numerics.types import Flag, Scalar
 from ..._solvers.base import Chooser
+from ..progress import Bar, scan_with_progress
 from ..unknowns import Vector
 from .problem import Compared, Evidence, Problem
 
@@ -49,7 +48,7 @@ def slope_at(problem: Problem, x: Vector, cases: Evidence, solver: Chooser | Non
     """Without the parts of the gradient that a bound would undo."""
 
     def loss(x: Vector) -> tuple[Scalar, Any]:
-        residuals, rest = in_chunks(lambda case: problem.fitted(x, case, solver, None), cases, problem.chunk_size)
+        residuals, rest = problem.over_markets(lambda case: problem.fitted(x, case, solver, None), cases)
         return (residuals**2).sum(), rest
 
     (total, (eq, compared, terms)), gradient = jax.value_and_grad(loss, has_aux=True)(x)
@@ -63,7 +62,7 @@ def reachable_gain(problem: Problem, x: Vector, slope: Slope, solver: Chooser | 
 
     def residuals(x: Vector) -> Array:
         each = (problem.cases, slope.equilibrium)
-        return in_chunks(lambda own: problem.fitted(x, own[0], solver, own[1])[0], each, problem.chunk_size)
+        return problem.over_markets(lambda own: problem.fitted(x, own[0], solver, own[1])[0], each)
 
     # Both products come from reverse mode, which is all that a `build` with a `custom_vjp` has.
     errors, backward = jax.vjp(residuals, x)
@@ -111,8 +110,6 @@ def train(
     progress: bool | None,
 ) -> Vector:
     """The parameters after so many steps. Each pass takes the markets in a new order."""
-    from tqdm.auto import tqdm  # Here, since it is slow to load.
-
     size, block = min(batch_size, problem.count), -(-steps // _REPORTS)
     passes = jax.random.split(key, -(-steps * size // problem.count))
     order = jax.vmap(lambda own: jax.random.permutation(own, problem.count))(passes).ravel()[: steps * size]
@@ -120,11 +117,10 @@ def train(
         -1, block, size
     )
     state = Training(problem.start, problem.start, optimizer.init(problem.unknowns.shaped(problem.start)))
-    if not is_plain((problem, key)):
-        return jax.lax.scan(lambda state, own: _trained(problem, state, own, optimizer, solver), state, blocks)[0].good
-    with tqdm(total=steps, desc="Fitting", unit="step", disable=None if progress is None else not progress) as bar:
-        for number in range(len(blocks)):
-            state, loss = _trained(problem, state, blocks[number], optimizer, solver)
-            bar.set_postfix_str(f"loss {float(loss):.3g}", refresh=False)
-            bar.update(min(block, steps - number * block))
-    return state.good
+
+    def block_of_steps(state: Training, batches: Array) -> tuple[Training, Scalar]:
+        return _trained(problem, state, batches, optimizer, solver)
+
+    return scan_with_progress(block_of_steps, state, blocks, (problem, key), Bar("Fitting", steps, block, progress))[
+        0
+    ].good

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._markets import Market, TradeEconomy
+from ..._markets import Market, MarketBase
+from ..._markets.common import Need, require
 from ..._model.inputs import Labels, as_floats, by_name
 from ..._model.padding import Roster
 from ..._numerics.arrays import concrete
@@ -34,10 +35,12 @@ def cases_of(
         sizes = sorted(size for each in counts for size in each)
         raise ValueError(f"The data and observations have {sizes} rows. Give every array one row for each market.")
     market: Any = eqx.filter_eval_shape(build, params, first_row(rows))
-    if not isinstance(market, Market | TradeEconomy):
+    if not isinstance(market, MarketBase):
         raise ValueError(f"build returned a {type(market).__name__}. Make it return a market.")
-    like, is_market = Unknowns(params).vector, isinstance(market, Market)
-    shapes = {"prices": market.shape[1:] if is_market else market.shape, "allocation": market.shape}
+    like = Unknowns(params).vector
+    if "allocation" in observed:
+        require(market, "A fit to an `allocation`", Need.BUNDLES, batch=None)
+    shapes = {"prices": market._price_shape, "allocation": market.shape}
     labels = _labels_of_each(market, rows, first[0])
     if len(set(labels)) == 1 and (axes := [each for each in (labels[0].goods, labels[0].traders) if each]):
         rows = as_rows(data, count, axes)  # Only now is it known in which order the market has its goods and traders.
@@ -45,11 +48,9 @@ def cases_of(
     return Evidence(rows, observed, _weights(given, observed, names, labels, like)), first[0]
 
 
-def _labels_of_each(market: Market | TradeEconomy, rows: Any, count: int) -> list[Labels]:
+def _labels_of_each(market: MarketBase, rows: Any, count: int) -> list[Labels]:
     """Give each market's names: those that `build` gives it, or else those that it had before it was stacked."""
-    if isinstance(market, TradeEconomy):
-        return [market._labels] * count
-    built, nodes = market.utility._labels, jax.tree.leaves(rows, lambda node: isinstance(node, Market))
+    built, nodes = market._names, jax.tree.leaves(rows, lambda node: isinstance(node, Market))
     batch = next((node for node in nodes if isinstance(node, Market) and node.shape == market.shape), None)
     if batch is None:
         return [built] * count

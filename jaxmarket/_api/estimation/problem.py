@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._markets import Market
-from ..._model.abilities import HasFeasibleSet, Piecewise
 from ..._numerics.arrays import divide
 from ..._numerics.types import Scalar
 from ..._solvers.base import Chooser
-from ..batch import chunk_size_for
+from ..batch import map_solves
 from ..solve import solve
 from ..terms import term_sizes
 from ..unknowns import Unknowns, Vector
@@ -55,18 +53,14 @@ class Problem(eqx.Module):
         )
         return found[0]
 
-    @property
-    def chunk_size(self) -> int:
-        return self._traced(lambda market: chunk_size_for(market) if isinstance(market, Market) else 1)
+    def over_markets(self, function: Callable[[Any], Any], rows: Any) -> Any:
+        """Compute `jax.vmap(function)(rows)` in chunks that fit, for a function that solves one of the markets."""
+        return map_solves(function, rows, self.build(self.unknowns.tree, jax.tree.map(lambda x: x[0], self.cases.row)))
 
     @property
     def has_kinks(self) -> bool:
         """Whether demand jumps with prices, so that the fit is flat in some places and bent in others."""
-
-        def kinked(market: Any) -> bool:
-            return isinstance(market, Market) and any(map(market._traders.any_has, (Piecewise, HasFeasibleSet)))
-
-        return self._traced(kinked)
+        return self._traced(lambda market: market._has_kinks)
 
     def compared(self, eq: Any, case: Evidence) -> Compared:
         if self.residual is not None:
@@ -77,7 +71,7 @@ class Problem(eqx.Module):
             known = seen > 0  # A free good has no logarithm, and counts as missing.
             model, logs = jnp.log(jnp.where(known, prices, 1)), jnp.log(jnp.where(known, seen, 1))
             level = 0.0
-            if isinstance(eq.market, Market) and not eq.market._clearing.fixed_incomes:  # Only relative prices count.
+            if not eq.market._has_price_level:  # Only relative prices count.
                 level = divide((logs - model).sum(), known.sum(dtype=logs.dtype))
             found["prices"] = model + level, jnp.where(known, logs, jnp.nan)
             prices = jnp.where(known, jnp.exp(logs - level), prices)

@@ -1,7 +1,6 @@
 """Estimates with their standard errors."""
 
 import enum
-import importlib
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,13 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._numerics.arrays import concrete, divide, dot
-from ..._numerics.closures import watched
+from ..._numerics.jaxpr.fingerprints import Call, traced_afresh
 from ..._numerics.linalg.factors import Square, triangle
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Count, Flag, Scalar
 from ..intervals import Interval, _checked_draws, as_key, checked_level, summarised
+from ..summary import axes_or_new
 from ..unknowns import Unknowns, Vector
 from .least_squares import Fit, Spectrum, felt
+from .picture import draw_fit
 from .problem import Compared, counted, observed_markets
 
 if TYPE_CHECKING:
@@ -164,16 +165,9 @@ class Estimate(eqx.Module):
             raise ValueError("With so many parameters there are no standard errors. Judge the fit on markets held out.")
         if key is not None:
             key, draws = as_key(key), _checked_draws(draws, Unknowns(self.params).vector)
-        found = _interval(
-            watched(function),
-            Unknowns(self.params),
-            self._errors,
-            self._bounds,
-            self._quantile(level),
-            level,
-            key,
-            draws,
-        )
+        unknowns, quantile = Unknowns(self.params), self._quantile(level)
+        with traced_afresh(Call(function, self.params)):
+            found = _interval(function, unknowns, self._errors, self._bounds, quantile, level, key, draws)
         found._warn()
         return eqx.tree_at(lambda each: each.converged, found, found.converged & self.converged)
 
@@ -202,7 +196,7 @@ class Estimate(eqx.Module):
 
     def plot(self, ax: Any = None) -> Any:
         """Fitted against observed values, on these Matplotlib Axes or new ones. See `plot.fit`."""
-        return importlib.import_module("jaxmarket.plot").fit(self, ax)
+        return draw_fit(self._compared, axes_or_new(ax))
 
     def __repr__(self) -> str:
         if not isinstance(self.loss, jax.Array | np.ndarray) or concrete(self.loss) is None:

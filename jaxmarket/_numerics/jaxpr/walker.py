@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
+Traced: TypeAlias = Any
+"""A jaxpr, with or without constants. The classes that hold these differ between versions of JAX."""
 Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
 # Primitives that only call a program on their inputs. `closed_call` is `eval_jaxpr` in jax 0.12.
@@ -14,7 +16,7 @@ _CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call"}
 
 
 def walk(
-    program: ClosedJaxpr,
+    program: Traced,
     inputs: Sequence[Any],
     rule: Rule,
     constant: Callable[[Any], Any] = lambda x: x,
@@ -26,20 +28,20 @@ def walk(
         constant: The value that stands for a literal, or for an array that a program closes over.
         enters: Whether to walk through the program that an equation calls. If not, the rule gets the whole call.
     """
-    jaxpr = program.jaxpr
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(constant, program.consts), *inputs), strict=True))
+    values = (*map(constant, getattr(program, "consts", ())), *inputs)
+    known = dict(zip((*program.constvars, *program.invars), values, strict=True))
 
     def read(variables: Sequence[Any]) -> list[Any]:
         return [constant(each.val) if isinstance(each, Literal) else known[each] for each in variables]
 
-    for equation in jaxpr.eqns:
+    for equation in program.eqns:
         if equation.primitive.name in _CALLS and enters(equation):
             inner = next(_programs_in(equation))
             outputs = walk(inner, read(equation.invars), rule, constant, enters)
         else:
             outputs = rule(equation, read(equation.invars))
         known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    return read(program.outvars)
 
 
 def evaluate(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
@@ -48,6 +50,17 @@ def evaluate(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+class Program:
+    """A jaxpr without the arrays that it closed over, which are its first argument instead."""
+
+    def __init__(self, traced: Traced):
+        self.constvars, self.invars = (), (*traced.constvars, *traced.invars)
+        self.eqns, self.outvars = traced.eqns, traced.outvars
+
+    def __call__(self, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+        return walk(self, (*constants, *inputs), evaluate, enters=lambda _: False)
 
 
 def nested_equations(equation: JaxprEqn) -> Iterator[JaxprEqn]:
@@ -59,12 +72,8 @@ def nested_equations(equation: JaxprEqn) -> Iterator[JaxprEqn]:
 
 
 def is_program(value: Any) -> bool:
-    return isinstance(value, ClosedJaxpr | Jaxpr)
+    return hasattr(value, "eqns")
 
 
-def _programs_in(equation: JaxprEqn) -> Iterator[ClosedJaxpr]:
-    for each in jax.tree.leaves(equation.params):
-        if isinstance(each, ClosedJaxpr):
-            yield each
-        elif isinstance(each, Jaxpr):
-            yield ClosedJaxpr(each, ())
+def _programs_in(equation: JaxprEqn) -> Iterator[Traced]:
+    return filter(is_program, jax.tree.leaves(equation.params))

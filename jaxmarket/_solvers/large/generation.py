@@ -62,7 +62,7 @@ class PathGeneration(Exact):
 
     room: float = eqx.field(default=1, static=True)
 
-    def _roomier(self) -> Method | None:
+    def _with_larger_pool(self) -> Method | None:
         return dataclasses.replace(self, room=2 * self.room) if self.room < _MOST_ROOM else None
 
     def _empty_pool(self, market: Market) -> GrowingPool:

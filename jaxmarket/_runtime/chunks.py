@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import jax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
-from .arrays import tree_stop_gradient
+from .._numerics.arrays import tree_stop_gradient
+from .._numerics.jaxpr.walker import Program
 from .meshes import device_count, pad_rows
 
 T = TypeVar("T")
@@ -33,17 +33,13 @@ def in_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int) -> An
 def chunked_under_vmap(function: Callable[[], T], chunk_size: int) -> T:
     """`function()`, without derivatives. On one CPU device, a `vmap` around the call runs it in chunks."""
     # `custom_vmap` cannot batch what a function closes over, so all of that is made its argument.
-    program, shapes = jax.make_jaxpr(function, return_shape=True)()
-
-    def run(arrays: list[Array]) -> list[Array]:
-        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, arrays))()
-
-    results = _with_rule(run, chunk_size)(tree_stop_gradient(list(program.consts)))
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    results = _with_rule(Program(traced), chunk_size)(tree_stop_gradient(list(traced.consts)))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _with_rule(run: Callable[[list[Array]], list[Array]], chunk_size: int) -> Callable[[list[Array]], list[Array]]:
-    mappable = custom_vmap(run)
+    mappable = custom_vmap(lambda arrays: run(arrays))
 
     @mappable.def_vmap
     def _(size: int, batched: list[list[bool]], arrays: list[Array]) -> tuple[list[Array], list[bool]]:

@@ -1,8 +1,7 @@
-"""What is open only to a call made outside every JAX transformation, on a CPU: options, a cache and threads."""
+"""Compiling a function with XLA's options, through the cache, or for several threads. Only a plain call can do so."""
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -11,10 +10,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._numerics.arrays import on_device
 from . import notice
-from .arrays import is_traced, on_device
 from .cache import cache_in_use
-from .meshes import mesh_in_use
+from .device import is_plain, is_plain_on_cpu
 
 T = TypeVar("T")
 Option: TypeAlias = tuple[str, Any]
@@ -32,31 +31,9 @@ OWN_REDUCTIONS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 """Keeps sums out of the YNNPACK library, which wakes other threads even for small ones."""
 
 
-def _arrays(tree: Any) -> list[jax.Array]:
-    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-
-
-def is_plain(tree: Any) -> bool:
-    """Whether no `jit` is being traced, and none of the tree's arrays is a transformation's tracer."""
-    return not any(map(is_traced, (jax.device_put(False), *_arrays(tree))))
-
-
-def is_eager(tree: Any) -> bool:
-    """Whether the tree's arrays are plain ones on one CPU device, with no `jit` being traced and no mesh in use."""
-    arrays = _arrays(tree)
-    if not is_plain(arrays) or not mesh_in_use(arrays).empty:
-        return False
-    return [device.platform for device in {device for x in arrays for device in x.sharding.device_set}] == ["cpu"]
-
-
-def cores() -> int:
-    """How many this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @functools.cache
 def known_options(options: tuple[Option, ...]) -> dict[str, Any]:
-    """Those that this jaxlib has. It refuses the others by name before it compiles, so one empty program tells."""
+    """Return the options that this jaxlib has. It refuses the others by name, before it compiles anything."""
     program, known = jax.jit(lambda x: x).lower(np.False_), dict(options)
     while known:
         try:
@@ -87,7 +64,7 @@ class Tuned(Generic[T]):
 
     def _kept(self, arguments: Sequence[Any]) -> Callable[..., T] | None:
         cache = cache_in_use()
-        if cache is None or not is_eager(arguments) or jax.config.values["jax_disable_jit"]:
+        if cache is None or not is_plain_on_cpu(arguments) or jax.config.values["jax_disable_jit"]:
             return None
         return cache.program(self._function, arguments, self._options)
 
@@ -98,7 +75,7 @@ class Tuned(Generic[T]):
 
 @functools.cache
 def tuned(function: Callable[..., T], options: tuple[Option, ...]) -> Tuned[T]:
-    """`eqx.filter_jit(function)` with compiler options. With any, call it only where `is_eager`."""
+    """`eqx.filter_jit(function)` with compiler options. With any, call it only where `is_plain_on_cpu`."""
     return Tuned(function, options)
 
 

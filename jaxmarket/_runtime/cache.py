@@ -7,9 +7,12 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import math
 import os
 import pickle
 import re
+import stat
+import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -21,17 +24,17 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from . import notice
 from .executables import Executable, key_of, processor, signature_of
-from .jax_entries import JaxEntries, is_private, read_private, write_private
 
 MOST_BYTES = 2**28  # A program is about a megabyte.
 _MOST_LOADED = 64  # Each kernel takes memory maps, of which Linux allows a process about 65,000.
 _SHORTEST_COMPILATION = 0.2  # Seconds. JAX's default of 1 would leave out a solve's smaller programs.
 _DIGEST_BYTES = 32
-_PROGRAM = re.compile(r"[0-9a-f]{64}\.program(\.\d+)?")
+_PROGRAM = re.compile(r"[0-9a-f]{64}\.program(\.\w+)?")
 _JAX_FOLDER = re.compile("jax-[0-9a-f]{16}")
-# Release 0.1.0 had JAX write into the folder itself.
+# An older installation may have had JAX write into the folder itself.
 _LOOSE_JAX_ENTRY = re.compile("jit_.*-[0-9a-f]{64}-(cache|atime)|xla_gpu_per_fusion_autotune_cache_dir")
-_COMPILATION = "/jax/core/compile/backend_compile_duration"
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_compiling = threading.RLock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +54,11 @@ class Cache:
         path = Path(name).expanduser().resolve()
         try:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if is_private(path.stat()) and (cache := Cache(path)).jax_entries.prepare():
-                return cache
+            if _is_private(path.stat()):
+                (cache := Cache(path)).jax_folder.mkdir(mode=0o700, exist_ok=True)
+                if _is_private(facts := cache.jax_folder.lstat()) and stat.S_ISDIR(facts.st_mode):
+                    cache.jax_folder.chmod(0o700)
+                    return cache
             reason = "it is not yours or others can write to it. Run `chmod go-w` on it, or choose"
         except OSError as error:
             if folder is None:  # A home that cannot be written to is no reason for a note on every command.
@@ -63,8 +69,9 @@ class Cache:
         return None
 
     @functools.cached_property
-    def jax_entries(self) -> JaxEntries:
-        return JaxEntries(self.folder / f"jax-{hashlib.sha256(processor().encode()).hexdigest()[:16]}")
+    def jax_folder(self) -> Path:
+        """The folder for JAX's own cache. Nobody else can enter it, and each kind of processor has its own."""
+        return self.folder / f"jax-{hashlib.sha256(processor().encode()).hexdigest()[:16]}"
 
     def program(
         self, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]
@@ -86,7 +93,7 @@ class Cache:
         """None if there is no sound entry. Compiling then replaces a damaged one."""
         # Whatever is wrong with an entry, compiling again is the remedy.
         with contextlib.suppress(Exception):
-            contents = read_private(path := self.folder / f"{key}.program")
+            contents = _read_private(path := self.folder / f"{key}.program")
             digest, payload = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
             if digest == hashlib.sha256(key.encode() + payload).digest():
                 with contextlib.suppress(OSError):
@@ -98,15 +105,14 @@ class Cache:
         self, key: str, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]
     ) -> Executable:
         """Keep it if that can be done: a full disk, or a program that JAX cannot serialise, only costs time."""
-        # What JAX loads from its own cache loses its kernels if it is serialised again. Under this name it finds none.
-        name = f"{function.__name__}_{key[:16]}"
-        program = Executable.of(function, arguments, options, name)
-        if _compilation.was_loaded:
-            return program
+        with _not_kept_by_jax():  # The name keeps it apart from any program that JAX has kept before.
+            program = Executable.of(function, arguments, options, f"{function.__name__}_{key[:16]}")
         with contextlib.suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError, AttributeError):
-            payload = program.to_bytes()
-            write_private(self.folder / f"{key}.program", hashlib.sha256(key.encode() + payload).digest() + payload)
-            self.jax_entries.forget(f"jit({name})")
+            payload, path = program.to_bytes(), self.folder / f"{key}.program"
+            # Renaming a private temporary file makes the entry appear whole or not at all.
+            with tempfile.NamedTemporaryFile(dir=self.folder, prefix=f"{path.name}.", delete=False) as file:
+                file.write(hashlib.sha256(key.encode() + payload).digest() + payload)
+            os.replace(file.name, path)
         self.trim()
         return program
 
@@ -128,14 +134,6 @@ class Cache:
                     path.unlink(missing_ok=True)
 
 
-class _Compilation(threading.local):
-    """What JAX's cache did in this thread's latest compilation."""
-
-    was_loaded = False
-    was_written = False
-
-
-_compilation = _Compilation()
 _in_use: Cache | None = None
 
 
@@ -147,39 +145,30 @@ def _jax_folder() -> str | None:
     return jax.config.values["jax_compilation_cache_dir"]
 
 
-def _lender() -> Cache | None:
-    """The cache in use, if JAX keeps its entries there."""
-    return _in_use if _in_use and _jax_folder() == str(_in_use.jax_entries.folder) else None
+@contextlib.contextmanager
+def _not_kept_by_jax() -> Iterator[None]:
+    """Keep a program out of JAX's own cache, since one that JAX loads from there cannot be serialised again."""
+    with _compiling:
+        shortest = jax.config.values[_THRESHOLD]
+        jax.config.update(_THRESHOLD, math.inf)
+        try:
+            yield
+        finally:
+            jax.config.update(_THRESHOLD, shortest)
 
 
-def _on_start(event: str, _: Any, fun_name: Any = "", **__: Any) -> None:
-    if event == _COMPILATION:
-        _compilation.was_loaded = _compilation.was_written = False
-        if cache := _lender():
-            with contextlib.suppress(OSError):
-                for folder in (cache.folder, cache.jax_entries.folder):  # They may be deleted at any time.
-                    folder.mkdir(mode=0o700, exist_ok=True)
-                cache.jax_entries.check(fun_name)
+def _is_private(facts: os.stat_result) -> bool:
+    """Say whether only this user can write to a file or folder."""
+    return facts.st_uid == os.geteuid() and not facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _on_event(event: str, **_: Any) -> None:
-    _compilation.was_loaded |= event == "/jax/compilation_cache/cache_hits"
-    _compilation.was_written |= event == "/jax/compilation_cache/cache_misses"
-
-
-def _on_end(event: str, _: Any, fun_name: Any = "", **__: Any) -> None:
-    if event == _COMPILATION and _compilation.was_written and (cache := _lender()):
-        with contextlib.suppress(OSError):
-            cache.jax_entries.seal(fun_name)
-        cache.trim()
-
-
-@functools.cache
-def _listen_to_jax() -> None:
-    listeners: Any = jax.monitoring
-    listeners.register_scalar_listener(_on_start)
-    listeners.register_event_listener(_on_event)
-    listeners.register_event_duration_secs_listener(_on_end)
+def _read_private(path: Path) -> bytes:
+    """Read a plain file that only this user can write to, and raise `OSError` for any other."""
+    with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+        facts = os.fstat(file.fileno())
+        if not (stat.S_ISREG(facts.st_mode) and _is_private(facts)):
+            raise PermissionError(path)
+        return file.read()
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
@@ -194,14 +183,13 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """
     global _in_use
     notice.silence()
-    ours_to_set = _lender() is not None or not _jax_folder()
+    ours_to_set = not _jax_folder() or (_in_use is not None and _jax_folder() == str(_in_use.jax_folder))
     _in_use = Cache.find(folder)
     if _in_use:
-        _listen_to_jax()
         _in_use.trim()
-    wanted = _in_use and str(_in_use.jax_entries.folder)
+    wanted = _in_use and str(_in_use.jax_folder)
     if ours_to_set and wanted != (_jax_folder() or None):
         jax.config.update("jax_compilation_cache_dir", wanted)
         compilation_cache.reset_cache()  # JAX reads that setting only once.
-        if jax.config.values["jax_persistent_cache_min_compile_time_secs"] == 1:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", _SHORTEST_COMPILATION)
+        if jax.config.values[_THRESHOLD] == 1:
+            jax.config.update(_THRESHOLD, _SHORTEST_COMPILATION)

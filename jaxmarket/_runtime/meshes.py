@@ -60,18 +60,6 @@ def device_count(tree: Any) -> int:
     return max(counts, default=1)
 
 
-def on_mesh(tree: T) -> T:
-    """With its loose arrays copied to each device of an explicit mesh. `vmap` does not spread loose ones."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return tree
-
-    def placed(x: Any) -> Any:
-        loose = eqx.is_array(x) and jax.typeof(x).sharding.mesh.empty
-        return jax.sharding.reshard(x, PartitionSpec()) if loose else x
-
-    return jax.tree.map(placed, tree)
-
-
 def untyped(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, also under `jax.set_mesh` with explicit axes, and within `jax.shard_map`."""
     mesh = mesh_in_use(arguments)

@@ -5,18 +5,23 @@ Here the steps pause once half of the lanes have come to a candidate. Those cand
 lanes refilled. A pause changes no number, so a market's result does not depend on its neighbours.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._markets import Market
-from .._numerics.arrays import select
+from .._numerics.arrays import select, tree_stop_gradient
 from .._numerics.types import Count, Flag
-from .base import Method
-from .clock import LANES
-from .driver import Driver, Rounds
+from .._solvers.adjoints import Adjoint, Searcher, attached
+from .._solvers.base import Chooser, Method, Start
+from .._solvers.clock import LANES
+from .._solvers.driver import Driver, Result, Rounds
+from . import device
+from .solving import MarketSearch
 
 
 class _Lanes(NamedTuple):
@@ -26,6 +31,29 @@ class _Lanes(NamedTuple):
     fresh: Bool[Array, " lanes"]
     rounds: Rounds
     endings: Rounds
+
+
+class Resumed(Adjoint):
+    """The default adjoint, for a market of a batch on which the first method has been run already."""
+
+    ending: Rounds
+
+    def _solve(
+        self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
+    ) -> Result:
+        result = Driver.of(*tree_stop_gradient((market, methods[0]))).result(self.ending)
+        return attached(market, methods, start, MarketSearch(market, start, trace_rows).fall_back(result, methods[1:]))
+
+
+def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Resumed | None:
+    """Run the solver's first method on a batch of markets in lanes. Returns None if lanes would not help."""
+    (count,), markets = markets._batch_shape, markets._lowered()
+    # More lanes share each kernel's overhead, but the last straggler keeps them all running, which a CPU pays for.
+    width = min(chunk_size, math.isqrt(count) // 2 if device.current().is_cpu else count)
+    if not 1 < width < count:
+        return None
+    method = solver._choose(jax.tree.map(lambda x: x[0], markets))[0]
+    return Resumed(search_in_lanes(*tree_stop_gradient((markets, method)), width)) if method._pauses else None
 
 
 def search_in_lanes(markets: Market, method: Method, width: int) -> Rounds:

@@ -1,0 +1,75 @@
+"""How much memory and time a market's solve takes, and so how many such markets are solved at once."""
+
+import functools
+from typing import NamedTuple
+
+from .._families.tabular import Tabular
+from .._markets import Market, MarketBase, TradeEconomy
+from .._numerics.memory import require_memory
+from .._numerics.tolerances import is_double
+from .._solvers import trade
+from .._solvers.profile import profile
+from . import device
+from .meshes import device_count
+
+CPU_CHUNK_BYTES = 3 * 2**19  # The workspace of markets that are solved together should stay in a core's cache.
+
+
+class Workload(NamedTuple):
+    """The cost of solving one market, as far as its shapes tell.
+
+    Attributes:
+        footprint: Roughly how many bytes the default solver needs.
+        uneven: Whether markets of this shape differ widely in their numbers of steps.
+    """
+
+    footprint: int
+    uneven: bool = False
+
+    @property
+    def small(self) -> bool:
+        """Whether a Newton-type solve takes seconds to compile and milliseconds to run."""
+        return self.footprint < 50_000_000
+
+    @property
+    def takes_one_core(self) -> bool:
+        """Whether the kernels are too small for XLA to spread over cores, so that markets must be spread instead."""
+        return self.footprint <= 2**20
+
+
+@functools.singledispatch
+def workload(market: MarketBase) -> Workload:
+    """Estimate the cost of solving a market, or each market of a batch."""
+    raise NotImplementedError(type(market))
+
+
+@workload.register
+def _(market: Market) -> Workload:
+    kind = profile(market._posed())
+    return Workload(kind.footprint, uneven=not kind.convex)
+
+
+@workload.register
+def _(market: TradeEconomy) -> Workload:
+    return Workload(trade.footprint(market))
+
+
+def chunk_size_for(market: MarketBase, cpu_bytes: int = CPU_CHUNK_BYTES) -> int:
+    """Choose how many such markets to solve at once: on a CPU as many as stay in cache, and elsewhere in memory."""
+    chosen = device.current()
+    room = cpu_bytes if chosen.is_cpu else chosen.memory / 4  # The rest is for the batch itself and its results.
+    return max(int(room // workload(market).footprint), 1)
+
+
+def require_room(market: Market) -> None:
+    """Raise `MemoryError`, with the ways of needing less, if solving this market cannot fit on its devices."""
+    traders, size = market._traders, workload(market).footprint / device_count(market)
+    ways = {
+        "pass a sparse matrix if most values are 0": traders.dense and traders.any_has(Tabular),
+        "use float32": is_double(market.supply),
+        "spread the traders with `shard_traders`": traders.by_trader,
+        "solve a smaller one": True,
+    }
+    remedy = ", or ".join(way for way, exists in ways.items() if exists)
+    what = f"Solving this market of {market.shape[0]:,} traders and {market.shape[1]:,} goods"
+    require_memory(size, what, f"{remedy[0].upper()}{remedy[1:]}.")
