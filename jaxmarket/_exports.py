@@ -1,23 +1,23 @@
 """The names that `jaxmarket` offers."""
 
 from . import measures
+from ._analysis.constraints import Bounds, Constraint, FixedTotal, Positive
+from ._analysis.design import Design, History, design
+from ._analysis.estimation.estimate import estimate
+from ._analysis.estimation.result import Estimate
+from ._analysis.instruments import Adjustment, solve_for
+from ._analysis.intervals import Interval, bootstrap, propagate
+from ._analysis.kinks import Kinks, kinks
+from ._analysis.rounding import round_allocation
+from ._analysis.sensitivity import Sensitivities, sensitivities
+from ._analysis.theory import ProgramCheck, QuahCheck, check_program, check_quah
 from ._api.batch import solve_batch
 from ._api.certify import certify
-from ._api.constraints import Bounds, Constraint, FixedTotal, Positive
-from ._api.design import Design, History, design
 from ._api.dynamics import Found, Search, Trajectory, find_equilibria, price_dynamics
 from ._api.equilibrium import Equilibrium
-from ._api.estimation.estimate import estimate
-from ._api.estimation.result import Estimate
-from ._api.instruments import Adjustment, solve_for
-from ._api.intervals import Interval, bootstrap, propagate
-from ._api.kinks import Kinks, kinks
-from ._api.rounding import round_allocation
-from ._api.sensitivity import Sensitivities, sensitivities
 from ._api.sharding import shard_traders
 from ._api.solve import ConvergenceError, ConvergenceWarning, solve
 from ._api.stacking import Groups, stack
-from ._api.theory import ProgramCheck, QuahCheck, check_program, check_quah
 from ._api.trade import TradeEquilibrium, WelfareChange
 from ._exporting import export_classes
 from ._families.ces.nested_utility import NestedCES

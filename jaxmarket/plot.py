@@ -12,8 +12,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
+from ._analysis.estimation.result import Estimate
 from ._api.equilibrium import Equilibrium
-from ._api.estimation.result import Estimate
 from ._api.summary import axes_or_new, shortened
 from ._api.trade import TradeEquilibrium
 

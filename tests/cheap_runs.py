@@ -1,6 +1,7 @@
 """For tests that are about a run's files: they share their compilations, and draw no pictures."""
 
-from jaxmarket.runs import _figures, _runner
+from jaxmarket.runs._execute import runner as _runner
+from jaxmarket.runs._store import figures as _figures
 
 SMALL = "market: {family: cobb-douglas, traders: 3, goods: 2}\nchunk_size: 1\n"
 _COMPUTER = _runner.Computer()

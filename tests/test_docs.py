@@ -11,9 +11,10 @@ from click.testing import CliRunner
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs import _market_schema, _schema
-from jaxmarket.runs._config import read_config
-from jaxmarket.runs._yaml import parse
+from jaxmarket.runs._config import market_schema as _market_schema
+from jaxmarket.runs._config import schema as _schema
+from jaxmarket.runs._config.reading import read_config
+from jaxmarket.runs._config.yaml import parse
 
 
 def blocks(path, language):

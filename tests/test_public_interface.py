@@ -11,7 +11,9 @@ from pathlib import Path
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs import _market_schema, _schema, _sections
+from jaxmarket.runs._config import market_schema as _market_schema
+from jaxmarket.runs._config import schema as _schema
+from jaxmarket.runs._config import sections as _sections
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 

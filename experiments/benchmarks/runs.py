@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxmarket as jm
-from jaxmarket.runs import _runner
+from jaxmarket.runs._execute import runner as _runner
 
 from .measure import duration
 

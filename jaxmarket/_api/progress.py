@@ -13,7 +13,7 @@ S = TypeVar("S")
 
 
 class Bar(NamedTuple):
-    """A progress bar of so many `steps`, of which each turn takes `per_turn`. By default it is `shown` on a terminal."""
+    """A progress bar of so many `steps`, of which each turn takes `per_turn`. By default a terminal shows it."""
 
     title: str
     steps: int

@@ -19,8 +19,8 @@ with _interrupt.ends_at_once(), _process.uncollected():
     import click
     import numpy as np
 
+    from .._analysis.rounding import round_allocation
     from .._api.failures import failure_message
-    from .._api.rounding import round_allocation
     from .._api.solve import solve
     from .._families.registry import FAMILIES
     from .._numerics.arrays import on_host
@@ -29,23 +29,23 @@ with _interrupt.ends_at_once(), _process.uncollected():
     from .._runtime.solving import solving_once
     from .._version import __version__
     from ..io import Options
-    from ..io._sources import plain_suffix
-    from ..runs._build import Builder, Files, input_files
-    from ..runs._config import read_config, validate
-    from ..runs._folder import read_manifest
-    from ..runs._idle_keys import idle_keys
-    from ..runs._lock import claimed
-    from ..runs._market_schema import MarketSection
-    from ..runs._names import SOLVERS
-    from ..runs._schema import Devices
-    from ..runs._sizes import require_room_for_study
-    from ..runs._solvers import build_solver
-    from ..runs._user_code import import_code, users_lines
+    from ..io._formats.sources import plain_suffix
+    from ..runs._build.markets import Builder, Files, input_files
+    from ..runs._build.sizes import require_room_for_study
+    from ..runs._build.solvers import build_solver
+    from ..runs._config.idle_keys import idle_keys
+    from ..runs._config.market_schema import MarketSection
+    from ..runs._config.names import SOLVERS
+    from ..runs._config.reading import read_config, validate
+    from ..runs._config.schema import Devices
+    from ..runs._config.user_code import import_code, users_lines
+    from ..runs._store.folder import read_manifest
+    from ..runs._store.lock import claimed
     from . import _output
     from ._intervals import Intervals
 
 if TYPE_CHECKING:
-    from ..runs._finish import Finished
+    from ..runs._store.finish import Finished
 
 _LESS_MEMORY = "Use a smaller market, store a mostly empty table in long form, or ask for more memory."
 _UTILITIES = (*(name for name, family in FAMILIES.items() if family.from_table), "flow")
@@ -308,8 +308,8 @@ def run_command(
     with _plain_messages(imports):
         _interrupt.advise("Give the same command to resume: any finished chunks are kept.")
         with _process.uncollected():
-            from ..runs._merge import Part
-            from ..runs._runner import execute
+            from ..runs._execute.merge import Part
+            from ..runs._execute.runner import execute
 
         share = None if part is None else Part.parse(part)
         imported = []
@@ -355,7 +355,7 @@ def merge_command(parts: tuple[str, ...], out: str, overwrite: bool) -> None:
     with _plain_messages():
         _interrupt.advise("The parts are unchanged: give the same command again.")
         with _process.uncollected():
-            from ..runs._merge import merge
+            from ..runs._execute.merge import merge
 
         _conclude(merge(parts, out, overwrite, hidden=None), _note)
 

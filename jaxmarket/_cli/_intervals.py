@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._markets import Market
 from .._solvers.base import Chooser
-from ..runs._schema import IntervalsSection
+from ..runs._config.schema import IntervalsSection
 
 
 class Intervals(NamedTuple):
@@ -21,7 +21,7 @@ class Intervals(NamedTuple):
 
     @staticmethod
     def of(settings: IntervalsSection, market: Market, solver: Chooser) -> "Intervals":
-        from ..runs._fitting import intervals  # Here, since a plain solve should not wait for it to load.
+        from ..runs._studies.fitting import intervals  # Here, since a plain solve should not wait for it to load.
 
         found, rows = jax.device_get(intervals(settings, (), market, solver, jax.random.key(0))), []
         for table, names in (("summary", [""]), ("goods", market.good_names), ("traders", market.trader_names)):

@@ -18,14 +18,14 @@ from .._api.summary import bundles, cut, headline, printed_width, shortened
 from .._solvers.base import Status
 from .._version import __version__
 from ..io import FileError, Reading
-from ..runs import _publish
-from ..runs._files import write_bytes, write_csv, write_json
-from ..runs._folder import FORMAT_VERSION
+from ..runs._store import publish
+from ..runs._store.files import write_bytes, write_csv, write_json
+from ..runs._store.folder import FORMAT_VERSION
 from . import _interrupt
 from ._intervals import Intervals
 
 if TYPE_CHECKING:
-    from ..runs._collect import Overview
+    from ..runs._store.collect import Overview
 
 _RESULT = "result.json"
 _FEWEST_ROWS = 12
@@ -160,7 +160,7 @@ def as_table(eq: Equilibrium, whole: np.ndarray | None, intervals: Intervals | N
 
 
 def check_folder(folder: Path, overwrite: bool, inputs: Collection[Path]) -> None:
-    _publish.refuse_to_replace_inputs(folder, _FILES, inputs)
+    publish.refuse_to_replace_inputs(folder, _FILES, inputs)
     if not overwrite and (taken := [name for name in _FILES if (folder / name).exists()]):
         raise FileError(f"{folder} already has {taken[0]}. Choose another folder, or pass --overwrite.")
 
@@ -174,7 +174,7 @@ def _ours(folder: Path) -> list[str]:
     except (OSError, ValueError, AttributeError):
         return []
     if "files" in earlier:
-        return [*_publish.unchanged(folder, earlier["files"]), _RESULT]
+        return [*publish.unchanged(folder, earlier["files"]), _RESULT]
     # Without a list: the goods of a network are its links, and only then were paths and a map written.
     links = all(re.search("-[->]", name) for name in earlier["prices"])
     return [_RESULT, "prices.csv", "traders.csv", *(("paths.csv", "map.png") if links else ("allocation.csv",))]
@@ -185,7 +185,7 @@ def _write_tables(folder: Path, eq: Equilibrium, positions: Any) -> None:
     write_csv(folder / "prices.csv", eq.goods_table().reset_index())
     write_csv(folder / "traders.csv", eq.traders_table().reset_index())
     if hasattr(eq.market.utility, "network"):
-        from ..runs._figures import of_equilibrium
+        from ..runs._store.figures import of_equilibrium
 
         rows = [(name, rate, " | ".join(goods[edges])) for k, name in enumerate(traders) for edges, rate in eq.paths(k)]
         write_csv(folder / "paths.csv", pd.DataFrame(rows, columns=["trader", "rate", "links"]))
@@ -221,10 +221,10 @@ def write(
             )
         if intervals is not None:
             write_csv(stage / "intervals.csv", intervals.table)
-        tables = _publish.staged_files(stage)
+        tables = publish.staged_files(stage)
         write_json(stage / _RESULT, as_json(eq, readings, whole, intervals) | {"files": tables})
         # The record comes last, so that it never stands beside only some of its tables.
-        exchange = _publish.Exchange(folder, stage, tables | _publish.digests(stage, [_RESULT]), _ours(folder))
+        exchange = publish.Exchange(folder, stage, tables | publish.digests(stage, [_RESULT]), _ours(folder))
         notes = exchange.notes()
         with _interrupt.postponed():
             exchange.carry_out()
@@ -235,7 +235,7 @@ def write(
 
 
 def run_summary(folder: Path, overview: "Overview", part: Sequence[int] | None) -> str:
-    from ..runs._report import main_columns
+    from ..runs._store.report import main_columns
 
     counts = ", ".join(f"{count:,} {status}" for status, count in overview.statuses.most_common()) or "none"
     if part:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..runs._schema import Devices
+    from ..runs._config.schema import Devices
 
 
 @contextlib.contextmanager
@@ -47,7 +47,7 @@ def _find_float64(may_move: bool) -> None:
     import jax
     from jax.extend.backend import clear_backends
 
-    from ..runs._precision import lacking_float64, require_dtype
+    from ..runs._execute.precision import lacking_float64, require_dtype
 
     if may_move and (platform := lacking_float64()):
         jax.config.update("jax_platforms", "cpu")

@@ -1,15 +1,15 @@
 """Reading markets from files as people save them."""
 
 from .._exporting import export_classes
-from ._accounts import Accounts, read_accounts
-from ._networks import NetworkMarket, from_networkx, read_edges, read_sndlib
-from ._observations import Observations, read_observations
+from ._domains.accounts import Accounts, read_accounts
+from ._domains.networks import NetworkMarket, from_networkx, read_edges, read_sndlib
+from ._domains.observations import Observations, read_observations
+from ._domains.tables import read_market_table, read_table
+from ._domains.tntp import read_tntp
+from ._domains.trade import read_tariffs, read_trade
+from ._domains.vectors import read_vector
 from ._options import FileError, FileWarning, Options
 from ._reading import MarketTable, Reading
-from ._tables import read_market_table, read_table
-from ._tntp import read_tntp
-from ._trade import read_tariffs, read_trade
-from ._vectors import read_vector
 
 __all__ = [
     "Accounts",

@@ -3,19 +3,19 @@
 from typing import TYPE_CHECKING, Any
 
 from .._exporting import export_classes
-from ._folder import Run, load
-from ._registry import family, generator, metric, solver
-from ._yaml import ConfigError
+from ._config.registry import family, generator, metric, solver
+from ._config.yaml import ConfigError
+from ._store.folder import Run, load
 
 if TYPE_CHECKING:
-    from ._runner import run
+    from ._execute.runner import run
 else:
 
     def __getattr__(name: str) -> Any:
         """The runner needs Matplotlib and more, which loading a run or solving one file does not."""
         if name != "run":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from ._runner import run
+        from ._execute.runner import run
 
         return run
 

@@ -11,7 +11,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket._api.estimation.observations import cases_of
+from jaxmarket._analysis.estimation.observations import cases_of
 
 MARKETS, GOODS = 40, 4
 START = {"rho": 0.8, "taste": -2.0}

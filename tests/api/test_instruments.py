@@ -12,7 +12,7 @@ from cases import data
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmarket as jm
-from jaxmarket._api.pairing import in_order_of, paired, reordered
+from jaxmarket._analysis.pairing import in_order_of, paired, reordered
 
 
 def published(name):

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket._api.resampling import resampled
+from jaxmarket._analysis.resampling import resampled
 
 KEY = jax.random.key(0)
 VALUES = np.random.default_rng(0).uniform(size=(3, 30))

@@ -13,7 +13,7 @@ from cases import ROOT, data, sampled, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket.io._networks import sndlib_names
+from jaxmarket.io._domains.networks import sndlib_names
 
 
 def recheck(eq, tolerance=1e-8):

@@ -10,8 +10,8 @@ from ledgers import check_benchmark
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
 
 # Activities and commodities apart, imports, a product tax, an income tax, savings and a fall in stocks.
 MATRIX = """\

@@ -18,7 +18,8 @@ import scipy.sparse as sp
 import test_files
 
 import jaxmarket as jm
-from jaxmarket.io import FileError, Options, _sources, read_market_table, read_table, read_tntp
+from jaxmarket.io import FileError, Options, read_market_table, read_table, read_tntp
+from jaxmarket.io._formats import sources as _sources
 
 save = test_files.save
 VALUES = [[3, 0, 1.5], [0, 2, 4]]

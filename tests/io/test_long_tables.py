@@ -10,7 +10,7 @@ from cases import ROOT
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket.io._trade import read_world
+from jaxmarket.io._domains.trade import read_world
 
 WORLD = ROOT / "configs" / "world"
 

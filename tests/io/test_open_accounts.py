@@ -10,8 +10,8 @@ from cases import ROOT
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
 
 NET = pd.read_csv(ROOT / "configs" / "open-accounts.csv", index_col=0).fillna(0)
 FUEL = """\

@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 import jaxmarket as jm
 from jaxmarket.io import FileError, Options, read_accounts
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
 
 SHORT = """\
 ,RICE,TOOL,LAB,CAP,IDT,HOH,GOV,INV

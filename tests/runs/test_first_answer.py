@@ -17,7 +17,7 @@ from jaxmarket._runtime import cache as caching
 from jaxmarket._runtime.cache import Cache
 from jaxmarket._runtime.padding import SMALL_SHAPES, padded, trimmed
 from jaxmarket._runtime.solving import run_solve, solving_once
-from jaxmarket.runs._schema import Devices
+from jaxmarket.runs._config.schema import Devices
 
 MARKETS = {
     "linear": lambda values, budgets: jm.FisherMarket(jm.Linear(values), budgets),

@@ -11,10 +11,14 @@ from cases import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmarket.io import FileError
-from jaxmarket.runs import _chunks, _csv, _figures, _folder, load, run
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
-from jaxmarket.runs._files import write_csv, write_text
+from jaxmarket.runs import load, run
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
+from jaxmarket.runs._execute import chunks as _chunks
+from jaxmarket.runs._store import csv as _csv
+from jaxmarket.runs._store import figures as _figures
+from jaxmarket.runs._store import folder as _folder
+from jaxmarket.runs._store.files import write_csv, write_text
 
 
 def settings(tmp_path, text):

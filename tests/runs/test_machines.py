@@ -14,7 +14,9 @@ from click.testing import CliRunner
 from jaxmarket import _cli
 from jaxmarket._cli import _process, main
 from jaxmarket._numerics import memory
-from jaxmarket.runs import ConfigError, _precision, _runner, run
+from jaxmarket.runs import ConfigError, run
+from jaxmarket.runs._execute import precision as _precision
+from jaxmarket.runs._execute import runner as _runner
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
 
 
 @pytest.fixture

@@ -13,10 +13,13 @@ from click.testing import CliRunner
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs import _computer, _lock, _runner, load
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
-from jaxmarket.runs._inputs import inputs_of
+from jaxmarket.runs import load
+from jaxmarket.runs._build.inputs import inputs_of
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
+from jaxmarket.runs._execute import computer as _computer
+from jaxmarket.runs._execute import runner as _runner
+from jaxmarket.runs._store import lock as _lock
 
 
 @pytest.fixture(autouse=True)

@@ -13,7 +13,9 @@ from cheap_runs import SMALL, contents, fail_at, share_programs
 from click.testing import CliRunner
 
 from jaxmarket._cli import main
-from jaxmarket.runs import _publish, _saved, load, run
+from jaxmarket.runs import load, run
+from jaxmarket.runs._store import publish as _publish
+from jaxmarket.runs._store import saved as _saved
 
 
 @pytest.fixture(autouse=True)

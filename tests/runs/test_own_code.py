@@ -18,10 +18,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs import ConfigError, _chunks, _code_digests, _computer, _registry, _runner, load, run
-from jaxmarket.runs._build import input_files
-from jaxmarket.runs._config import read_config
-from jaxmarket.runs._parameters import parameter
+from jaxmarket.runs import ConfigError, load, run
+from jaxmarket.runs._build.markets import input_files
+from jaxmarket.runs._config import registry as _registry
+from jaxmarket.runs._config.reading import read_config
+from jaxmarket.runs._execute import chunks as _chunks
+from jaxmarket.runs._execute import code_digests as _code_digests
+from jaxmarket.runs._execute import computer as _computer
+from jaxmarket.runs._execute import runner as _runner
+from jaxmarket.runs._studies.parameters import parameter
 
 
 @pytest.fixture(autouse=True)
@@ -93,7 +98,7 @@ def test_float_arguments_are_traced_and_others_static():
 
 
 def test_a_generators_market_does_not_depend_on_which_are_wanted(monkeypatch):
-    monkeypatch.setattr("jaxmarket.runs._recipes._MOST_AT_ONCE", 4)
+    monkeypatch.setattr("jaxmarket.runs._build.recipes._MOST_AT_ONCE", 4)
     jm.runs.generator("tilted")(tilted)
     config, points = read_config({"market": {"generator": "tilted"}, "seed": 3, "seeds": 11})
     (whole,), (some,) = (_chunks.chunks(config, points, [runs]) for runs in (range(11), range(3, 9)))

@@ -19,8 +19,11 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from jaxmarket._cli import main
-from jaxmarket.runs import _figures, _means, _saved, load, run
-from jaxmarket.runs._schema import Plot
+from jaxmarket.runs import load, run
+from jaxmarket.runs._config.schema import Plot
+from jaxmarket.runs._store import figures as _figures
+from jaxmarket.runs._store import means as _means
+from jaxmarket.runs._store import saved as _saved
 
 RENDERED = _figures.rendered
 # Some of its markets have no money.

@@ -7,8 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from jaxmarket._api.summary import printed_width, shortened
-from jaxmarket.runs._figures import draw_table
-from jaxmarket.runs._schema import Plot
+from jaxmarket.runs._config.schema import Plot
+from jaxmarket.runs._store.figures import draw_table
 
 STEM = "Introduction to the theory of markets"
 

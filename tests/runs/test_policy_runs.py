@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxmarket as jm
 from jaxmarket._cli import main
-from jaxmarket.runs import _computer, run
+from jaxmarket.runs import run
+from jaxmarket.runs._execute import computer as _computer
 
 CONFIGS = ROOT / "configs"
 pytestmark = pytest.mark.slow

@@ -16,7 +16,10 @@ from click.testing import CliRunner
 
 from jaxmarket._cli import main
 from jaxmarket.io import FileError
-from jaxmarket.runs import _lock, _runner, _saved, load, run
+from jaxmarket.runs import load, run
+from jaxmarket.runs._execute import runner as _runner
+from jaxmarket.runs._store import lock as _lock
+from jaxmarket.runs._store import saved as _saved
 
 
 @pytest.fixture(autouse=True)
@@ -71,7 +74,7 @@ def test_a_config_that_cannot_run_leaves_nothing(config):
 
 _HOLDER = """
 import pathlib, sys
-from jaxmarket.runs._lock import claimed
+from jaxmarket.runs._store.lock import claimed
 with claimed(pathlib.Path(sys.argv[1])):
     print(flush=True)
     sys.stdin.read()

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmarket as jm
 from jaxmarket.runs import ConfigError, load, run
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
 
 SMALL = "market: {family: cobb-douglas, traders: 3, goods: 2}\n"
 

@@ -5,9 +5,10 @@ import pytest
 from cases import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxmarket.runs import _publish, load
-from jaxmarket.runs._build import Builder, Files
-from jaxmarket.runs._config import read_config
+from jaxmarket.runs import load
+from jaxmarket.runs._build.markets import Builder, Files
+from jaxmarket.runs._config.reading import read_config
+from jaxmarket.runs._store import publish as _publish
 
 STORED = ROOT / "tests" / "stored"
 

@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 from cheap_runs import SMALL, share_programs
 
-from jaxmarket.runs import ConfigError, _folder, run
-from jaxmarket.runs._config import read_config
-from jaxmarket.runs._escapes import escaped
-from jaxmarket.runs._files import write_csv
+from jaxmarket.runs import ConfigError, run
+from jaxmarket.runs._config.reading import read_config
+from jaxmarket.runs._store import folder as _folder
+from jaxmarket.runs._store.escapes import escaped
+from jaxmarket.runs._store.files import write_csv
 
 
 @pytest.fixture(autouse=True)

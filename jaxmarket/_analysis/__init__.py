@@ -1,0 +1,1 @@
+"""What is built on solving: design, estimation, intervals, instruments, rounding and kinks."""

@@ -1,0 +1,275 @@
+"""Intervals for any result of a market, from one batch of draws."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._api.batch import map_solves
+from .._api.solve import ConvergenceWarning, solve
+from .._markets import Market
+from .._markets.common import Need, require
+from .._model.inputs import Labels
+from .._numerics.arrays import concrete
+from .._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
+from .._numerics.memory import require_memory
+from .._numerics.types import Count, Flag
+from .._solvers.base import Chooser
+from .resampling import copies_of, resampled
+from .rows import as_rows
+from .unknowns import with_float_leaves
+
+_DRAWS = 1000
+_BYTES_OF_A_DRAW = 64  # Its random key, with the counters from which that is made, and its flags.
+_COPIES = 5  # Of the draws' results, which are masked, sorted and centred.
+
+
+class Interval(eqx.Module):
+    """A result with its uncertainty. The first four have the result's own shape.
+
+    Attributes:
+        estimate: The result itself; from `propagate`, its mean.
+        stderr: Its standard error; from `propagate`, its standard deviation.
+        low: The interval's lower end.
+        high: Its upper end.
+        draws: The result in each draw, on the first axis; NaN where a draw failed. None if nothing was drawn.
+        failed: How many draws could not be solved, or gave a result that is not finite. The others make the interval.
+        converged: Whether the estimate's own equilibrium is certified, and no draw failed.
+        level: The interval's coverage.
+    """
+
+    estimate: Any
+    stderr: Any
+    low: Any
+    high: Any
+    draws: Any
+    failed: Count
+    converged: Flag
+    level: float = eqx.field(static=True)
+
+    def _failures(self) -> str:
+        count = len(jax.tree.leaves(self.draws)[0])
+        return f"{int(self.failed):,} of {count:,} draws failed. The interval rests on the others, and may be biased."
+
+    def _warn(self) -> None:
+        if concrete(self.failed):
+            warnings.warn(self._failures(), ConvergenceWarning, stacklevel=3)
+
+    def __repr__(self) -> str:
+        parts = (self.estimate, self.stderr, self.low, self.high)
+        is_known = all(isinstance(x, jax.Array | np.ndarray) and concrete(x) is not None for x in (*parts, self.failed))
+        if not is_known or self.failed.ndim:
+            return super().__repr__()
+        estimate, stderr, low, high = (
+            np.array2string(np.asarray(x), formatter={"float": "{:.4g}".format}) for x in parts
+        )
+        text = f"{estimate} with standard error {stderr}; {100 * self.level:g}% interval from {low} to {high}"
+        return f"{text}\n{self._failures()}" if self.failed else text
+
+
+def checked_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}. Give a number between 0 and 1, as 0.95.")
+    return float(level)
+
+
+def _checked_draws(draws: int, one_draw: Any = ()) -> int:
+    """Refuse a number of draws that is no count, or that cannot fit if each holds arrays like `one_draw`."""
+    if not isinstance(draws, int | np.integer) or draws < 2:
+        raise ValueError(f"draws is {draws!r}. Give a whole number of at least 2.")
+    size = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(one_draw))
+    require_memory(
+        int(draws) * (_BYTES_OF_A_DRAW + _COPIES * size),
+        f"Holding {draws:,} draws",
+        "Lower `draws`, or ask for a result with fewer numbers.",
+    )
+    return int(draws)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key
+
+
+def summarised(estimate: Any, draws: Any, converged: Flag, level: float) -> Interval:
+    """By the draws' percentiles. Without an `estimate`, their mean is taken."""
+    # Callers are being traced here, so this refusal comes before anything is compiled or solved.
+    _checked_draws(len(jax.tree.leaves(draws)[0]), jax.tree.map(lambda x: x[0], draws))
+    failed = jnp.stack([~jnp.isfinite(x).reshape(len(x), -1).all(axis=1) for x in jax.tree.leaves(draws)]).any(axis=0)
+    draws = jax.tree.map(lambda x: jnp.where(failed.reshape(-1, *[1] * (x.ndim - 1)), jnp.nan, x), draws)
+    tail = (1 - level) / 2
+    if estimate is not None:
+        # Of b draws, the k-th has k / (b + 1) of their distribution below it. Plain quantiles would cover too little.
+        tail = max(((len(failed) + 1) * tail - 1) / (len(failed) - 1), 0.0)
+    low, high = (
+        jax.tree.map(lambda x, q=q: jnp.nanquantile(x, q, axis=0).astype(x.dtype), draws) for q in (tail, 1 - tail)
+    )
+    estimate = jax.tree.map(lambda x: jnp.nanmean(x, axis=0), draws) if estimate is None else estimate
+    stderr = jax.tree.map(lambda x: jnp.nanstd(x, axis=0, ddof=1), draws)
+    return Interval(estimate, stderr, low, high, draws, failed.sum(dtype=jnp.int32), converged & ~failed.any(), level)
+
+
+def _if_solved(statistic: Callable[[Any], Any], eq: Any) -> Any:
+    """As floats, with NaN unless the equilibrium is certified."""
+    dtype = eq.prices.dtype
+    return jax.tree.map(lambda x: jnp.where(eq.converged, jnp.asarray(x).astype(dtype), jnp.nan), statistic(eq))
+
+
+@eqx.filter_jit
+def _bootstrap(
+    statistic: Callable[[Any], Any],
+    markets: tuple[Market, ...],
+    key: PRNGKeyArray,
+    over: str,
+    draws: int,
+    level: float,
+    solver: Chooser | None,
+) -> tuple[Interval, Flag]:
+    def measured(market: Market, counts: Array) -> tuple[Any, Flag]:
+        sample, copies = resampled(market, counts, over)
+        eq = solve(sample, solver)
+        factors = market.utility._copies_factor(counts) if over == "goods" else 1
+        eq = dataclasses.replace(eq, utilities=eq.utilities * factors, _copies=copies)
+        return _if_solved(statistic, eq), eq.converged
+
+    def one(each: tuple[PRNGKeyArray, Flag]) -> tuple[Any, Flag]:
+        counts = copies_of(markets, each[0], over)
+        counts = jnp.where(each[1], 1, counts)
+        if len(markets) == 1:
+            return measured(markets[0], counts)
+        try:  # Two markets of one structure share the solver's code.
+            pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), *markets)
+        except (ValueError, TypeError):
+            found, solved = jax.tree.map(lambda *x: jnp.stack(x), *(measured(market, counts) for market in markets))
+        else:
+            found, solved = jax.lax.map(lambda market: measured(market, counts), pair)
+        return jax.tree.map(lambda x: x[1] - x[0], found), solved.all()
+
+    # The sample itself is the first draw, so it needs no program of its own.
+    batch = jax.random.split(key, draws + 1), jnp.arange(draws + 1) == 0
+    found, solved = map_solves(one, batch, markets[0])
+    estimate, drawn = (jax.tree.map(lambda x, rows=rows: x[rows], found) for rows in (0, slice(1, None)))
+    return summarised(estimate, drawn, solved[0], level), solved[0]
+
+
+def bootstrap(
+    statistic: Callable[[Any], Any],
+    market: Market,
+    key: PRNGKeyArray,
+    *,
+    over: Literal["goods", "traders"] = "goods",
+    draws: int = _DRAWS,
+    level: float = 0.95,
+    treated: Market | None = None,
+    solver: Chooser | None = None,
+) -> Interval:
+    """A confidence interval for any result of a market whose goods, such as auctions, or traders are a sample.
+
+    Each draw takes as many with replacement. One that is drawn c times gets c times its supply or its budget, so all
+    draws have one shape. Hence an average over goods should be weighted by `eq.market.supply`, and one over traders by
+    `eq.incomes`. The interval is that of the draws' percentiles. Draws that fail are counted in `failed`, and outside
+    `jit` and `vmap` they raise a warning.
+
+    Args:
+        statistic: `statistic(eq)` is an array, or a pytree of them.
+        market: The sample.
+        key: A JAX random key.
+        over: Which are the sample: "goods" or "traders".
+        draws: How many times to resample.
+        level: The interval's coverage.
+        treated: The same sample under a treatment, as in an A/B test. The result is then its statistic less that of
+            `market`, with both resampled alike.
+        solver: As in `solve`.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.QuasiLinear([[1, 2, 3, 6]]), budgets=100)
+        >>> found = jm.bootstrap(jm.measures.revenue, market, jax.random.key(0))
+        >>> round(float(found.estimate)), round(float(found.stderr))
+        (12, 4)
+    """
+    markets = (market,) if treated is None else (market, treated)
+    for each in markets:
+        require(each, "bootstrap", Need.SAMPLE)
+    if markets[0].shape != markets[-1].shape:
+        raise ValueError(
+            f"The treated market has shape {markets[-1].shape}, and the other {market.shape}. Make them alike."
+        )
+    Labels.shared([each.utility._labels for each in markets])
+    if over not in ("goods", "traders"):
+        raise ValueError(f'over is {over!r}. Give "goods" or "traders".')
+    key = as_key(key)
+    draws, level = _checked_draws(draws), checked_level(level)
+    with traced_afresh(*(Call(lambda each, solver: statistic(solve(each, solver)), each, solver) for each in markets)):
+        found, solved = _bootstrap(statistic, markets, key, over, draws, level, solver)
+    if concrete(~solved):
+        for each in markets:
+            solve(each, solver)  # It says what is wrong.
+    found._warn()
+    return found
+
+
+@eqx.filter_jit
+def _propagate(
+    statistic: Callable[[Any], Any], build: Callable[[Any], Any], drawn: Any, level: float, solver: Chooser | None
+) -> Interval:
+    market = build(jax.tree.map(lambda x: x[0], drawn))
+    require(market, "propagate")
+    found = map_solves(lambda params: _if_solved(statistic, solve(build(params), solver)), drawn, market)
+    return summarised(None, found, jnp.bool_(True), level)
+
+
+def propagate(
+    statistic: Callable[[Any], Any],
+    build: Callable[[Any], Any],
+    sample: Any,
+    key: PRNGKeyArray | None = None,
+    *,
+    draws: int = _DRAWS,
+    level: float = 0.95,
+    solver: Chooser | None = None,
+) -> Interval:
+    """The mean and interval of any result of any model, given a distribution for some of its parameters.
+
+    Args:
+        statistic: `statistic(eq)` is an array, or a pytree of them. It may solve a reform of `eq.market` too, and
+            should then be NaN where that has not converged.
+        build: Makes a market or economy from one draw of the parameters.
+        sample: `sample(key)` draws the parameters once. Or the draws themselves: a pytree with them on the first axis.
+        key: A JAX random key, if `sample` is a function.
+        draws: How many to draw, if it is.
+        level: The part of the draws that the interval holds.
+        solver: As in `solve`.
+
+    Examples:
+        >>> def build(budget):
+        ...     return jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budget)
+        >>> jm.propagate(lambda eq: eq.prices[1], build, jnp.linspace(4, 12, 101), level=0.9)
+        6 with standard error 1.758; 90% interval from 3.3 to 8.7
+    """
+    if callable(sample):
+        if key is None:
+            raise ValueError("To draw from `sample`, pass a key, such as `jax.random.key(0)`.")
+        key, make = as_key(key), sample
+        draws = _checked_draws(draws, jax.eval_shape(lambda key: make(key), key))
+        sample = jax.vmap(make)(jax.random.split(key, draws))
+    drawn = with_float_leaves(as_rows(sample), "sample")
+    if len(counts := {np.shape(x)[:1] for x in jax.tree.leaves(drawn)}) != 1 or min(counts) < (2,):
+        raise ValueError("Give each array of `sample` the same number of draws on its first axis, and at least 2.")
+    if draws not in (_DRAWS, min(counts)[0]):
+        raise ValueError(f"draws is {draws!r}, but `sample` holds {min(counts)[0]:,} draws already. Leave `draws` out.")
+
+    def one_draw(params: Any, solver: Chooser | None) -> Any:
+        return statistic(solve(build(params), solver))
+
+    with traced_afresh(Call(one_draw, shapes_of(drawn, 1), solver)):
+        found = _propagate(statistic, build, drawn, checked_level(level), solver)
+    if concrete(found.failed == min(counts)[0]):
+        solve(build(jax.tree.map(lambda x: x[0], drawn)), solver)  # It says what is wrong.
+    found._warn()
+    return found

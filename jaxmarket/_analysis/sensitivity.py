@@ -1,0 +1,80 @@
+"""Comparative statics: all derivatives of the prices from one call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .._api.equilibrium import Equilibrium
+from .._api.solve import raise_for_status, solve
+from .._markets import Market
+from .._numerics.arrays import divide
+from .._numerics.jaxpr.fingerprints import Call, traced_afresh
+from .._numerics.types import PerGood
+from .._solvers.auto import Auto
+from .._solvers.base import Chooser
+from .kinks import Kinks, kinks
+
+
+class Sensitivities(eqx.Module):
+    """How prices respond to a market's parameters.
+
+    Both trees have the structure of the parameters, with an extra leading axis for the good whose price responds.
+
+    Attributes:
+        equilibrium: Where they are taken.
+        jacobian: d price / d parameter.
+        elasticity: d log price / d log parameter; 0 for a free good.
+    """
+
+    equilibrium: Equilibrium
+    jacobian: Any
+    elasticity: Any
+
+    @property
+    def kinks(self) -> Kinks:
+        """Whether these derivatives hold on one side only, or are those of one equilibrium among several."""
+        return kinks(self.equilibrium)
+
+
+def _whole(market: Market) -> Market:
+    return market
+
+
+@eqx.filter_jit
+def _sensitivities(market: Market, solver: Chooser | None, wrt: Callable[[Market], Any]) -> Sensitivities:
+    parameters, fixed = eqx.partition(wrt(market), eqx.is_inexact_array)
+
+    def prices(parameters: Any) -> tuple[PerGood, Equilibrium]:
+        equilibrium = solve(eqx.tree_at(wrt, market, eqx.combine(parameters, fixed)), solver)
+        return equilibrium.prices, equilibrium
+
+    jacobian, equilibrium = jax.jacrev(prices, has_aux=True)(parameters)
+    elasticity = jax.tree.map(
+        lambda d, x: divide(d * x, equilibrium.prices[(..., *[None] * x.ndim)]), jacobian, parameters
+    )
+    return Sensitivities(equilibrium, jacobian, elasticity)
+
+
+def sensitivities(
+    market: Market, solver: Chooser | None = None, *, wrt: Callable[[Any], Any] = _whole
+) -> Sensitivities:
+    """The Jacobians and elasticities of prices, from one solve and one factorisation.
+
+    Args:
+        market: The market.
+        solver: As in `solve`.
+        wrt: Picks the parameters, as in `lambda m: (m.budgets, m.supply)`. By default, all of them.
+
+    Examples:
+        >>> result = jm.sensitivities(jm.FisherMarket(jm.CobbDouglas([[1, 3]])))
+        >>> result.jacobian.budgets.round(2).tolist()
+        [[0.25], [0.75]]
+        >>> (result.elasticity.supply.round(2) + 0).tolist()
+        [[-1.0, 0.0], [0.0, -1.0]]
+    """
+    with traced_afresh(market, Call(wrt, market), (solver or Auto())._user_call(market)):
+        result = _sensitivities(market, solver, wrt)
+    raise_for_status(result.equilibrium, throw=True)
+    return result

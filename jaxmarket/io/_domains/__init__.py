@@ -1,0 +1,1 @@
+"""From recognised tables to values, networks, accounts, trade and observations."""

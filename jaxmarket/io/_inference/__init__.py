@@ -1,0 +1,1 @@
+"""What a grid's cells and columns are: headings, names, numbers and totals."""

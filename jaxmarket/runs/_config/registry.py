@@ -1,0 +1,135 @@
+"""The user's own generators, metrics, families and solvers, by the names that configs give them."""
+
+import contextlib
+import dataclasses
+import difflib
+import inspect
+import re
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, Literal, TypeAlias, TypeVar
+
+from ..._families.registry import FAMILIES
+from .names import OF_THE_SUMMARY, SOLVERS
+
+T = TypeVar("T", bound=Callable[..., Any])
+Kind: TypeAlias = Literal["generator", "metric", "family", "solver"]
+
+_TAKEN: dict[Kind, Collection[str]] = {
+    "generator": (),
+    "metric": OF_THE_SUMMARY,
+    "family": (*FAMILIES, "sum", "mixed"),
+    "solver": SOLVERS,
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Own:
+    """A function or class of the user's."""
+
+    kind: Kind
+    name: str
+    target: Callable[..., Any]
+
+    def __str__(self) -> str:
+        """With the place where it is defined, if that is known."""
+        with contextlib.suppress(OSError, TypeError):
+            defined = inspect.unwrap(self.target)
+            place = f"{inspect.getsourcefile(defined)}, line {inspect.getsourcelines(defined)[1]}"
+            return f"The {self.kind} {self.name!r} ({place})"
+        return f"The {self.kind} {self.name!r}"
+
+    @property
+    def _parameters(self) -> list[inspect.Parameter]:
+        """Without `self`, and without the key, table or equilibrium that the run passes first."""
+        is_class = inspect.isclass(self.target)
+        signature = inspect.signature(self.target.__init__ if is_class else self.target)
+        return list(signature.parameters.values())[is_class + (self.kind != "solver") :]
+
+    @property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """Those that a config may set."""
+        named = (each for each in self._parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY))
+        return {each.name: each for each in named}
+
+    @property
+    def takes_any_key(self) -> bool:
+        return any(each.kind is each.VAR_KEYWORD for each in self._parameters)
+
+    def takes_file(self, key: str) -> bool:
+        return self.is_annotated(key, r"\bPath\b")
+
+    def is_annotated(self, key: str, pattern: str) -> bool:
+        """By its text, since an annotation may be one."""
+        return key in self.parameters and bool(re.search(pattern, str(self.parameters[key].annotation)))
+
+
+_registered: dict[tuple[Kind, str], Own] = {}
+_recent: list[set[tuple[Kind, str]]] = []
+
+
+def own(kind: Kind, name: Any) -> Own | None:
+    return _registered.get((kind, name)) if isinstance(name, str) else None
+
+
+def unknown(kind: Kind, name: Any, built_in: Collection[str]) -> str:
+    """What to say of a name that is neither built in nor registered."""
+    known = list(dict.fromkeys([*built_in, *(each for of, each in _registered if of == kind)]))
+    guess = "".join(f" (did you mean {each!r}?)" for each in difflib.get_close_matches(str(name).lower(), known, 1))
+    return (
+        f"there is no {kind} {name!r}{guess}. The known ones are: {', '.join(known) or 'none'}. "
+        f"For one of your own, register it with @jaxmarket.runs.{kind} and load its file with --import"
+    )
+
+
+@contextlib.contextmanager
+def each_name_once() -> Iterator[None]:
+    """Outside this, registering a name again replaces it, as running a notebook's cell again should."""
+    _recent.append(set())
+    try:
+        yield
+    finally:
+        _recent.pop()
+
+
+def _registering(kind: Kind, name: str) -> Callable[[T], T]:
+    if not (isinstance(name, str) and re.fullmatch(r"\w[\w.-]*", name)):
+        raise ValueError(f'A {kind} needs a name of letters, digits and hyphens, as in `@runs.{kind}("mine")`.')
+    if name in _TAKEN[kind]:
+        raise ValueError(f"The name {name!r} is taken by jaxmarket. Give the {kind} another.")
+
+    def register(target: T) -> T:
+        for names in _recent:
+            if (kind, name) in names:
+                raise ValueError(f"{_registered[kind, name]} has that name already. Give each {kind} its own.")
+            names.add((kind, name))
+        _registered[kind, name] = Own(kind, name, target)
+        return target
+
+    return register
+
+
+def generator(name: str) -> Callable[[T], T]:
+    """Register `f(key, **arguments) -> Market`, for `market: {generator: NAME, ARGUMENT: ...}` in a config.
+
+    `key` is `jax.random.key(seed)`. The function is traced, and so are its float arguments, so a sweep over those
+    compiles once. Whole numbers and strings are static.
+    """
+    return _registering("generator", name)
+
+
+def metric(name: str) -> Callable[[T], T]:
+    """Register `f(eq) -> number`, for `metrics: [NAME]` in a config, or as an `objective`. The function is traced."""
+    return _registering("metric", name)
+
+
+def family(name: str) -> Callable[[T], T]:
+    """Register a subclass of `Utility`, or a function that returns a utility, for `market: {family: NAME}`.
+
+    It is called with the table of values, and with its other arguments from the config, as a generator is.
+    """
+    return _registering("family", name)
+
+
+def solver(name: str) -> Callable[[T], T]:
+    """Register a subclass of `Solver`, or a function that returns a solver, for `solver: {name: NAME, KEY: ...}`."""
+    return _registering("solver", name)
