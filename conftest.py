@@ -1,11 +1,14 @@
 """Settings for the tests and the docstring examples."""
 
+import atexit
 import doctest
 import gc
 import importlib.metadata
 import inspect
 import os
 import re
+import shutil
+import tempfile
 
 # The tests' markets are small and their time goes into compiling, so ask XLA for unoptimised code.
 _FLAGS = ["--xla_backend_optimization_level=0", "--xla_disable_hlo_passes=while-loop-invariant-code-motion"]
@@ -15,6 +18,11 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.update(JAXMARKET_CACHE="", MPLBACKEND="agg")
+# Workers and subprocesses inherit JAX's persistent cache, so that each program is compiled once among them all.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxmarket-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
