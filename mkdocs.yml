@@ -46,6 +46,7 @@ nav:
   - Reference:
       - api.md
       - method.md
+      - tools.md
       - glossary.md
       - paper.md
       - benchmarks.md

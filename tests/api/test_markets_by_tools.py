@@ -1,6 +1,6 @@
 """Every tool on every kind of market either gives a checked answer, or is refused with a reason and a remedy.
 
-The table in docs/tools.md is made from this file. After a change, write it with `python tests/api/test_markets_by_tools.py`.
+The table in docs/tools.md is made from this file. After a change, run this file as a script to write it again.
 """
 
 import functools

@@ -10,18 +10,16 @@ from cases import FULL_GRID, sampled, slow_unless
 import jaxmarket as jm
 
 
-def test_the_suite_is_large_enough():
-    assert len(hard_markets.FAMILIES) * len(hard_markets.KINDS) * hard_markets.PER_KIND >= 2000
-
-
 @pytest.mark.parametrize("family", slow_unless(["linear", "CES"], hard_markets.FAMILIES))
 def test_float64(family):
     """In each family at most one of 198 misses 1e-8, and that one only in the families below: over 99.5% in all."""
-    missed = []
+    missed, distinct = [], set()
     for name, market, model in hard_markets.suite(family):
+        distinct.add(b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(market)))
         eq = jm.solve(market, throw=False)
         assert reference.residual(model, eq) <= (1e-8 if eq.converged else 1e-6), name
         missed += [name] * (not eq.converged)
+    assert len(distinct) >= 2000 / len(hard_markets.FAMILIES)
     assert len(missed) <= (family in ("nested CES", "mixed")), missed
 
 

@@ -6,13 +6,11 @@ import pytest
 from cases import draw
 
 import jaxmarket as jm
+from jaxmarket._runtime.compiling import known_options
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another version of XLA fuses differently"),
-]
+pytestmark = pytest.mark.slow
 # The passes that users get, which the other tests turn off. The level of optimisation does not change the count.
-AS_FOR_USERS = {"xla_disable_hlo_passes": "", "xla_cpu_use_fusion_emitters": True}
+AS_FOR_USERS = (("xla_disable_hlo_passes", ""), ("xla_cpu_use_fusion_emitters", True))
 VALUES = draw(0, 20, 10)[0]
 
 
@@ -45,9 +43,10 @@ MODELS = {
 def kernels(model, solver=None):
     build, numbers, _ = MODELS[model]
     program = jax.jit(lambda x: jm.solve(build(x), solver).prices).lower(numbers)
-    return program.compile(AS_FOR_USERS).as_text().count(" fusion(")
+    return program.compile(known_options(AS_FOR_USERS)).as_text().count(" fusion(")
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_kernels_of_a_solve(model):
-    assert kernels(model) <= MODELS[model][2]
+    """Another version of XLA may fuse differently. If that alone moves a count, measure the budgets again."""
+    assert MODELS[model][2] // 2 < kernels(model) <= MODELS[model][2], f"with jax {jax.__version__}"

@@ -78,5 +78,6 @@ def test_screening_from_a_warm_start_near_or_far():
 def test_hard_markets_with_many_traders(family, dtype):
     tolerance = 1e-8 if dtype is np.float64 else 1e-3
     for name, market, model in hard_markets.suite(family, dtype, TRADERS, per_kind=1):
-        eq = jm.solve(market, throw=dtype is np.float64)
-        assert not eq.converged or reference.residual(model, eq) <= tolerance, name
+        eq = jm.solve(market, throw=False)
+        assert eq.converged, name
+        assert reference.residual(model, eq) <= tolerance, name
