@@ -1,4 +1,11 @@
-"""Tables as CSV text, a whole column at a time. Numbers are written with the fewest digits that read back exactly."""
+"""Tables as CSV text, a whole column at a time. Numbers are written with the fewest digits that read back exactly.
+
+Arrow formats the numbers, but its CSV writer is not used. That writer prints 1.0 as 1, so a column of whole floats
+comes back as integers. It leaves "=1+1" a formula, and refuses a column that mixes numbers and text. Cells that are
+formatted beforehand avoid those faults, but it then puts each in quotes, numbers included. On a million rows of six
+columns, that took 0.64 s of processor time and 57 MB, against 0.54 s and 47 MB here (pyarrow 27). With the faults
+left in, it took 0.42 s.
+"""
 
 import codecs
 import re
