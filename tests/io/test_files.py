@@ -60,6 +60,24 @@ def test_a_windows_code_page_is_read_with_a_note(save):
     assert read_table(save("чай,x\n1,2\n".encode("cp1251")), Options(encoding="cp1251")).columns[0] == "чай"
 
 
+@pytest.mark.parametrize("name", ["José", "Müller", "Ñuño", "€uro", "®tea", "O\u2019Neil"])
+@pytest.mark.parametrize("end", ["", "\n"])  # Only an even number of bytes can pass for UTF-16.
+def test_one_accented_name_in_a_short_file(save, name, end):
+    text = f"{name},x\n1,2\n{end}"
+    for codec in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"):
+        assert list(read_table(save(text.encode(codec))).columns) == [name, "x"]
+    with pytest.warns(FileWarning, match="Windows-1252"):
+        assert list(read_table(save(text.encode("cp1252"))).columns) == [name, "x"]
+
+
+@pytest.mark.parametrize("codec", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", [None, "cp1251"])
+def test_a_byte_order_mark_decides_the_encoding(save, codec, encoding):
+    assert same(read_table(save(CLEAN.encode(codec)), Options(encoding=encoding)), TABLE)
+    with pytest.raises(FileError, match="byte order mark"):
+        read_table(save(CLEAN.encode(codec) + b"\xe9"), Options(encoding=encoding))
+
+
 def test_names_typed_in_two_ways_get_a_note(save):
     with pytest.warns(FileWarning, match="'tea' and 'TEA'"):
         assert read_table(save("Ann,tea,1\nBo,TEA,2\n")).shape == (2, 2)

@@ -181,3 +181,9 @@ def test_excel_97_errors_and_formulas(read, small):
         (formula(blank, 0, b"\x17\0\0"), 0),
     ]:
         assert read(xls(*last, small), "xls").values.to_numpy().tolist() == [[3, 1], [2, value]]
+
+
+def test_a_compound_file_without_sheets_is_refused(read):
+    content = xls(*formula(bytes(8)), small=False)
+    with pytest.raises(FileError, match="has a password, or holds no sheets"):
+        read(content.replace("Workbook".encode("utf-16-le"), "Contents".encode("utf-16-le")), "xls")

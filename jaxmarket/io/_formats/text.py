@@ -5,16 +5,13 @@ import re
 import unicodedata
 import warnings
 
+import charset_normalizer
+
 from .._options import FileError, FileName, FileWarning
 from .sources import MAX_BYTES, Source, open_source, unread
 
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_BOMS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _SIGNATURE_CHARACTERS = 4000  # Enough for any of these to show itself below a few comments.
 _READ = (
     (r"%%MatrixMarket", "matrix market"),
@@ -63,24 +60,8 @@ def decode(source: Source, encoding: str | None) -> str:
     """A file's text, with plain line endings and spaces, and composed characters."""
     with source.open() as file:
         path, data = source.path, file.read()
-    encoding = next((known for bom, known in _BOMS if data.startswith(bom)), encoding)
-    if encoding is None and data[:2000].count(0) > len(data[:2000]) / 10:
-        encoding = "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
     try:
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding or _is_binary(data):
-                raise
-            # Western words have few accents in a row. Garbled headings would hide a budget or a total.
-            if re.search(rb"[\x80-\xff]{4}", data):
-                raise
-            text = data.decode("cp1252")
-            warnings.warn(
-                f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, set --encoding.",
-                FileWarning,
-                stacklevel=2,
-            )
+        text = _decoded(path, data, encoding or _unmarked_utf16(data))
     except (UnicodeError, LookupError) as error:
         if _is_binary(data):
             raise unread(path, "binary data of some kind") from None
@@ -94,11 +75,38 @@ def decode(source: Source, encoding: str | None) -> str:
     return plain(text.rstrip("\x1a"))
 
 
+def _decoded(path: FileName, data: bytes, encoding: str | None) -> str:
+    """Decode by the byte order mark, or else as `encoding`, or else as UTF-8 or Windows-1252."""
+    # With no sample to score, the first encoding that fits wins. The scores take short UTF-8 tables for Windows-1252.
+    match = charset_normalizer.from_bytes(
+        data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    ).best()
+    if match is not None and match.bom:
+        return str(match)
+    if data.startswith(_BOMS):
+        raise UnicodeError("it is not in the encoding that its byte order mark declares")
+    if encoding:
+        return data.decode(encoding)
+    if match is not None and match.encoding != "cp1252":
+        return str(match)
+    # Western words have few accents in a row. Garbled headings would hide a budget or a total.
+    if match is None or _is_binary(data) or re.search(rb"[\x80-\xff]{4}", data):
+        raise UnicodeError("it is neither UTF-8 nor Western text in Windows-1252")
+    note = f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, set --encoding."
+    warnings.warn(note, FileWarning, stacklevel=3)
+    return str(match)
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Recognise UTF-16 by its zero bytes. Allowed to guess it, charset_normalizer takes short Western files for it."""
+    if data[:2000].count(0) <= len(data[:2000]) / 10:
+        return None
+    return "utf-16-be" if data[:2000:2].count(0) > data[1:2000:2].count(0) else "utf-16-le"
+
+
 def _is_binary(data: bytes) -> bool:
     """Text in any code page has none of these control characters."""
-    return bool(re.search(rb"[\x01-\x08\x0e-\x19]", data[:_SIGNATURE_CHARACTERS])) and not data.startswith(
-        tuple(bom for bom, _ in _BOMS)
-    )
+    return bool(re.search(rb"[\x01-\x08\x0e-\x19]", data[:_SIGNATURE_CHARACTERS])) and not data.startswith(_BOMS)
 
 
 def plain(text: str) -> str:

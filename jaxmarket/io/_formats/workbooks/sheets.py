@@ -23,7 +23,7 @@ def _surveyor(path: Path, file: IO[bytes]) -> Callable[[int, str], Survey]:
     """The survey of a sheet, by its place and name. Only an xlsx workbook is parsed a sheet at a time."""
     if file.read(2) != b"PK":
         file.seek(0)
-        in_order = survey_xls(file.read())
+        in_order = survey_xls(file)
         return lambda place, _: in_order[place]
     archive = zipfile.ZipFile(file)
     if "content.xml" in archive.namelist():

@@ -5,13 +5,12 @@ A sheet cannot exceed 65,536 x 256 cells, so its extent needs no check.
 
 import struct
 from collections.abc import Iterator
+from typing import IO
 
-import numpy as np
+import olefile
 
 from .survey import Survey
 
-_LAST_SECTOR = 0xFFFFFFFA  # Higher numbers end a chain, or mark a free sector.
-_ENTRY_BYTES = 128
 _BOUND_SHEET, _FORMULA, _BOOL_ERR, _BEGIN, _END = 0x0085, 0x0006, 0x0205, 0x0809, 0x000A
 _ERRORS = {0x00: "#NULL!", 0x07: "#DIV/0!", 0x0F: "#VALUE!", 0x17: "#REF!", 0x1D: "#NAME?", 0x24: "#NUM!"}
 _ERROR_RESULT, _BLANK_RESULT = 2, 3  # The first byte of a formula's result, where its last two are FFFF.
@@ -19,37 +18,12 @@ _RECALCULATE = 0b11  # A formula's flags: always, or on loading.
 _EMPTY_TEXT = b"\x17\x00"  # The token for "", from which a formula's result may truly be blank.
 
 
-def _chain(content: bytes, size: int, links: np.ndarray, sector: int) -> bytes:
-    """A stream, from its first sector and the table of each sector's next."""
-    pieces = []
-    while sector <= _LAST_SECTOR and len(pieces) < len(links):  # A damaged table may loop.
-        pieces.append(content[sector * size : (sector + 1) * size])
-        sector = int(links[sector])
-    return b"".join(pieces)
-
-
-def _workbook_stream(file: bytes) -> bytes:
-    size, small_size = (2**power for power in struct.unpack_from("<HH", file, 30))
-    directory, _, cutoff, small_links, _, more, more_count = struct.unpack_from("<7I", file, 48)
-    content, tables = file[size:], list(struct.unpack_from("<109I", file, 76))
-    for _ in range(min(more_count, len(content) // size)):
-        *listed, more = struct.unpack_from(f"<{size // 4}I", content, more * size)
-        tables += listed
-    links = np.frombuffer(b"".join(content[k * size : (k + 1) * size] for k in tables if k <= _LAST_SECTOR), "<u4")
-    entries = _chain(content, size, links, directory)
-    streams = [
-        (
-            entries[at : at + 64].decode("utf-16-le", "replace").partition("\0")[0].casefold(),
-            entries[at + 116 : at + 124],
-        )
-        for at in range(0, len(entries), _ENTRY_BYTES)
-    ]
-    found = next(place for wanted in ("workbook", "book") for name, place in streams if name == wanted)
-    start, length = struct.unpack("<II", found)
-    if length < cutoff:  # Short streams share the root entry's, in sectors of their own size.
-        shared = _chain(content, size, links, struct.unpack("<II", streams[0][1])[0])
-        content, size, links = shared, small_size, np.frombuffer(_chain(content, size, links, small_links), "<u4")
-    return _chain(content, size, links, start)[:length]
+def _workbook_stream(file: IO[bytes]) -> bytes:
+    with olefile.OleFileIO(file) as container:
+        for name in ("Workbook", "Book"):  # Excel 95 and earlier use the second name.
+            if container.exists(name):
+                return container.openstream(name).read()
+    raise ValueError("it has a password, or holds no sheets")
 
 
 def _records(stream: bytes, at: int) -> Iterator[tuple[int, bytes]]:
@@ -91,7 +65,7 @@ def _survey(stream: bytes, start: int) -> Survey:
     return Survey(survey.faults) if survey.calculated else survey
 
 
-def survey_xls(file: bytes) -> list[Survey]:
+def survey_xls(file: IO[bytes]) -> list[Survey]:
     """In the order of the sheets."""
     stream = _workbook_stream(file)
     starts = (struct.unpack_from("<I", record)[0] for kind, record in _records(stream, 0) if kind == _BOUND_SHEET)
