@@ -194,8 +194,8 @@ def bootstrap(
         (12, 4)
     """
     markets = (market,) if treated is None else (market, treated)
-    for each in markets:
-        require(each, "bootstrap", Need.SAMPLE)
+    for each, what in zip(markets, ("bootstrap", "bootstrap's `treated`"), strict=False):
+        require(each, what, Need.SAMPLE)
     if markets[0].shape != markets[-1].shape:
         raise ValueError(
             f"The treated market has shape {markets[-1].shape}, and the other {market.shape}. Make them alike."

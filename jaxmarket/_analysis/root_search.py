@@ -113,7 +113,7 @@ class _Model(NamedTuple):
         return worst(jnp.abs(step) / self.sizes)
 
 
-class Search(NamedTuple):
+class RootSearch(NamedTuple):
     """The state of the search, and in the end its result.
 
     Attributes:
@@ -151,7 +151,7 @@ def _shortened(model: _Model, step: Vector, length: Scalar) -> Scalar:
     return jnp.where(length > 1.001 * before_zero, before_zero, length / 2)
 
 
-def _turn(state: Search, trial: Setting, lower: Vector, upper: Vector, limit: int) -> Search:
+def _turn(state: RootSearch, trial: Setting, lower: Vector, upper: Vector, limit: int) -> RootSearch:
     """Take or refuse a trial, judge the best point, and choose the next trial."""
     last, tolerance, steps = state.best, trial.tolerance, state.steps + 1
     model = _Model.at(last, lower, upper, state.doubted)
@@ -192,18 +192,18 @@ def _turn(state: Search, trial: Setting, lower: Vector, upper: Vector, limit: in
     fresh = stalled & ~probing & ~state.restarted & (pointed != best.x).any()
     x = jnp.where(fresh, pointed, jnp.clip(_moved(model, step, length), lower, upper))
     going = best.usable & ~met & (fresh | probing | ~stalled) & (steps < limit)
-    return Search(best, x, step, length, doubted, steps, state.restarted | fresh, fresh, probing, met, going)
+    return RootSearch(best, x, step, length, doubted, steps, state.restarted | fresh, fresh, probing, met, going)
 
 
 def find_root(
     evaluate: Callable[[Vector, Any], Setting], init: Vector, lower: Vector, upper: Vector, limit: int
-) -> Search:
-    """Search from `init` with at most `limit` solves. Each turn solves one market, so the solver is compiled once."""
+) -> RootSearch:
+    """RootSearch from `init` with at most `limit` solves. Each turn solves one market, so the solver is compiled once."""
 
-    def turn(state: Search) -> Search:
+    def turn(state: RootSearch) -> RootSearch:
         return _turn(state, evaluate(state.trial, state.best.equilibrium), lower, upper, limit)
 
     blank, no, yes = unsolved_like(lambda: evaluate(init, None)), jnp.bool_(False), jnp.bool_(True)
     start, one, none = jnp.clip(init, lower, upper), jnp.ones((), init.dtype), jnp.zeros(init.shape, bool)
-    first = Search(blank, start, jnp.zeros_like(init), one, none, jnp.int32(0), no, yes, no, no, yes)
+    first = RootSearch(blank, start, jnp.zeros_like(init), one, none, jnp.int32(0), no, yes, no, no, yes)
     return jax.lax.while_loop(lambda state: state.going, turn, first)

@@ -89,7 +89,7 @@ def require(market: Any, tool: str, *needs: Need, batch: bool | None = False) ->
     """
     if not isinstance(market, MarketBase):
         raise ValueError(
-            f"{tool} was given a {type(market).__name__}. Wrap a utility in a market, as in "
+            f"{tool} was given {type(market).__name__}, and not a market. Wrap a utility in a market, as in "
             "`FisherMarket(Linear(values))`."
         )
     lacking = market._lacks()

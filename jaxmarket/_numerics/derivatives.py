@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .arrays import tangent_of, tree_stop_gradient
 from .jaxpr.fingerprints import current_fingerprint
-from .jaxpr.walker import Program
+from .jaxpr.walker import OpenJaxpr
 from .linalg.refinement import Linear, implicit_solve, linked
 from .types import Flag
 
@@ -143,7 +143,7 @@ class Closed(eqx.Module):
     """A traced function as a pytree, whose leaves are the arrays that it closed over."""
 
     arrays: list[Array]
-    program: Program = eqx.field(static=True)
+    program: OpenJaxpr = eqx.field(static=True)
     outputs: Any = eqx.field(static=True)
 
     @staticmethod
@@ -151,7 +151,7 @@ class Closed(eqx.Module):
         program, shapes, rest = eqx.filter_make_jaxpr(function)(*arguments)
         others, layout = jax.tree.flatten(rest)
         outputs = (jax.tree.structure(shapes), layout, tuple(others))
-        return Closed([jnp.asarray(x) for x in program.consts], Program(program), outputs)
+        return Closed([jnp.asarray(x) for x in program.consts], OpenJaxpr(program), outputs)
 
     def __call__(self, *arguments: Array) -> Any:
         structure, layout, others = self.outputs

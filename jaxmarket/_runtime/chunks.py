@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .._numerics.arrays import tree_stop_gradient
-from .._numerics.jaxpr.walker import Program
+from .._numerics.jaxpr.walker import OpenJaxpr
 from .meshes import device_count, pad_rows
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ def chunked_under_vmap(function: Callable[[], T], chunk_size: int) -> T:
     """`function()`, without derivatives. On one CPU device, a `vmap` around the call runs it in chunks."""
     # `custom_vmap` cannot batch what a function closes over, so all of that is made its argument.
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    results = _with_rule(Program(traced), chunk_size)(tree_stop_gradient(list(traced.consts)))
+    results = _with_rule(OpenJaxpr(traced), chunk_size)(tree_stop_gradient(list(traced.consts)))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

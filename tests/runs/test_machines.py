@@ -33,7 +33,7 @@ def _in_xla(*_):
 @pytest.mark.parametrize("allocate", [_in_xla, lambda *_: np.ones(2**57), lambda *_: bytes(2**60)])
 @pytest.mark.parametrize(("line", "remedy"), [("solve v.csv", "long form"), ("run c.yaml", "chunk_size")])
 def test_running_out_of_memory_gives_a_remedy_and_2(monkeypatch, allocate, line, remedy):
-    monkeypatch.setattr(_cli, "solve_once", allocate)
+    monkeypatch.setattr(_cli, "solve", lambda *_, **__: allocate())
     monkeypatch.setattr(_runner, "Computer", allocate)
     result = CliRunner().invoke(main, line.split())
     assert (result.exit_code, "Traceback" in result.stderr) == (2, False)
@@ -42,7 +42,7 @@ def test_running_out_of_memory_gives_a_remedy_and_2(monkeypatch, allocate, line,
 
 
 def test_a_crash_is_not_taken_for_a_failure_to_converge(monkeypatch):
-    monkeypatch.setattr(_cli, "solve_once", lambda *_: 1 / 0)
+    monkeypatch.setattr(_cli, "solve", lambda *_, **__: 1 / 0)
     result = CliRunner().invoke(main, ["solve", "v.csv"])
     assert (result.exit_code, "ZeroDivisionError" in result.stderr) == (3, True)
 

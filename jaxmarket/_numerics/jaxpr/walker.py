@@ -52,7 +52,7 @@ def evaluate(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     return outputs if primitive.multiple_results else [outputs]
 
 
-class Program:
+class OpenJaxpr:
     """A jaxpr without the arrays that it closed over, which are its first argument instead."""
 
     def __init__(self, traced: Traced):
