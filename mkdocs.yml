@@ -29,6 +29,7 @@ nav:
       - trade.md
       - networks.md
       - solvers.md
+      - dynamics.md
       - own-solver.md
       - derivatives.md
       - design.md
@@ -43,6 +44,8 @@ nav:
       - own-experiments.md
       - run-folders.md
       - studies.md
+      - comparing-rules.md
+      - learning-steps.md
   - Reference:
       - api.md
       - method.md

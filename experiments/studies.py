@@ -20,6 +20,9 @@ PICTURES = {
     "paper-strong": {"errors": "weak-and-strong"},
     "paper-solvers": {"solvers": "solvers"},
     "dynamics": {"distance": "dynamics", "scarf": "scarf"},
+    "rules": {"rules": "rules", "scarf": "scarf-rules"},
+    "schedule": {"steps": "schedule", "held-out": "schedule-held-out"},
+    "online": {"multipliers": "online"},
     "subsidies": {"utilities": "subsidies"},
     "capacity": {"added": "capacity"},
     "inverse": {"weights": "inverse"},
@@ -37,6 +40,9 @@ PICTURES = {
     "inequality": {"gini": "inequality"},
 }
 OVERRIDES = {"roads": [f"market.network={os.environ.get('JAXMARKET_DATA')}/networks/SiouxFalls_net.tntp"]}
+# The additive rules' steps are in units of price, and household's prices are 23 times those of the config's market.
+OVERRIDES["rules"] = [f"market.values={os.environ.get('JAXMARKET_DATA')}/valuations/household.csv"]
+OVERRIDES["rules"] += [f"cases.{number}.set.solver.step=11.5" for number in (1, 3)]
 OVERRIDES["inequality"] = ["plots.0.format=png"]
 
 if __name__ == "__main__":

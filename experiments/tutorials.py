@@ -3,13 +3,14 @@
 import contextlib
 import os
 import re
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
-for name in ("fair-division", "learning", "tax-reform"):
+for name in sys.argv[1:] or ("fair-division", "learning", "tax-reform", "comparing-rules"):
     blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / f"{name}.md").read_text("utf-8"), re.MULTILINE | re.DOTALL)
     figure = plt.figure(figsize=(6.4, 3.6), layout="constrained")
     with contextlib.chdir(Path(os.environ["JAXMARKET_DATA"], "valuations")):

@@ -8,14 +8,17 @@ from ._analysis.estimation.result import Estimate
 from ._analysis.instruments import Adjustment, solve_for
 from ._analysis.intervals import Interval, bootstrap, propagate
 from ._analysis.kinks import Kinks, kinks
+from ._analysis.multiplicity import Found, Search, find_equilibria
 from ._analysis.rounding import round_allocation
 from ._analysis.sensitivity import Sensitivities, sensitivities
 from ._analysis.theory import ProgramCheck, QuahCheck, check_program, check_quah
 from ._api.batch import solve_batch
 from ._api.certify import certify
-from ._api.dynamics import Found, Search, Trajectory, find_equilibria, price_dynamics
+from ._api.dynamics import Trajectory, price_dynamics
 from ._api.equilibrium import Equilibrium
+from ._api.online import Sales, online
 from ._api.sharding import shard_traders
+from ._api.simulation import Simulation, simulate
 from ._api.solve import ConvergenceError, ConvergenceWarning, solve
 from ._api.stacking import Groups, stack
 from ._api.trade import TradeEquilibrium, WelfareChange
@@ -44,9 +47,11 @@ from ._solvers.adjoints import Implicit, Unrolled
 from ._solvers.auto import Auto
 from ._solvers.base import Status
 from ._solvers.ellipsoid import Ellipsoid
-from ._solvers.first_order import PriceUpdates, ProportionalResponse
 from ._solvers.interior import InteriorPoint
 from ._solvers.newton import Newton
+from ._solvers.pacers import PACE, DualDescent, Pacer, Tally
+from ._solvers.price_rules import Additive, Extragradient, Multiplicative, PriceUpdates
+from ._solvers.proportional import ProportionalResponse
 from ._solvers.smoothed import Smoothed
 from ._solvers.stepwise import Solver
 from ._solvers.tatonnement import GuaranteeWarning, Tatonnement
@@ -55,7 +60,9 @@ from ._version import __version__
 
 __all__ = [
     "CES",
+    "PACE",
     "Activities",
+    "Additive",
     "Adjustment",
     "Auto",
     "Bounds",
@@ -66,10 +73,12 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Design",
+    "DualDescent",
     "Ellipsoid",
     "Equilibrium",
     "Estimate",
     "ExchangeMarket",
+    "Extragradient",
     "FisherMarket",
     "FixedTotal",
     "Flow",
@@ -84,10 +93,12 @@ __all__ = [
     "Leontief",
     "Linear",
     "Market",
+    "Multiplicative",
     "NashBargaining",
     "NestedCES",
     "Network",
     "Newton",
+    "Pacer",
     "Positive",
     "PriceUpdates",
     "ProductionEconomy",
@@ -98,16 +109,19 @@ __all__ = [
     "Quotas",
     "ResourceAllocation",
     "Routes",
+    "Sales",
     "Search",
     "Sectors",
     "Sensitivities",
     "SeparableLog",
     "SeparablePower",
+    "Simulation",
     "Smoothed",
     "Solver",
     "SparseMatrix",
     "Status",
     "SteinerTree",
+    "Tally",
     "Tatonnement",
     "Trace",
     "TradeCertificate",
@@ -127,11 +141,13 @@ __all__ = [
     "find_equilibria",
     "kinks",
     "measures",
+    "online",
     "price_dynamics",
     "propagate",
     "round_allocation",
     "sensitivities",
     "shard_traders",
+    "simulate",
     "solve",
     "solve_batch",
     "solve_for",

@@ -13,14 +13,28 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from ._analysis.estimation.result import Estimate
+from ._api.dynamics import Trajectory
 from ._api.equilibrium import Equilibrium
+from ._api.simulation import Simulation
 from ._api.summary import axes_or_new, shortened
 from ._api.trade import TradeEquilibrium
 
-__all__ = ["allocation", "convergence", "edgeworth_box", "fit", "network_map", "prices", "regional_changes"]
+__all__ = [
+    "allocation",
+    "convergence",
+    "edgeworth_box",
+    "fit",
+    "network_map",
+    "paths",
+    "phase_portrait",
+    "prices",
+    "regional_changes",
+    "residuals",
+]
 
 _MOST_NAMES = 60
 _MOST_ROWS = 1000
+_MOST_LINES_NAMED = 10  # As many as Matplotlib has colours.
 _LONGEST_NAME = 28
 _ACROSS = 64  # Characters that fit side by side below a plot of the usual size.
 
@@ -96,6 +110,57 @@ def convergence(eq: Equilibrium, ax: Axes | None = None, *, label: str | None = 
     ax.plot(int(eq.steps), max(float(eq.certificate.residual), floor), "o", color=line.get_color())
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="solver's error (dot: certified residual)")
+    return ax
+
+
+def _course(path: Simulation | Trajectory) -> tuple[str, np.ndarray, Sequence[Hashable]]:
+    """Return what a path's rows are counted in, their counts, and the goods' names."""
+    if np.ndim(path.prices) != 2:
+        raise ValueError("This is a batch of paths. Pick one first, with `jax.tree.map(lambda x: x[k], paths)`.")
+    if isinstance(path, Trajectory):
+        return "time", np.asarray(path.times), range(path.prices.shape[1])
+    return "step", np.asarray(path.steps), path.market.good_names
+
+
+def paths(path: Simulation | Trajectory, ax: Axes | None = None, *, average: bool = False) -> Axes:
+    """A line for each good's price along a path from `simulate` or `price_dynamics`; with `average`, its average."""
+    (unit, counts, names), ax = _course(path), axes_or_new(ax)
+    lines = ax.plot(counts, np.asarray(path.average if average else path.prices), linewidth=1.2)
+    if len(names) <= _MOST_LINES_NAMED:
+        labels, families = _labels(ax, [f"good {name}" for name in names] if isinstance(names, range) else names)
+        ax.legend(lines, labels, prop={"family": families, "size": 8})
+    ax.set(xlabel=unit, ylabel="average price" if average else "price")
+    return ax
+
+
+def residuals(path: Simulation, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The certificate's residual at each row of a simulation, on a log axis. Several can share one Axes."""
+    counts, ax = _course(path)[1], axes_or_new(ax)
+    ax.semilogy(counts, np.maximum(np.asarray(path.residual), np.finfo(path.prices.dtype).eps), label=label)
+    ax.set(xlabel="step", ylabel="residual")
+    if label is not None:
+        ax.legend()
+    return ax
+
+
+def phase_portrait(path: Simulation | Trajectory, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The path of three prices in their simplex, with a dot at its start. Each corner is where one price is all."""
+    names = _course(path)[2]
+    if len(names) != 3:
+        raise ValueError(f"A phase portrait needs three goods, and this market has {len(names):,}. Use `plot.paths`.")
+    ax, corners, prices = axes_or_new(ax), np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]]), np.asarray(path.prices)
+    if not ax.patches:
+        ax.fill(*corners.T, fill=False, edgecolor="grey")
+        labels, families = _labels(ax, [f"good {name}" for name in names] if isinstance(names, range) else names)
+        for text, corner, lift in zip(labels, corners, (-12, -12, 4), strict=True):
+            ax.annotate(text, corner, (0, lift), textcoords="offset points", ha="center", fontfamily=families)
+        ax.set_aspect("equal")
+        ax.set_axis_off()
+    points = prices / prices.sum(axis=1, keepdims=True) @ corners
+    (line,) = ax.plot(*points.T, linewidth=0.8, label=label)
+    ax.plot(*points[0], "o", color=line.get_color(), markersize=4)
+    if label is not None:
+        ax.legend(loc="upper right", frameon=False)
     return ax
 
 

@@ -35,7 +35,7 @@ def test_python_examples(page, monkeypatch):
         monkeypatch.chdir(data("valuations"))
     else:
         monkeypatch.chdir(ROOT)
-    assert "jm.solve" in code or "jm.design" in code
+    assert re.search(r"jm\.(solve|design|simulate)", code)
     with jax.enable_x64("jax_enable_x64" in code):
         exec(compile(code, page, "exec"), {})
     plt.close("all")

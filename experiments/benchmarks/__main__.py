@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from . import batches, compiling, first_call, layers, models, own_utility, reading, runs, scale, speed
+from . import batches, compiling, dynamics, first_call, layers, models, own_utility, reading, runs, scale, speed
 from .measure import markdown
 
 TABLES = {
@@ -21,6 +21,8 @@ TABLES = {
     "tall": batches.TALL,
     "gradients": {"256 linear 20 x 10": speed.gradients},
     "tatonnement": {"a step on household": speed.tatonnement},
+    "simulate": dynamics.STEPS,
+    "online": dynamics.ONLINE,
     "first-call": first_call.ROWS,
     "compiling": compiling.ROWS,
     "layers": layers.ROWS,

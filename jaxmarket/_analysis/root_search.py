@@ -198,7 +198,7 @@ def _turn(state: RootSearch, trial: Setting, lower: Vector, upper: Vector, limit
 def find_root(
     evaluate: Callable[[Vector, Any], Setting], init: Vector, lower: Vector, upper: Vector, limit: int
 ) -> RootSearch:
-    """RootSearch from `init` with at most `limit` solves. Each turn solves one market, so the solver is compiled once."""
+    """Search from `init` with at most `limit` solves. Each turn solves one market, so the solver is compiled once."""
 
     def turn(state: RootSearch) -> RootSearch:
         return _turn(state, evaluate(state.trial, state.best.equilibrium), lower, upper, limit)

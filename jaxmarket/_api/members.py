@@ -50,7 +50,7 @@ class EquilibriumBase(eqx.Module):
 
     def _each(self, function: Callable[[Any], T]) -> T:
         """Apply a function of one equilibrium across any batch axes."""
-        return untyped(_mapped, function, unlabelled(self))
+        return over_batch_axes(function, unlabelled(self), np.ndim(self.converged))
 
     def _raise_fault(self) -> None:
         """Raise the `ValueError` that the status `INVALID_INPUT` stands for."""
@@ -65,11 +65,16 @@ class EquilibriumBase(eqx.Module):
         """Find the kinks and what is not unique, across any batch axes; and whether that could be known."""
 
 
+def over_batch_axes(function: Callable[[Any], T], tree: Any, axes: int) -> T:
+    """Apply a function across so many leading axes of a pytree, as one compiled program."""
+    return untyped(_mapped, function, tree, axes)
+
+
 @jit_afresh
-def _mapped(function: Callable[[Any], Any], equilibrium: EquilibriumBase) -> Any:
-    for _ in range(np.ndim(equilibrium.converged)):
+def _mapped(function: Callable[[Any], Any], tree: Any, axes: int) -> Any:
+    for _ in range(axes):
         function = jax.vmap(function)
-    return function(equilibrium)
+    return function(tree)
 
 
 def checked_index(index: Any, count: int) -> int:

@@ -12,6 +12,7 @@ from .._families.concavity import warn_unless_concave
 from .._markets import Market, MarketBase, TradeEconomy
 from .._markets.common import require
 from .._markets.rationed import Rationed
+from .._model.padding import replaced
 from .._numerics.arrays import concrete, tree_stop_gradient
 from .._numerics.derivatives import refuse_derivatives_in
 from .._numerics.jaxpr.fingerprints import traced_afresh
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _TRACE_ROWS = 512
 _HIDDEN_PARAMETER = (
-    "A method of your utility or solver reads a value that is being differentiated, but is none of its fields. "
+    "A method of your utility reads a value that is being differentiated, but is none of its fields. "
     "Make that value a field."
 )
 
@@ -125,12 +126,13 @@ def solve_kind(market: MarketBase, solver: Chooser, init: Any, adjoint: Adjoint 
 @solve_kind.register
 def _solve_market(market: Market, solver: Chooser, init: Any, adjoint: Adjoint | None, trace_rows: int) -> Equilibrium:
     with traced_afresh(market, solver._user_call(market)) as captured:
+        lowered, adjoint = market._lowered(), adjoint or Implicit()
         if captured:
-            refuse_derivatives_in(captured, ValueError(_HIDDEN_PARAMETER))
-        lowered = market._lowered()
+            refuse_hidden_parameters(market)
+            adjoint = replaced(adjoint, _captured=tuple(captured))
         if isinstance(lowered, Rationed) and not isinstance(solver, Auto | InteriorPoint | Smoothed):
             raise ValueError(f"{type(solver).__name__} cannot allow for quotas. Use the default solver.")
-        result = run_solve(lowered, solver, _warm_start(market._posed(), init), adjoint or Implicit(), trace_rows)
+        result = run_solve(lowered, solver, warm_start(market._posed(), init), adjoint, trace_rows)
         equilibrium = Equilibrium._of(result, market)
         warn_unless_concave(market._traders, equilibrium._plan, market._names)
     return equilibrium
@@ -159,7 +161,15 @@ def raise_for_status(equilibrium: EquilibriumBase, throw: bool) -> None:
         raise ConvergenceError(f"{failure_message(known)} Pass `throw=False` to get that answer.", equilibrium)
 
 
-def _warm_start(market: Market, init: Any) -> Start | None:
+def refuse_hidden_parameters(market: Market) -> None:
+    """Refuse to differentiate in a number that a user's utility reads from outside its fields."""
+    with traced_afresh(market) as captured:
+        if captured:
+            refuse_derivatives_in(captured, ValueError(_HIDDEN_PARAMETER))
+
+
+def warm_start(market: Market, init: Any) -> Start | None:
+    """Convert a user's `init`, which is prices or an `Equilibrium`."""
     if isinstance(init, Equilibrium):
         prices = init._posed().prices
         prices = market._as_prices(prices if prices.shape == market.supply.shape else init.prices, "init")

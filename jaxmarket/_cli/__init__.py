@@ -150,6 +150,7 @@ def main() -> None:
 @click.option("--demands", metavar="FILE", help="(source, sink, budget) rows, making FILE an edge list; or TNTP trips.")
 @click.option("--directed/--undirected", default=None, help="For an edge list.  [default: directed]")
 @click.option("--solver", type=_Name(SOLVERS), default="auto")
+@click.option("--step", type=float, help="The step size of the additive, multiplicative or extragradient solver.")
 @click.option("--tol", type=float, help="The largest residual to accept.  [default: 1e-8]")
 @click.option("--epsilon", type=float, help="For tatonnement.  [default: 0.05]")
 @click.option("--max-steps", type=int, help="The step limit.")
@@ -220,7 +221,7 @@ def solve_command(file: str, out: Path | None, overwrite: bool, as_json: bool, *
         market |= {"family": family, "network" if networked else "values": file, "exponents": flags["exponent"]}
         market |= {"numeraire": flags["numeraire"]}
         market["read"] = {field.name: flags[field.name] for field in dataclasses.fields(Options)}
-        solver = {key: flags[key] for key in ("tol", "epsilon", "max_steps")}
+        solver = {key: flags[key] for key in ("tol", "epsilon", "max_steps", "step")}
         solver["name"] = (
             "tatonnement" if flags["solver"] == "auto" and flags["epsilon"] is not None else flags["solver"]
         )

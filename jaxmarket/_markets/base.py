@@ -223,4 +223,4 @@ def _with_arrays(utility: Utility) -> Utility:
 
 @jit_afresh
 def _excess_demand(market: Market, prices: PerGood) -> PerGood:
-    return market._traders.total(market._traders.best_plan(prices, market.incomes(prices))) - market.supply
+    return market._traders.purchase(prices, market.incomes(prices)).demand - market.supply

@@ -1,5 +1,6 @@
 """How far prices and bundles are from an equilibrium, computed from those numbers alone."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,10 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._model.abilities import HasFeasibleSet, UserFormula
 from .._model.clearing import Clearing, Production
 from .._model.inputs import any_fault
 from .._model.storage import Outcome
-from .._numerics.arrays import concrete, default_tolerance, divide, dot, negligible, tree_stop_gradient, worst
+from .._numerics.arrays import (
+    concrete,
+    default_tolerance,
+    divide,
+    dot,
+    negligible,
+    tangent_of,
+    tree_stop_gradient,
+    worst,
+)
+from .._numerics.derivatives import with_unknown_derivatives
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Allocation, Flag, PerGood, Plan, Scalar
 from . import Market, ProductionEconomy
@@ -121,6 +133,32 @@ def certify_plan(market: Market, prices: PerGood, plan: Plan) -> tuple[Outcome, 
     outcome = market._traders.outcome(plan, prices)
     negative = worst(*(-leaf for leaf in jax.tree.leaves(plan))) > 0
     return outcome, _measure(market, prices, plan, outcome, jnp.where(negative, jnp.inf, 0).astype(prices.dtype))
+
+
+def differentiable_certificate(market: Market, prices: PerGood, plan: Plan, is_demand: bool) -> Certificate:
+    """Certify a plan, and give each violation the derivatives of its worst case.
+
+    The certificate's own maxima are constants to autodiff. If the plan `is_demand` at these prices, nobody has regret
+    or overspends at any prices nearby, so those parts rightly have none.
+    """
+    certificate = certify_plan(*tree_stop_gradient((market, prices, plan)))[1]
+    traders, clearing = market._traders, market._clearing
+    outcome, incomes = traders.outcome(plan, prices), clearing.incomes(prices)
+    volume = clearing.volume + tangent_of(jnp.where(clearing.stocked, market.supply, 0))
+    moving = {
+        "excess_demand": (outcome.demand - market.supply) / volume,
+        "unsold": clearing.unsold_share(prices, jnp.maximum(market.supply - outcome.demand, 0)),
+    }
+    searched = traders.any_has(UserFormula) or traders.any_has(HasFeasibleSet)
+    if not is_demand:
+        moving["overspending"] = clearing.overspending(outcome.spending, incomes)
+    if not (is_demand or searched):
+        moving["regret"] = jnp.where(incomes > 0, traders.losses(plan, outcome, prices, incomes).regret, 0)
+    parts = {name: getattr(certificate, name) + tangent_of(jnp.max(x, initial=0)) for name, x in moving.items()}
+    if searched and not is_demand:  # These come from a search for a bound, which has no derivatives.
+        bounded = {name: getattr(certificate, name) for name in ("regret", "infeasibility", "overpayment")}
+        parts |= with_unknown_derivatives(bounded, (market, prices, plan))
+    return dataclasses.replace(certificate, **parts)
 
 
 def certify_allocation(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> Certificate:

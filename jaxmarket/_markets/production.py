@@ -101,7 +101,7 @@ class ProductionEconomy(Market):
         return {
             Need.DEMAND: "Prices do not say how much a producer makes. Use `solve` or `find_equilibria`.",
             Need.SEPARATE_TRADERS: "Producers and taxes tie an economy together. Spread a batch with `solve_batch`.",
-            Need.SAMPLE: "A production economy is no sample of either. For its elasticities, use `propagate`.",
+            Need.SAMPLE: "A production economy is not a random sample. For its elasticities, use `propagate`.",
         }
 
     def _prepared(self) -> "ProductionEconomy":

@@ -109,11 +109,20 @@ class Purchase(NamedTuple):
 class RepeatedDemand(eqx.Module):
     """Asked for demand at price after price, as in Figure 1, it can do better than start afresh."""
 
-    @abc.abstractmethod
-    def _first_memo(self, prices: PerGood, incomes: PerTrader) -> Any: ...
+    def _first_memo(self, prices: PerGood, incomes: PerTrader) -> Any:
+        """Return what the first round is given in place of a memo from the round before."""
+        return None
 
     @abc.abstractmethod
     def _purchase(self, prices: PerGood, incomes: PerTrader, memo: Any) -> Purchase: ...
+
+
+class Auctionable(eqx.Module):
+    """Each trader has a value for a unit of each good, whatever else they hold, so the goods can be sold one by one."""
+
+    @abc.abstractmethod
+    def _values_by_good(self) -> Allocation:
+        """Return those values as a dense table."""
 
 
 class Oracle(eqx.Module):

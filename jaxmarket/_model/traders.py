@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.arrays import dot
+from .._numerics.arrays import add, dot
 from .._numerics.groups import each, joined, spans, summed
-from .._numerics.types import Allocation, GoodMask, PerGood, PerTrader, Plan, TraderMask
-from .abilities import HasFeasibleSet, KeepsMoney, Oracle, Routed, domain_of
+from .._numerics.types import Allocation, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
+from .abilities import HasFeasibleSet, KeepsMoney, Oracle, Purchase, RepeatedDemand, Routed, UserFormula, domain_of
 from .block import Units
 from .inputs import Fault
 from .preferences import Losses, TraderPreferences
@@ -58,6 +58,25 @@ class Traders(eqx.Module):
 
     def best_plan(self, prices: PerGood, incomes: PerTrader) -> Plan:
         return self.each(lambda group, own: group._best_plan(prices, own), incomes)
+
+    def first_memos(self, prices: PerGood, incomes: PerTrader) -> tuple[Any, ...]:
+        return self.each(lambda g, own: g._first_memo(prices, own) if isinstance(g, RepeatedDemand) else None, incomes)
+
+    def purchase(self, prices: PerGood, incomes: PerTrader, memos: tuple[Any, ...] | None = None) -> Purchase:
+        """Collect one round of every group's demand. Without `memos`, any search starts afresh."""
+
+        def ask(group: TraderPreferences, own: PerTrader, memo: Any) -> Purchase:
+            if isinstance(group, RepeatedDemand) and (memos is not None or not isinstance(group, UserFormula)):
+                return group._purchase(prices, own, memo)
+            plan = group._best_plan(prices, own)
+            return Purchase(group._storage.total(plan), lambda total, weight: add(total, plan, weight))
+
+        demands, adders, left = zip(*self.each(ask, incomes, memos or (None,) * len(self.groups)), strict=True)
+
+        def add_to(plan: Plan, weight: Scalar) -> Plan:
+            return tuple(adder(own, weight) for adder, own in zip(adders, plan, strict=True))
+
+        return Purchase(summed(demands), add_to, left)
 
     def expand(self, plan: Plan) -> Allocation:
         return joined(self.each(lambda group, own: group._storage.expand(own), plan))

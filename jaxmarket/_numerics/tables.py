@@ -56,12 +56,16 @@ class Dense(NamedTuple):
     def gram(self, left: Entries, right: Entries) -> Float[Array, "goods goods"]:
         return dot(left.T, right)
 
-    def by_good(self) -> Float[Array, "goods traders"]:
-        """The layout in which `best_in_rows` is fastest, for callers who search many times."""
-        return self.data.T
+    def by_good(self) -> Float[Array, " goods*traders"]:
+        """Return the layout in which `best_in_rows` is fastest, for callers who search many times.
+
+        It is flat, since XLA would leave a plain transpose in the old order in memory. The maximum changes no valid
+        entry, but XLA moves arithmetic out of a loop where it would repeat a mere reshape at every turn.
+        """
+        return jnp.maximum(self.data.T.ravel(), 0)
 
     def best_in_rows(
-        self, weights: PerGood, floor: PerTrader | float, by_good: Float[Array, "goods traders"] | None
+        self, weights: PerGood, floor: PerTrader | float, by_good: Float[Array, " goods*traders"] | None
     ) -> Best:
         """Each row's first largest entry once the columns are weighted. A zero entry stays zero."""
         traders, goods = self.shape
@@ -73,7 +77,7 @@ class Dense(NamedTuple):
         def search() -> Int[Array, " traders"]:
             best, column = (jnp.full(traders, start, weights.dtype) for start in (floor, -1))
             for good in range(goods):
-                offer = by_good[good] * weights[good]
+                offer = by_good[good * traders : (good + 1) * traders] * weights[good]
                 column, best = jnp.where(offer > best, good, column), jnp.where(offer > best, offer, best)
             return column.astype(jnp.int32)
 

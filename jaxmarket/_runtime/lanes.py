@@ -42,7 +42,9 @@ class Resumed(Adjoint):
         self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
     ) -> Result:
         result = Driver.of(*tree_stop_gradient((market, methods[0]))).result(self.ending)
-        return attached(market, methods, start, MarketSearch(market, start, trace_rows).fall_back(result, methods[1:]))
+        return attached(
+            market, methods, self._captured, MarketSearch(market, start, trace_rows).fall_back(result, methods[1:])
+        )
 
 
 def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Resumed | None:

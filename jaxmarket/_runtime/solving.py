@@ -39,7 +39,7 @@ def solving_once() -> Iterator[None]:
 
 def run_solve(market: Market, solver: Chooser, start: Start | None, adjoint: Adjoint, trace_rows: int) -> Result:
     """Solve a lowered market, and attach derivatives unless the call is a plain one."""
-    if not (type(adjoint) is Implicit and is_plain_on_cpu((market, solver, start))):
+    if not (type(adjoint) is Implicit and is_plain_on_cpu((market, solver, start, adjoint))):
         methods = methods_for(market, solver)
         return untyped(type(adjoint)._solve, adjoint, market, methods, start, trace_rows, _search)
     shapes = padding.ROOMY_SHAPES if _only_solve.get() else padding.SMALL_SHAPES

@@ -1,18 +1,20 @@
 """How a solve is differentiated."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 
 from .._markets import Market
 from .._numerics.arrays import add, tangent_of
-from .._numerics.derivatives import with_unknown_derivatives
-from .base import Method, Start
-from .driver import Result, run_method
+from .._numerics.derivatives import only_if, with_unknown_derivatives
+from .base import Method, Start, Status
+from .driver import Answer, Result, run_unrolled
 from .implicit import attach
+from .tatonnement import Tatonnement
 
 Searcher: TypeAlias = Callable[[Market, Sequence[Method], Start | None, int], Result]
 """A function that runs methods on a market, without derivatives, and records so many rows of a trace."""
@@ -20,6 +22,9 @@ Searcher: TypeAlias = Callable[[Market, Sequence[Method], Start | None, int], Re
 
 class Adjoint(eqx.Module):
     """The base class of `Implicit` and `Unrolled`."""
+
+    # Traced numbers that the solver's functions close over, such as the learning rate inside an optimiser.
+    _captured: tuple[Any, ...] = eqx.field(default=(), init=False, repr=False)
 
     @abc.abstractmethod
     def _solve(
@@ -38,12 +43,17 @@ class Implicit(Adjoint):
     def _solve(
         self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
     ) -> Result:
-        return attached(market, methods, start, search(market, methods, start, trace_rows))
+        return attached(
+            market, methods, (start and start.prices, self._captured), search(market, methods, start, trace_rows)
+        )
 
 
-def attached(market: Market, methods: Sequence[Method], start: Start | None, result: Result) -> Result:
-    """Give a result that was found without derivatives those of the implicit function theorem."""
-    best, settings = result.best, (methods[0], start and start.prices)
+def attached(market: Market, methods: Sequence[Method], inputs: Any, result: Result) -> Result:
+    """Give a result that was found without derivatives those of the implicit function theorem.
+
+    `inputs` holds whatever else the search depended on, such as its start.
+    """
+    best, settings = result.best, (methods[0], inputs)
     solution = methods[0]._to_differentiate_at(best.solution)
     answer = attach(market, best.answer, solution, best.converged, settings)
     trace = result.trace and with_unknown_derivatives(result.trace, (market, settings))
@@ -51,23 +61,22 @@ def attached(market: Market, methods: Sequence[Method], start: Start | None, res
 
 
 class Unrolled(Adjoint):
-    """Derivatives of the steps themselves, for studying the dynamics. Needs `Tatonnement(steps=...)`.
+    """Derivatives of a rule's steps themselves, for `Tatonnement` or any `Solver`. The answer is that of a plain solve.
 
-    They reach `init`, `epsilon` and the `trace` too. Checkpoints keep reverse mode's memory near the square root of
-    the steps.
+    They reach `init`, the rule's own fields and the `trace` too. The run is a scan as long as the step limit, so set
+    `max_steps`. Checkpoints keep reverse mode's memory near the square root of that. The certificate's derivatives are
+    NaN: `simulate` has them.
     """
 
     def _solve(
         self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
     ) -> Result:
-        if not methods[0]._fixed_length:
-            raise ValueError(
-                "Unrolled needs a run of fixed length. Pass a solver such as Tatonnement(epsilon, steps=1000)."
-            )
-        result = run_method(market, methods[0], start, trace_rows, None)
-        prices, plan, outcome = answer = result.best.answer
+        method, most_candidates = methods[0]._unrolled(market)
+        best, status, steps, trace = run_unrolled(market, method, start, trace_rows, most_candidates)
+        prices, plan, outcome = best.answer
         outcome = add(outcome, jax.tree.map(tangent_of, market._traders.outcome(plan, prices)))
-        certificate = with_unknown_derivatives(result.best.certificate, (prices, plan))
-        return result._replace(
-            best=result.best._replace(answer=answer._replace(outcome=outcome), certificate=certificate)
-        )
+        answer = only_if(status != Status.INVALID_INPUT.value, Answer(prices, plan, outcome))
+        certificate = with_unknown_derivatives(best.certificate, (prices, plan))
+        if trace is not None and not isinstance(method, Tatonnement):  # Other rules record the certificate's residual.
+            trace = dataclasses.replace(trace, residuals=with_unknown_derivatives(trace.residuals, (prices, plan)))
+        return Result(best._replace(answer=answer, certificate=certificate), status, steps, trace)

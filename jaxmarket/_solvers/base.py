@@ -64,6 +64,7 @@ class Candidate(NamedTuple):
         replaces_best: Whether it replaces earlier candidates even if they came closer.
         pool_full: Whether a pool has had to turn options away.
         paused: True if the clock paused the steps. The candidate is then void, and the state takes them up again.
+        announced: The prices for the trace's row, if not the candidate's own.
     """
 
     prices: PerGood
@@ -77,6 +78,7 @@ class Candidate(NamedTuple):
     replaces_best: bool = False
     pool_full: Flag | bool = False
     paused: Flag | None = None
+    announced: PerGood | None = None
 
 
 class Chooser(eqx.Module):
@@ -132,10 +134,12 @@ class Method(Chooser):
         """Whether it steps by `Clock.run_or_pause`, so that a batch can give a finished market's lane to the next."""
         return False
 
-    @property
-    def _fixed_length(self) -> bool:
-        """Whether it makes one candidate in a fixed number of steps, so that they can be differentiated."""
-        return False
+    def _unrolled(self, market: Market) -> tuple["Method", int]:
+        """Return a method that takes these steps with no `while` loop, and the most candidates that it will make."""
+        raise ValueError(
+            "Unrolled needs a run of fixed length, which a Newton-type solver does not make. "
+            "Pass a rule, such as `Tatonnement(epsilon, steps=1000)` or `Additive(step, max_steps=1000)`."
+        )
 
     def _to_differentiate_at(self, solution: PrimalDualSolution | None) -> PrimalDualSolution | None:
         """Return an accepted candidate's solution if it is exact enough for the derivative, and otherwise None."""

@@ -1,6 +1,5 @@
 """Counting a solve's steps against its limit, and recording them."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -50,16 +49,6 @@ class Clock(NamedTuple):
 
         end = jax.lax.while_loop(wanted, _timed(step), (state, self))
         return *end, unfinished(end)
-
-    def repeat(self, step: Step[S], state: S, times: int) -> tuple[S, "Clock"]:
-        """Two checkpointed scans, so that reverse mode keeps about `2 sqrt(times)` states. Spare calls get no steps."""
-        inner = math.isqrt(times)
-
-        def scan(body: Callable[[tuple[S, Clock]], tuple[S, Clock]], length: int) -> Callable[..., tuple[S, Clock]]:
-            saving = jax.checkpoint(lambda run, _: (body(run), None), prevent_cse=False)
-            return lambda run: jax.lax.scan(saving, run, length=length)[0]
-
-        return scan(scan(_timed(step), inner), -(-times // inner))((state, self))
 
 
 def _timed(step: Step[S]) -> Callable[[tuple[S, Clock]], tuple[S, Clock]]:

@@ -12,7 +12,8 @@ from .._markets import Market
 from .._markets.certificate import Certificate, certify_plan, is_obstructed, relative_errors
 from .._model.kkt import PrimalDualSolution
 from .._model.storage import Outcome
-from .._numerics.arrays import select, tree_stop_gradient
+from .._numerics.arrays import tree_stop_gradient
+from .._numerics.loops import checkpointed_scan
 from .._numerics.types import Count, Flag, PerGood, Plan
 from .base import Method, Start, Status
 from .clock import Clock
@@ -87,11 +88,18 @@ def run_method(market: Market, method: Method, start: Start | None, trace_rows: 
     """
     driver = Driver.of(market, method)
     rounds = driver.first(start, trace_rows, skip)
-    if method._fixed_length:
-        _, clock, only, flags = _certified(driver.market, method, rounds.state, rounds.clock)
-        best = select(driver.invalid, rounds.best, only)
-        return driver.result(rounds._replace(clock=clock, best=best, pool_full=flags.pool_full))
     return driver.result(jax.lax.while_loop(lambda rounds: rounds.going, driver.advanced, rounds))
+
+
+@eqx.filter_jit
+def run_unrolled(market: Market, method: Method, start: Start | None, trace_rows: int, most_candidates: int) -> Result:
+    """Do what `run_method` does in a scan of fixed length, which can be differentiated in reverse mode."""
+    driver = Driver.of(market, method)
+
+    def turn(rounds: Rounds) -> tuple[Rounds, None]:
+        return jax.lax.cond(rounds.going, driver.advanced, lambda same: same, rounds), None
+
+    return driver.result(checkpointed_scan(turn, driver.first(start, trace_rows, None), most_candidates)[0])
 
 
 class Driver(NamedTuple):
@@ -170,7 +178,8 @@ def _certified(market: Market, method: Method, state: Any, clock: Clock) -> tupl
     # Steps spent on the candidate show as one row of the trace, with the certified residual.
     row = jnp.minimum(jnp.int32(candidate.steps), 1)
     clock = clock._replace(steps=clock.steps + candidate.steps - row)
-    clock = clock.after(Progress(row, certificate.residual[None], fixed[1][None]))
+    shown = fixed[1] if candidate.announced is None else candidate.announced
+    clock = clock.after(Progress(row, certificate.residual[None], shown[None]))
     answer = Answer(prices, candidate.plan, outcome)
     new = Certified(answer, certificate, candidate.solution, error, holds, holds & method._accurate(error))
     paused = False if candidate.paused is None else candidate.paused

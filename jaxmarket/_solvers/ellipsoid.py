@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._markets import Market
-from .._numerics.arrays import dot, epsilon, negligible, select, unit
+from .._numerics.arrays import divide, dot, epsilon, negligible, select, unit
 from .._numerics.types import Allocation, Flag, PerGood, Scalar
-from .base import Method
+from .base import Method, Start
 from .stepwise import Solver
 from .tatonnement import warn_unless_convex
 
@@ -72,19 +72,30 @@ class Ellipsoid(Solver):
     def __init__(self, tol: float | None = None, max_steps: int = 1_000_000):
         self.tol, self.max_steps = tol, max_steps
 
-    def _choose(self, market: Market) -> tuple[Method, ...]:
+    def _check(self, market: Market) -> None:
         if (count := (market.shape[0] + 1) * market.shape[1]) > MAX_UNKNOWNS:
             raise ValueError(
                 f"This market has {count:,} prices and amounts, and Ellipsoid's limit is {MAX_UNKNOWNS}. "
                 "Use the default solver."
             )
+
+    def _choose(self, market: Market) -> tuple[Method, ...]:
         warn_unless_convex(market, "Ellipsoid")
-        return (self,)
+        return super()._choose(market)
 
     def init(self, market: Market, prices: PerGood) -> _Cuts:
         count = (market.shape[0] + 1) * market.shape[1]
         centre, axes = jnp.full(count, 0.5, prices.dtype), jnp.eye(count, dtype=prices.dtype) * count**0.5 / 2
         return _Cuts(centre, axes, centre, jnp.full((), jnp.inf, prices.dtype), jnp.bool_(False))
+
+    def _first_state(self, market: Market, start: Start | None) -> _Cuts:
+        """Centre the first ball on the starting prices, if there are any. It must then be twice as wide."""
+        cuts = super()._first_state(market, start)
+        if start is None:
+            return cuts
+        shares = divide(start.prices * market.supply, dot(start.prices, market.supply))
+        centre = cuts.centre.at[: shares.size].set(jnp.where((shares >= 0) & (shares <= 1), shares, 0.5))
+        return cuts._replace(centre=centre, axes=2 * cuts.axes, best=centre)
 
     def step(self, market: Market, state: _Cuts) -> _Cuts:
         outside, inward = jax.value_and_grad(_outside, 1)(market, state.centre)

@@ -1,4 +1,4 @@
-"""The public solver protocol: an iteration, each of whose iterates the driver certifies."""
+"""The public protocol of a rule: an iteration that `solve` runs until it is certified, or `simulate` for a time."""
 
 import abc
 from typing import Any
@@ -8,22 +8,23 @@ import jax
 import jax.numpy as jnp
 
 from .._markets import Market
-from .._numerics.arrays import select
+from .._numerics.arrays import concrete, select
 from .._numerics.jaxpr.fingerprints import Call, is_users_class, shapes_of
-from .._numerics.types import Allocation, Flag, PerGood
-from .base import Candidate, Certifying, Start, step_limit, tolerance
+from .._numerics.types import Allocation, Count, Flag, PerGood, Plan
+from .base import Candidate, Certifying, Method, Start, step_limit, tolerance
 from .clock import Clock
 
 
 class Solver(Certifying):
-    """Subclass it to add a solver, with `init`, `step` and `answer`. A state is any pytree of arrays.
+    """Subclass it to add a rule for prices, with `init`, `step` and `answer`. A state is any pytree of arrays.
 
     `solve` takes steps until an answer's certificate is within `tol`, and supplies the status, the trace, batches and
-    implicit derivatives. The methods are traced, so they must be JAX code.
+    derivatives. `simulate` takes a set number of steps and records the path. The methods are traced, so they must be
+    JAX code.
 
     Args:
-        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
-        max_steps: The step limit.
+        tol: The largest residual that `solve` accepts. By default 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit of `solve`.
     """
 
     tol: Any = eqx.field(default=None, converter=tolerance, kw_only=True)
@@ -31,52 +32,103 @@ class Solver(Certifying):
 
     @abc.abstractmethod
     def init(self, market: Market, prices: PerGood) -> Any:
-        """The first state. The prices are positive: `solve`'s `init`, or ones at which all goods are worth the same."""
+        """Return the first state. The prices are positive, and by default make all goods worth the same."""
 
     @abc.abstractmethod
     def step(self, market: Market, state: Any) -> Any:
-        """The next state."""
+        """Return the next state."""
 
     @abc.abstractmethod
     def answer(self, market: Market, state: Any) -> tuple[PerGood, Allocation | None]:
-        """The state's prices and (m, n) allocation. With None for the allocation, traders buy their demand."""
+        """Return the prices and (m, n) allocation to certify. With no allocation, traders buy their demand."""
 
     def terminate(self, market: Market, state: Any) -> Flag | bool:
-        """Whether more steps cannot help. By default, never; a solve also ends at prices that are not finite."""
+        """Say whether more steps cannot help. By default they can; `solve` also ends at prices that are not finite."""
         return False
+
+    def announce(self, market: Market, state: Any) -> PerGood:
+        """Return the prices that the next step offers, which paths and traces record. By default, the answer's."""
+        return self.answer(market, state)[0]
+
+    def average_prices(self, market: Market, state: Any) -> PerGood | None:
+        """Return the rule's own average of its prices so far. With None, `simulate` takes their plain mean."""
+        return None
 
     def _user_call(self, market: Market) -> Call:
         if not (is_users_class(self) or any(map(callable, jax.tree.leaves(self)))):
             return Call(None)
-        return Call(Solver._first_answer, self, shapes_of(market, len(market._batch_shape)))
+        return Call(Solver._one_step, self, shapes_of(market, len(market._batch_shape)))
 
-    def _first_answer(self, market: Market) -> Any:
-        state = self.step(market, self._begin(market, None))
-        return state, self.answer(market, state), self.terminate(market, state)
+    def _one_step(self, market: Market) -> Any:
+        state = self.step(market, self._first_state(market, None))
+        return state, [ask(market, state) for ask in (self.answer, self.terminate, self.announce, self.average_prices)]
 
-    def _begin(self, market: Market, start: Start | None) -> Any:
-        units = market._clearing.units()
-        even = units.money / units.goods / units.goods.size
+    def _check(self, market: Market) -> None:
+        """Raise `ValueError` if the rule is not defined on this market."""
+
+    def _choose(self, market: Market) -> tuple[Method, ...]:
+        self._check(market)
+        return (self,)
+
+    def _first_state(self, market: Market, start: Start | None) -> Any:
+        even = even_prices(market)
         return self.init(market, even if start is None else jnp.where(start.prices > 0, start.prices, even))
 
-    def _propose(self, market: Market, state: Any, clock: Clock) -> tuple[Any, Clock, Candidate]:
-        traders, allowed = market._traders, clock.left > 0
-        with jax.default_matmul_precision("highest"):  # As for the library's own products.
-            state = select(allowed, self.step(market, state), state)
-            prices, allocation = self.answer(market, state)
-        prices = market._as_prices(prices)
+    def _for_run(self, state: Any, first: Count, steps: int) -> Any:
+        """Prepare a state for a simulation of so many steps, of which the first has this number."""
+        return state
+
+    def _tidied(self, state: Any) -> Any:
+        """Return an equal state that is fitter to go on from. It is asked for every few hundred steps at the most."""
+        return state
+
+    def _stated_plan(self, market: Market, state: Any) -> tuple[PerGood, Plan | None]:
+        """Return the answer's prices, and its allocation in the traders' own storage if it has one."""
+        prices, allocation = self.answer(market, state)
         if allocation is None:
-            plan = traders.best_plan(prices, market.incomes(prices))
-        else:
-            plan = traders.compress(market.utility._as_allocation(allocation))
+            return market._as_prices(prices), None
+        plan = market._traders.compress(market.utility._as_allocation(allocation))
         if any(own is None for own in plan):
             raise ValueError(
                 "This solver works on each trader's own bundle, which Flow does not hold. "
                 "Use the default solver or Tatonnement."
             )
-        exhausted = self.terminate(market, state) | ~jnp.isfinite(prices).all()
+        return market._as_prices(prices), plan
+
+    def _begin(self, market: Market, start: Start | None) -> Any:
+        with jax.default_matmul_precision("highest"):  # Recent GPUs otherwise round float32 products to ten bits.
+            return self._first_state(market, start)
+
+    def _propose(self, market: Market, state: Any, clock: Clock) -> tuple[Any, Clock, Candidate]:
+        allowed = clock.left > 0
+        with jax.default_matmul_precision("highest"):
+            announced = market._clearing.normalized(market._as_prices(self.announce(market, state)))
+            state = select(allowed, self.step(market, state), state)
+            prices, plan = self._stated_plan(market, state)
+        if plan is None:
+            plan = market._traders.best_plan(prices, market.incomes(prices))
+        exhausted, steps = self.terminate(market, state) | ~jnp.isfinite(prices).all(), allowed.astype(jnp.int32)
         return (
             state,
             clock,
-            Candidate(prices, plan, exhausted=exhausted, steps=allowed.astype(jnp.int32), replaces_best=True),
+            Candidate(prices, plan, exhausted=exhausted, steps=steps, replaces_best=True, announced=announced),
         )
+
+    def _unrolled(self, market: Market) -> tuple[Method, int]:
+        return self, known_limit(self.max_steps)
+
+
+def even_prices(market: Market) -> PerGood:
+    """Return the prices at which all goods are worth the same, and together as much as the traders' money."""
+    units = market._clearing.following(market._clearing.units())
+    return units.money / units.goods / units.goods.size
+
+
+def known_limit(limit: Any) -> int:
+    """Return a step limit as a Python number, which a scan needs for its length."""
+    if (known := concrete(limit)) is None:
+        raise ValueError(
+            "Unrolled needs a run of fixed length, but this solver's step limit is traced. "
+            "Build the solver inside the jitted function, with a plain number for `max_steps`."
+        )
+    return int(known)

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 
 from .._markets import Market
 from .._markets.certificate import Certificate
-from .._model.abilities import Purchase, RepeatedDemand
-from .._model.block import Units
 from .._model.clearing import Bargaining
+from .._model.padding import replaced
 from .._model.storage import Outcome
 from .._numerics.arrays import add, divide, dot, negligible, scale
-from .._numerics.groups import summed
-from .._numerics.tolerances import tolerances
-from .._numerics.types import Count, Flag, PerGood, PerTrader, Plan, Scalar
+from .._numerics.tolerances import is_double, tolerances
+from .._numerics.types import Allocation, Count, Flag, PerGood, Plan, Scalar
 from .base import Candidate, Method, Start, setting, step_limit
 from .clock import Clock
+from .stepwise import Solver, known_limit
 from .trace import Progress
 
 _BLOCK = 64
@@ -39,7 +38,7 @@ def warn_unless_convex(market: Market, solver: str) -> None:
     }
     if cause := next(filter(causes.get, causes), None):
         message = f"Theorem 7 does not cover {cause}, so {solver} may not converge. Its result is still checked."
-        warnings.warn(message, GuaranteeWarning, stacklevel=5)
+        warnings.warn(message, GuaranteeWarning, stacklevel=8)
 
 
 class _Sums(NamedTuple):
@@ -51,16 +50,39 @@ class _Sums(NamedTuple):
     plan: Plan
 
 
-class _Process(NamedTuple):
-    weights: PerGood  # The paper's p, rescaled to sum to 1: unscaled it reaches n^(1 / delta).
-    sums: _Sums
-    lost: _Sums  # Kahan's compensation, without which float32 sums lose the late terms.
-    memo: Any
+class TatonnementState(NamedTuple):
+    """The state of Figure 1.
+
+    Attributes:
+        weights: The paper's p, rescaled to sum to 1. Unscaled it reaches n^(1 / delta).
+        level: What an exchange economy's supply is worth at the starting prices. Only relative prices count there.
+        recent: The sums over the steps; in float32, over those since the last `_tidied`.
+        earlier: In float32, the sums over the steps before those, with Kahan's compensation. Otherwise None.
+        memos: What each group of traders keeps from one round of demand to the next.
+        running: False makes sigma 0, so that a step changes nothing.
+    """
+
+    weights: PerGood
+    level: Scalar
+    recent: _Sums
+    earlier: tuple[_Sums, _Sums] | None
+    memos: tuple[Any, ...]
+    running: Flag
+
+    @property
+    def sums(self) -> _Sums:
+        return self.recent if self.earlier is None else add(self.earlier[0], self.recent)
+
+
+class _Run(NamedTuple):
+    """The state within `solve`, whose steps pause when a certificate is worth computing."""
+
+    state: TatonnementState
     stops_mid_block: Flag
     paused: Flag
 
 
-class Tatonnement(Method):
+class Tatonnement(Solver):
     """The paper's Figure 1: announce prices, collect demands, and raise each price by its share of the demand.
 
     The answer is the sigma-weighted average of the prices and bundles, and `converged` means Definition 6: a weak
@@ -71,7 +93,7 @@ class Tatonnement(Method):
     Args:
         epsilon: The excess demand allowed.
         max_steps: The step limit. By default it is the paper's bound N, up to 2^31 - 1.
-        steps: Take exactly this many steps, with no early stop. `Unrolled` needs it.
+        steps: Take exactly this many steps in `solve`, with no early stop.
         strong: Section 5's variant. Epsilon is first multiplied by the smallest share of the money, and `converged`
             also means that no budget is exceeded by more than 1 + epsilon and that unsold goods are at most epsilon of
             the total value.
@@ -84,9 +106,10 @@ class Tatonnement(Method):
     """
 
     epsilon: Any
-    max_steps: Any
+    max_steps: Any = eqx.field(kw_only=True)
     steps: int | None = eqx.field(static=True)
     strong: bool = eqx.field(static=True)
+    _block_by_block: bool = eqx.field(default=False, static=True, repr=False)
 
     def __init__(
         self, epsilon: float = 0.05, *, max_steps: int | None = None, steps: int | None = None, strong: bool = False
@@ -100,7 +123,7 @@ class Tatonnement(Method):
 
     def delta(self, market: Market) -> Scalar:
         """The step size on this market."""
-        epsilon = self._weak_epsilon(market._clearing.units())
+        epsilon = self._weak_epsilon(market)
         return epsilon / (2 * (1 + epsilon))
 
     def bound(self, market: Market) -> Scalar:
@@ -108,96 +131,120 @@ class Tatonnement(Method):
         delta, goods = self.delta(market), market.shape[1]
         return jnp.maximum(jnp.ceil(goods / delta * jnp.log(goods) / jnp.log1p(delta)), 1)
 
-    def _weak_epsilon(self, units: Units) -> Scalar:
-        epsilon = jnp.asarray(self.epsilon, units.goods.dtype)
-        return epsilon * jnp.where(units.funded, units.shares, 1).min() if self.strong else epsilon
+    def _weak_epsilon(self, market: Market) -> Scalar:
+        clearing, epsilon = market._clearing, jnp.asarray(self.epsilon, market.supply.dtype)
+        if not self.strong:
+            return epsilon
+        units = clearing.following(clearing.units())
+        shares = clearing.shares(units.stocked.astype(epsilon.dtype), units)
+        return epsilon * jnp.where(units.funded, shares, 1).min()
 
     def _choose(self, market: Market) -> tuple[Method, ...]:
         warn_unless_convex(market, "Tatonnement")
         return (self,)
-
-    @property
-    def _fixed_length(self) -> bool:
-        return self.steps is not None
 
     def _limit(self, market: Market) -> Count:
         if self.steps is not None or self.max_steps is not None:
             return jnp.asarray(self.steps or self.max_steps, jnp.int32)
         return jnp.minimum(jax.lax.stop_gradient(self.bound(market)), 2**31 - 128).astype(jnp.int32)
 
-    def _announce(self, market: Market, weights: PerGood) -> PerGood:
-        """Step 2a. Goods without supply are priced out of reach."""
-        stocked = market.supply > 0
-        prices = divide(weights * market._clearing.money, market.supply)
-        return jnp.where(stocked, prices, prices.max() / negligible(prices) ** 0.5)
-
-    def _begin(self, market: Market, start: Start | None) -> _Process:
-        weights = jnp.ones_like(market.supply)
-        if start is not None:
-            weights = jnp.where(
-                jnp.isfinite(start.prices).all() & (start.prices.max() > 0), start.prices * market.supply, weights
-            )
-            # A multiplicative step cannot lift a price from 0, and lifts a tiny one too slowly for the bound N.
-            weights = jnp.maximum(weights, 1e-3 * weights.mean())
-        weights = _rescaled(market, jnp.where(market.supply > 0, weights, 0))
-        prices = self._announce(market, weights)
-        incomes = market.incomes(prices)
+    def init(self, market: Market, prices: PerGood) -> TatonnementState:
+        """Step 1, with the goods' worth at these prices for the paper's weights."""
+        worth, incomes = prices * market.supply, market.incomes(prices)
         plan = jax.eval_shape(lambda: market._traders.best_plan(prices, incomes))
-        zero = jax.tree.map(jnp.zeros_like, _Sums(weights[0], weights, weights, plan))
-        return _Process(
-            weights,
-            zero,
-            zero,
-            market._traders.each(
-                lambda g, own: g._first_memo(prices, own) if isinstance(g, RepeatedDemand) else None, incomes
-            ),
-            jnp.bool_(self.steps is None),
-            jnp.bool_(False),
+        zero = jax.tree.map(jnp.zeros_like, _Sums(worth[0], worth, worth, plan))
+        earlier, memos = None if is_double(worth) else (zero, zero), market._traders.first_memos(prices, incomes)
+        return TatonnementState(_rescaled(market, worth), worth.sum(), zero, earlier, memos, jnp.bool_(True))
+
+    def announce(self, market: Market, state: TatonnementState) -> PerGood:
+        """Step 2a: the prices at which the supply is worth the money. Goods without supply are priced out of reach."""
+        money = market._clearing.money if market._clearing.fixed_incomes else state.level
+        prices = divide(state.weights * money, market.supply)
+        return jnp.where(market.supply > 0, prices, prices.max() / negligible(prices) ** 0.5)
+
+    def step(self, market: Market, state: TatonnementState) -> TatonnementState:
+        """Steps 2b to 2d: collect the demands, and raise each weight by its good's share of the largest."""
+        prices, sums = self.announce(market, state), state.recent
+        purchase = market._traders.purchase(prices, market.incomes(prices), state.memos)
+        demand = divide(purchase.demand, market.supply)
+        sigma = jnp.where(state.running, divide(1, demand.max()), 0)
+        plan = purchase.add_to(sums.plan, sigma)
+        return state._replace(
+            weights=_rescaled(market, state.weights * (1 + self.delta(market) * sigma * demand)),
+            recent=_Sums(sums.sigma + sigma, sums.prices + sigma * prices, sums.demand + sigma * demand, plan),
+            memos=purchase.memo,
         )
 
-    def _advance(self, market: Market, state: _Process, allowed: Count) -> tuple[_Process, Progress]:
-        """One scanned block of steps. Steps after the stop get sigma 0, and so change nothing."""
-        delta = self.delta(market)
-        # Aim a rounding error inside 1 + epsilon, so that the certificate of the averaged bundles agrees.
-        enough = self._weak_epsilon(market._clearing.units()) - _rounding(delta) / 100
+    def average_prices(self, market: Market, state: TatonnementState) -> PerGood:
+        """Step 3: the sigma-weighted average of the announced prices. Before any step it is the starting prices."""
+        return divide(state.sums.prices, state.sums.sigma, self.announce(market, state))
 
-        def step(carry: tuple[PerGood, _Sums, Any, Count, Flag], _: None) -> tuple[Any, tuple[Scalar, PerGood]]:
-            weights, sums, memo, count, cleared = carry
-            running = (count < allowed) & ~(cleared & state.stops_mid_block)
-            prices = self._announce(market, weights)
-            purchase = _purchase(market, prices, memo)
-            demand = divide(purchase.demand, market.supply)
-            sigma = jnp.where(running, divide(1, demand.max()), 0)
-            sums = _Sums(
-                sums.sigma + sigma,
-                sums.prices + sigma * prices,
-                sums.demand + sigma * demand,
-                purchase.add_to(sums.plan, sigma),
-            )
-            weights = _rescaled(market, weights * (1 + delta * sigma * demand))
-            excess = divide((state.sums.demand + sums.demand).max(), state.sums.sigma + sums.sigma) - 1
-            return (weights, sums, purchase.memo, count + running.astype(jnp.int32), excess <= enough), (
+    def answer(self, market: Market, state: TatonnementState) -> tuple[PerGood, Allocation]:
+        """Step 3: the sigma-weighted averages of the prices and of the bundles."""
+        prices, plan = self._stated_plan(market, state)
+        return prices, market._traders.expand(plan)
+
+    def _stated_plan(self, market: Market, state: TatonnementState) -> tuple[PerGood, Plan]:
+        """Before any step there is nothing to average, and the traders' demand stands in."""
+        prices, plan = self._averages(market, state)
+        return prices, jax.lax.cond(
+            state.sums.sigma > 0, lambda: plan, lambda: market._traders.best_plan(prices, market.incomes(prices))
+        )
+
+    def _averages(self, market: Market, state: TatonnementState) -> tuple[PerGood, Plan]:
+        return self.average_prices(market, state), scale(state.sums.plan, divide(1, state.sums.sigma))
+
+    def _tidied(self, state: TatonnementState) -> TatonnementState:
+        """Move the recent sums into the earlier ones, without which float32 would lose the late terms."""
+        if state.earlier is None:
+            return state
+        (total, lost), zero = state.earlier, jax.tree.map(jnp.zeros_like, state.recent)
+        added = add(state.recent, lost, -1)
+        new = add(total, added)
+        return state._replace(recent=zero, earlier=(new, add(add(new, total, -1), added, -1)))
+
+    def _begin(self, market: Market, start: Start | None) -> _Run:
+        if start is not None:
+            usable = jnp.isfinite(start.prices).all() & (start.prices.max() > 0)
+            worth = jnp.where(usable, start.prices * market.supply, 1)
+            # A multiplicative step cannot lift a price from 0, and lifts a tiny one too slowly for the bound N.
+            start = Start(divide(jnp.maximum(worth, 1e-3 * worth.mean()), market.supply))
+        return _Run(super()._begin(market, start), jnp.bool_(self.steps is None), jnp.bool_(False))
+
+    def _block(self, market: Market, run: _Run, allowed: Count) -> tuple[_Run, Progress]:
+        """Scan a block of steps. Those after the stop get sigma 0, and so change nothing."""
+        # Aim a rounding error inside 1 + epsilon, so that the certificate of the averaged bundles agrees.
+        enough = self._weak_epsilon(market) - _rounding(market.supply) / 100
+
+        def step(carry: tuple[TatonnementState, Count, Flag], _: None) -> tuple[Any, tuple[Scalar, PerGood]]:
+            state, count, cleared = carry
+            running, prices = (count < allowed) & ~(cleared & run.stops_mid_block), self.announce(market, state)
+            state = self.step(market, state._replace(running=running))
+            excess = divide(state.sums.demand.max(), state.sums.sigma) - 1
+            return (state, count + running.astype(jnp.int32), excess <= enough), (
                 excess,
                 market._clearing.normalized(prices),
             )
 
-        start = (state.weights, scale(state.lost, -1), state.memo, jnp.int32(0), jnp.bool_(False))
-        (weights, block, memo, count, cleared), (excess, prices) = jax.lax.scan(step, start, length=_BLOCK)
-        sums = add(state.sums, block)
-        lost = add(add(sums, state.sums, -1), block, -1)
-        return _Process(
-            weights, sums, lost, memo, state.stops_mid_block, cleared | (self.strong & (count > 0))
-        ), Progress(count, excess, prices)
+        (state, count, cleared), rows = jax.lax.scan(step, (run.state, jnp.int32(0), jnp.bool_(False)), length=_BLOCK)
+        paused = (cleared | self.strong) & (self.steps is None)
+        return _Run(self._tidied(state), run.stops_mid_block, paused), Progress(count, *rows)
 
-    def _propose(self, market: Market, state: _Process, clock: Clock) -> tuple[_Process, Clock, Candidate]:
-        block = functools.partial(self._advance, market)
-        if self.steps is None:
-            state, clock = clock.run(block, state, lambda state: ~state.paused)
+    def _propose(self, market: Market, state: _Run, clock: Clock) -> tuple[_Run, Clock, Candidate]:
+        block = functools.partial(self._block, market)
+        if self._block_by_block:
+            run, progress = block(state, clock.left)
+            clock = clock.after(progress)
         else:
-            state, clock = clock.repeat(block, state, -(-self.steps // _BLOCK))
-        prices, plan = scale((state.sums.prices, state.sums.plan), 1 / state.sums.sigma)
-        onward = state._replace(stops_mid_block=jnp.bool_(False), paused=jnp.bool_(False))
-        return onward, clock, Candidate(prices, plan, exhausted=~jnp.isfinite(prices).all())
+            run, clock = clock.run(block, state, lambda run: ~run.paused)
+        (prices, plan), due = self._averages(market, run.state), run.paused | (clock.left <= 0)
+        onward = _Run(run.state, run.stops_mid_block & ~run.paused, jnp.bool_(False))
+        lost = ~jnp.isfinite(prices).all()
+        return onward, clock, Candidate(prices, plan, exhausted=lost, eligible=due, replaces_best=True)
+
+    def _unrolled(self, market: Market) -> tuple[Method, int]:
+        limit = known_limit(self.steps or (self._limit(market) if self.max_steps is None else self.max_steps))
+        return replaced(self, _block_by_block=True), limit // _BLOCK + 2  # One block may stop short for a certificate.
 
     def _accepts(self, market: Market, prices: PerGood, outcome: Outcome, certificate: Certificate) -> Flag:
         """Definition 6, its first and third items up to rounding."""
@@ -209,23 +256,6 @@ class Tatonnement(Method):
             & clears
         )
         return weak & (jnp.maximum(certificate.overspending, certificate.unsold) <= epsilon) if self.strong else weak
-
-
-def _purchase(market: Market, prices: PerGood, memos: tuple[Any, ...]) -> Purchase:
-    """Step 2b: every group's demand."""
-
-    def ask(group: Any, incomes: PerTrader, memo: Any) -> Purchase:
-        if isinstance(group, RepeatedDemand):
-            return group._purchase(prices, incomes, memo)
-        plan = group._best_plan(prices, incomes)
-        return Purchase(group._storage.total(plan), lambda total, weight: add(total, plan, weight))
-
-    demands, adders, memos = zip(*market._traders.each(ask, market.incomes(prices), memos), strict=True)
-
-    def add_to(plan: Plan, weight: Scalar) -> Plan:
-        return tuple(adder(own, weight) for adder, own in zip(adders, plan, strict=True))
-
-    return Purchase(summed(demands), add_to, memos)
 
 
 def _rescaled(market: Market, weights: PerGood) -> PerGood:

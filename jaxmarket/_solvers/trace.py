@@ -29,7 +29,8 @@ class Trace(eqx.Module):
         steps: The step of each row, counted from 1, and 0 in unused rows.
         residuals: The solver's own measure of error, NaN in unused rows. For `Tatonnement` it is the excess demand of
             the averaged bundles.
-        prices: The prices announced at that step, NaN in unused rows.
+        prices: The prices that a rule announced at that step, so that step 1 has the starting prices; for a Newton-type
+            solver, those that the step reached. NaN in unused rows.
     """
 
     steps: Int[Array, " rows"]

@@ -126,6 +126,7 @@ def test_a_solver_sees_its_new_value():
     for config.value in (0.5, 0.2):
         prices = jm.solve(market, Scaling(max_steps=1), throw=False).prices
         np.testing.assert_allclose(prices, [config.value / 2] * 2)
+        np.testing.assert_allclose(jm.simulate(market, Scaling(), 1).prices[1], prices)
         prices = jm.solve(market, scheduled, throw=False).prices
         np.testing.assert_allclose(prices, np.exp(config.value * np.array([-0.5, 0.5])) / 2)
 
@@ -133,7 +134,7 @@ def test_a_solver_sees_its_new_value():
 def test_a_differentiated_value_that_is_no_field_is_refused():
     def price(value):
         config.value = value
-        return jm.solve(jm.FisherMarket(jm.CobbDouglas([[1, 3]])), Scaling(max_steps=1), throw=False).prices[0]
+        return jm.solve(jm.FisherMarket(Power(WEIGHTS))).prices[0]
 
     with pytest.raises(ValueError, match="Make that value a field"):
         jax.grad(price)(0.5)

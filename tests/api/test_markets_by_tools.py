@@ -126,6 +126,11 @@ def price_dynamics(kind):
     assert_allclose(end / end[0], prices(kind) / prices(kind)[0], rtol=1e-4)
 
 
+def simulate(kind):
+    end = jm.simulate(market(kind), jm.Multiplicative(0.3), 100, every=100).prices[-1]
+    assert_allclose(end / end[0], prices(kind) / prices(kind)[0], rtol=1e-6)
+
+
 def shard_traders(kind):
     spread = jm.shard_traders(market(kind))
     assert eqx.tree_equal(jax.device_get(spread), jax.device_get(market(kind)))
@@ -144,12 +149,12 @@ def measures(kind):
 
 TOOLS = (
     *(solve, solve_batch, certify, kinks, sensitivities, propagate, bootstrap, find_equilibria),
-    *(price_dynamics, shard_traders, check_program, measures),
+    *(price_dynamics, simulate, shard_traders, check_program, measures),
 )
 REFUSED = {
-    "Quotas": (find_equilibria, price_dynamics, shard_traders, check_program),
-    "Production": (bootstrap, price_dynamics, shard_traders, check_program),
-    "Trade": (bootstrap, find_equilibria, price_dynamics, shard_traders, check_program, measures),
+    "Quotas": (find_equilibria, price_dynamics, simulate, shard_traders, check_program),
+    "Production": (bootstrap, price_dynamics, simulate, shard_traders, check_program),
+    "Trade": (bootstrap, find_equilibria, price_dynamics, simulate, shard_traders, check_program, measures),
 }
 
 

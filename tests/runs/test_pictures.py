@@ -2,10 +2,12 @@
 
 import itertools
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+import jaxmarket as jm
 from jaxmarket._api.summary import printed_width, shortened
 from jaxmarket.runs._config.schema import Plot
 from jaxmarket.runs._store.figures import draw_table
@@ -40,3 +42,16 @@ def test_bars_stand_side_by_side_under_legible_names():
     labels = [label.get_text() for label in ax.get_xticklabels()]
     assert (labels[0][-9:], labels[1][-10:], *labels[2:]) == ("markets I", "markets II", "чай", "#3", r"\$x\$")
     assert "no font" in ax.texts[0].get_text()
+
+
+def test_a_path_is_drawn_by_good_by_residual_and_in_its_simplex():
+    utility = jm.CobbDouglas([[1, 1, 2]]).named(goods=["tea", "$5 to $6", "rum"])
+    path = jm.simulate(jm.FisherMarket(utility), jm.Multiplicative(0.5), 40, init=[0.5, 0.25, 0.25])
+    prices, residuals, portrait = (
+        draw(path, Figure().subplots()) for draw in (jm.plot.paths, jm.plot.residuals, jm.plot.phase_portrait)
+    )
+    assert [text.get_text() for text in prices.get_legend().get_texts()] == ["tea", r"\$5 to \$6", "rum"]
+    assert (residuals.get_yscale(), residuals.lines[0].get_ydata()[0]) == ("log", pytest.approx(1))
+    np.testing.assert_allclose(portrait.lines[0].get_xydata()[-1], [0.5, 0.75**0.5 / 2])
+    with pytest.raises(ValueError, match="three goods"):
+        jm.plot.phase_portrait(jm.Trajectory(np.arange(2), np.ones((2, 2)), np.ones((2, 2))))

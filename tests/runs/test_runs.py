@@ -201,6 +201,15 @@ STUDIES = {
         ["dynamics.duration=100"],
         lambda s: s["final_distance"][0] < 1e-8 and s["final_average_distance"][1] < s["final_distance"][1] / 3,
     ),
+    "rules": (
+        ["simulate.steps=1000", "simulate.every=10"],
+        lambda s: (s["steps_to_clear"] < s["bound"])[:5].all() and s["final_distance"][6] < s["final_distance"][5] / 30,
+    ),
+    "schedule": (
+        ["schedule.steps=60", "schedule.markets=16", "schedule.held_out=16"],
+        lambda s: s["learnt_residual"][0] < s["constant_residual"][0],
+    ),
+    "online": (["market.goods=1000"], lambda s: (s["worst_regret"] < 0.2).all()),
     "subsidies": (["seeds=1", "market.traders=8", "design.steps=40"], lambda s: s["gain"][0] > 0.05),
     "capacity": (["design.steps=15"], lambda s: s["gain"][0] > 0.005),
     "inverse": (

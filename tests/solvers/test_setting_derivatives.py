@@ -13,7 +13,7 @@ def market(budgets=(1, 2)):
 
 
 def difference(function, x, step=1e-6):
-    return (function(x + step) - function(x - step)) / (2 * step)
+    return float(function(x + step) - function(x - step)) / (2 * step)
 
 
 def unrolled(epsilon):

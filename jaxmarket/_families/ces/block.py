@@ -1,6 +1,7 @@
 """Cobb-Douglas and CES traders."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,9 @@ from ..._model.smooth_block import ElasticBlock, ShareBlock, is_free, limit
 from ..._numerics.arrays import divide, negligible, tangent_of
 from ..._numerics.linalg.systems import PriceMatrix, Product
 from ..._numerics.tables import Table, row_softmax
-from ..._numerics.types import Entries, PerGood, PerTrader, Scalar
+from ..._numerics.types import Entries, Flag, PerGood, PerTrader, Scalar
 
-_FEWEST_FOR_PRODUCTS = 10_000  # Weights. Smaller markets come in batches, where both sides of a branch run.
+FEWEST_FOR_PRODUCTS = 10_000  # Weights. Smaller markets come in batches, where both sides of a branch run.
 
 
 class CobbDouglasBlock(ShareBlock):
@@ -38,6 +39,19 @@ def ces_shares(
     return shares + tangent_of(entering - shares * table.by_row(table.sum_rows(entering)))
 
 
+def shares_by_products(
+    table: Table, weights: Entries, powers: PerGood, alike: Flag, otherwise: Callable[[], Entries]
+) -> Entries:
+    """Return shares in proportion to `weights * exp(powers)` if the traders are `alike`, with no exponential each."""
+    moderate = jnp.ptp(powers) < -0.25 * jnp.log(negligible(powers))  # So that no share that counts can underflow.
+
+    def by_products() -> Entries:
+        factors = jnp.exp(powers - powers.max())
+        return weights * table.by_column(factors) * table.by_row(divide(1, table.dot_rows(weights, factors)))
+
+    return jax.lax.cond(alike & moderate, by_products, otherwise)
+
+
 class CESBlock(ElasticBlock):
     """The table holds the logarithms of the weights in Scarf's form, for goods in the market's own units."""
 
@@ -52,19 +66,11 @@ class CESBlock(ElasticBlock):
 
     def evaluated(self, prices: PerGood, incomes: PerTrader) -> "CESBlock":
         """Where all traders have one moderate elasticity, the shares are products, and need no exponential each."""
-        if self.weights.size < _FEWEST_FOR_PRODUCTS:
+        if self.weights.size < FEWEST_FOR_PRODUCTS:
             return dataclasses.replace(self, known_shares=self._shares(prices))
         table, powers = self.table, (1 - self.elasticity[0]) * jnp.log(prices / self.units.goods)
         alike = jnp.all(self.elasticity == self.elasticity[0]) & (self.sharpness >= self.stiffness)
-        moderate = jnp.ptp(powers) < -0.25 * jnp.log(negligible(powers))  # So that no share that counts can underflow.
-
-        def by_products() -> Entries:
-            factors = jnp.exp(powers - powers.max())
-            return (
-                self.weights * table.by_column(factors) * table.by_row(divide(1, table.dot_rows(self.weights, factors)))
-            )
-
-        shares = jax.lax.cond(alike & moderate, by_products, lambda: self._shares(prices))
+        shares = shares_by_products(table, self.weights, powers, alike, lambda: self._shares(prices))
         return dataclasses.replace(self, known_shares=shares)
 
     def shares(self, prices: PerGood) -> Entries:

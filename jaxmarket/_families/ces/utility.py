@@ -5,18 +5,18 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._model.abilities import Domain, Smooth
+from ..._model.abilities import Domain, Purchase, RepeatedDemand, Smooth, afford
 from ..._model.block import Block, Units
 from ..._model.faults import wanted_without_supply, wants_nothing
 from ..._model.inputs import Fault, as_matrix, improper_entries, labels_of, one_each, trader_fault
 from ..._model.storage import Outcome
-from ..._numerics.arrays import divide, log, negligible
+from ..._numerics.arrays import divide, log, negligible, tangent_of, tree_stop_gradient
 from ..._numerics.means import log_power_mean
 from ..._numerics.tables import Matrix, Table, as_table, refill, row_maxima, row_softmax
-from ..._numerics.types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
+from ..._numerics.types import Data, Entries, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from ..registry import family
 from ..tabular import Tabular
-from .block import CESBlock, CobbDouglasBlock, ces_shares
+from .block import FEWEST_FOR_PRODUCTS, CESBlock, CobbDouglasBlock, ces_shares, shares_by_products
 from .nested_block import Nested, ShareNest
 
 
@@ -151,7 +151,7 @@ class CobbDouglas(_PowerMean):
 
 
 @family("ces", pads=True)
-class CES(_PowerMean):
+class CES(_PowerMean, RepeatedDemand):
     """`u(x) = (sum_j a_j x_j^rho)^(1 / rho)`.
 
     At rho = 0 exactly it is `CobbDouglas(weights)`. Near 0, utilities are astronomically large or small unless each
@@ -225,6 +225,23 @@ class CES(_PowerMean):
         return ces_shares(
             table, self._log_weights(scarf=True)[0], self._absent(), self.sigma, table.by_column(jnp.log(prices))
         )
+
+    def _purchase(self, prices: PerGood, incomes: PerTrader, memo: None) -> Purchase:
+        """Where many traders have one elasticity, a loop takes the weights' powers once, and each round multiplies."""
+        table, held = self._table, jnp.where(prices == 0, negligible(prices), prices)
+        shares = self._shares(held)
+        if table.data.size >= FEWEST_FOR_PRODUCTS:
+            fixed, there = tree_stop_gradient((self, held))
+            weights, powers = jnp.exp(fixed._log_weights(scarf=True)[0]), (1 - fixed.sigma[0]) * jnp.log(there)
+            alike = jnp.all(fixed.rho == fixed.rho[0])
+            shares = shares_by_products(
+                fixed._table, weights, powers, alike, lambda: fixed._shares(there)
+            ) + tangent_of(shares)
+
+        def add_to(plan: Entries, weight: Scalar) -> Entries:
+            return plan + weight * afford(shares * table.by_row(incomes), table.by_column(prices))
+
+        return Purchase(afford(table.dot_columns(shares, incomes), prices), add_to)
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         message = (

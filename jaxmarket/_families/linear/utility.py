@@ -6,7 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._model.abilities import Domain, KeepsMoney, Pieces, Piecewise, Purchase, RepeatedDemand, Smooth, afford
+from ..._model.abilities import (
+    Auctionable,
+    Domain,
+    KeepsMoney,
+    Pieces,
+    Piecewise,
+    Purchase,
+    RepeatedDemand,
+    Smooth,
+    afford,
+)
 from ..._model.block import Block, Units
 from ..._model.faults import wants_nothing
 from ..._model.inputs import Fault, as_matrix, improper_entries, labels_of
@@ -15,7 +25,7 @@ from ..._model.menu import Menu
 from ..._model.shortcuts import Annealable, Bids, BreaksTies, Screenable
 from ..._numerics.arrays import divide, tree_stop_gradient
 from ..._numerics.tables import Dense, Matrix, SparseMatrix, Table, as_table, column_maxima, row_maxima
-from ..._numerics.types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
+from ..._numerics.types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from ..registry import family
 from ..tabular import Tabular
 from .bids import solution_from_spending, sparse_bids
@@ -26,7 +36,7 @@ from .ties import with_exact_ties
 
 
 @family("linear", pads=True)
-class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, Annealable, BreaksTies):
+class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, Annealable, BreaksTies, Auctionable):
     """`u(x) = sum_j v_j x_j`.
 
     Where several goods tie for the best value for money, `demand` buys the first.
@@ -54,6 +64,9 @@ class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, Annealable,
     def _pieces(self) -> Pieces | None:
         return None if isinstance(self.values, SparseMatrix) else Pieces(self.values)
 
+    def _values_by_good(self) -> Allocation:
+        return self._table.spread(self._table.data)
+
     def _worth(self, amounts: Entries) -> PerTrader:
         return self._table.sum_rows(self._table.data * amounts)
 
@@ -66,18 +79,19 @@ class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, Annealable,
         return 0.0
 
     def _purchase(self, prices: PerGood, incomes: PerTrader, memo: Any) -> Purchase:
+        # In a loop over one market, XLA transposes the table once, before the first round.
+        return self._bought(prices, incomes, tree_stop_gradient(self._table).by_good())
+
+    def _bought(self, prices: PerGood, incomes: PerTrader, by_good: Any) -> Purchase:
         table = self._table
         weights = tree_stop_gradient(divide(1, prices, jnp.inf))
-        place, good, buys = tree_stop_gradient(table).best_in_rows(weights, self._least_return(prices), memo)
+        place, good, buys = tree_stop_gradient(table).best_in_rows(weights, self._least_return(prices), by_good)
         amounts = afford(jnp.where(buys, incomes, 0), prices[good])
         demand = jax.ops.segment_sum(amounts, good, self.shape[1])
-        return Purchase(demand, lambda plan, weight: table.add_at(plan, place, weight * amounts), memo)
-
-    def _first_memo(self, prices: PerGood, incomes: PerTrader) -> Any:
-        return tree_stop_gradient(self._table).by_good()
+        return Purchase(demand, lambda plan, weight: table.add_at(plan, place, weight * amounts))
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Entries:
-        return self._purchase(prices, incomes, None).add_to(
+        return self._bought(prices, incomes, None).add_to(
             jnp.zeros(self._table.data.shape, prices.dtype), jnp.ones((), prices.dtype)
         )
 

@@ -22,7 +22,14 @@ def _growing(config: Config, market: Any) -> tuple[str, int, float]:
         return "intervals.draws", sampling.draws, _BYTES_PER_DRAWN_RESULT * results
     if config.dynamics:
         return "dynamics.samples", config.dynamics.samples, _BYTES_PER_ROW * (goods + 1)
+    if path := config.simulate:
+        return "simulate.steps", path.steps, _BYTES_PER_ROW * (goods + 1) / path.every
+    if config.online:
+        return "market.goods", goods, _BYTES_PER_ROW * traders / config.online.every
     candidates = [("", 0, 0.0)]
+    if learning := config.schedule:
+        each = workload(market).footprint + _BYTES_PER_ROW * goods * learning.length
+        candidates += [(f"schedule.{key}", getattr(learning, key), each) for key in ("markets", "held_out")]
     for task in TASKS:
         if steps := getattr(getattr(config, task), "steps", None):
             candidates.append((f"{task}.steps", steps, _BYTES_PER_ROW))

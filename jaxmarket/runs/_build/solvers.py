@@ -9,7 +9,8 @@ import numpy as np
 from ..._solvers.auto import Auto
 from ..._solvers.base import Chooser
 from ..._solvers.ellipsoid import Ellipsoid
-from ..._solvers.first_order import PriceUpdates, ProportionalResponse
+from ..._solvers.price_rules import Additive, Extragradient, Multiplicative, PriceUpdates
+from ..._solvers.proportional import ProportionalResponse
 from ..._solvers.interior import InteriorPoint
 from ..._solvers.newton import Newton
 from ..._solvers.smoothed import Smoothed
@@ -28,6 +29,9 @@ _SOLVERS = {
     "ellipsoid": Ellipsoid,
     "proportional-response": ProportionalResponse,
     "price-updates": PriceUpdates,
+    "additive": Additive,
+    "multiplicative": Multiplicative,
+    "extragradient": Extragradient,
 }
 
 

@@ -25,6 +25,8 @@ def idle_keys(config: Config) -> Iterator[str]:
         yield from _notes(inverse, "inverse.", simulated, "on a fit to observed markets")
     if study := next((task for task in TASKS if getattr(config, task) is not None), None):
         yield from _notes(config, "", ["compare"], f"on the study {study}")
+    if (config.simulate or config.schedule) and not config.solver.users_code:
+        yield from _notes(config.solver, "solver.", ["tol", "max_steps", "steps"], "on a path of a set length")
     for number, plot in enumerate(config.plots):
         yield from _notes(plot, f"plots.{number}.", ["band"] * plot.points, "on a plot of points")
 

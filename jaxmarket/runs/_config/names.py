@@ -1,8 +1,10 @@
 """The built-in names that a config can give."""
 
+WITH_STEP_SIZE = ("additive", "multiplicative", "extragradient")
 SOLVERS = (
     *("auto", "newton", "interior-point", "tatonnement", "smoothed"),
     *("ellipsoid", "proportional-response", "price-updates"),
+    *WITH_STEP_SIZE,
 )
 OF_WELFARE = ("nash", "utilitarian", "egalitarian")
 OF_ACCOUNTS = ("tax_revenue", "equivalent_variation", "welfare_change")

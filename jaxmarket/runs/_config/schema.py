@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import Field, model_validator
 
 from .market_schema import AnyMarket, MarketSection, TradeSection
-from .names import METRICS, OF_ACCOUNTS, SOLVERS
+from .names import METRICS, OF_ACCOUNTS, SOLVERS, WITH_STEP_SIZE
 from .registry import Own, own
 from .sections import Count, NonNegative, OpenSection, OrAnother, Positive, Section, check_name
 
@@ -23,6 +23,8 @@ class SolverSection(OpenSection):
     smoothing: Positive | None = None
     optimizer: Literal["sgd", "adam", "rmsprop", "adagrad"] | None = None
     learning_rate: Positive | None = None
+    step: Positive | list[NonNegative] | None = None
+    damping: Annotated[float, Field(ge=0, lt=1)] | None = None
 
     @classmethod
     def _named_in(cls, data: Mapping[str, Any]) -> Own | None:
@@ -40,8 +42,17 @@ class SolverSection(OpenSection):
         owners = dict.fromkeys(("epsilon", "steps", "strong"), ("tatonnement",)) | dict.fromkeys(
             ("optimizer", "learning_rate"), ("price-updates",)
         )
+        owners |= {"step": WITH_STEP_SIZE, "damping": ("proportional-response",)}
+        if self.name in WITH_STEP_SIZE and self.step is None:
+            raise ValueError(f"the solver {self.name} needs a `step`")
         self._only(
-            {**owners, "tol": certifying, "room": ("auto", "interior-point"), "smoothing": ("smoothed",)}, self.name
+            {
+                **owners,
+                "tol": (*certifying, *WITH_STEP_SIZE),
+                "room": ("auto", "interior-point"),
+                "smoothing": ("smoothed",),
+            },
+            self.name,
         )
         return self
 
@@ -56,6 +67,34 @@ class DynamicsSection(Section):
 class _Optimization(Section):
     steps: Count = 200
     learning_rate: Positive = 0.05
+
+
+class SimulateSection(Section):
+    steps: Count = 1000
+    every: Count = 1
+    init: list[Positive] | None = None
+    excess: Positive = 0.05
+
+
+class OnlineSection(Section):
+    rule: Literal["pace", "dual-descent"] = "pace"
+    step: Positive | None = None
+    smoothing: NonNegative = 0.0
+    every: Count = 1
+
+    @model_validator(mode="after")
+    def _fits_rule(self) -> Self:
+        self._only({"step": ("dual-descent",)}, self.rule)
+        if self.rule == "dual-descent" and self.step is None:
+            raise ValueError("the rule dual-descent needs a `step`")
+        return self
+
+
+class ScheduleSection(_Optimization):
+    length: Count = 12
+    markets: Count = 64
+    held_out: Count = 256
+    spread: NonNegative = 0.3
 
 
 class DesignSection(_Optimization):
@@ -198,6 +237,9 @@ class Devices(Section):
 Sweep: TypeAlias = dict[str, Annotated[list[Any], Field(min_length=1)]]
 TASKS = (
     "dynamics",
+    "simulate",
+    "online",
+    "schedule",
     "design",
     "inverse",
     "manipulation",
@@ -228,6 +270,9 @@ class Config(Section):
     allocation: bool | None = None
     whole: bool | Literal["lottery"] | None = None
     dynamics: DynamicsSection | None = None
+    simulate: SimulateSection | None = None
+    online: OnlineSection | None = None
+    schedule: ScheduleSection | None = None
     design: DesignSection | None = None
     inverse: InverseSection | None = None
     manipulation: ManipulationSection | None = None
@@ -246,6 +291,12 @@ class Config(Section):
     def _one_task(self) -> Self:
         if len(tasks := [task for task in TASKS if getattr(self, task) is not None]) > 1:
             raise ValueError(f"`{tasks[0]}` and `{tasks[1]}` are separate studies; keep one")
+        if self.schedule is not None and not (
+            self.solver.name in WITH_STEP_SIZE and isinstance(self.solver.step, float)
+        ):
+            raise ValueError(
+                f"`schedule` needs one `step` to start from, and a solver among {', '.join(WITH_STEP_SIZE)}"
+            )
         for name in self.metrics or ():
             check_name("metric", name, METRICS, "metrics")
         of_accounts = [*{"taxation", "instruments"}.intersection(tasks), *(set(self._metrics_used) & set(OF_ACCOUNTS))]

@@ -3,36 +3,28 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._api.dynamics import price_dynamics
 from ..._api.solve import solve
 from ..._markets import Market, TradeEconomy
-from ..._numerics.types import PerGood
 from ..._solvers.base import Chooser
 from ..._solvers.tatonnement import Tatonnement
 from .._build.recipes import Recipe
 from .._build.world import trade_study
 from .._config.market_schema import GeneratedMarket
 from .._config.registry import own
-from .._config.schema import Config, DynamicsSection
+from .._config.schema import Config
 from .._config.yaml import ConfigError
 from .fitting import fit_study, interval_columns, intervals
 from .instruments import instruments_study
 from .metrics import measured
 from .optimizing import design_study, gradient_study, inverse_study, manipulation_study
 from .parameters import parameter
+from .paths import distance, dynamics_study, online_study, schedule_study, simulate_study
 from .tables import Report, checked, report
 from .taxation import taxation_study
 
 _TRACE_ROWS = 128
-
-
-def _distance(market: Market, prices: Array, exact: PerGood) -> Array:
-    """The part of the total value that is on the wrong goods."""
-    shares = [x * market.supply / (x * market.supply).sum(axis=-1, keepdims=True) for x in (prices, exact)]
-    return jnp.abs(shares[0] - shares[1]).sum(axis=-1) / 2
 
 
 def _solve(config: Config, market: Market, solver: Chooser) -> Report:
@@ -41,27 +33,9 @@ def _solve(config: Config, market: Market, solver: Chooser) -> Report:
         summary["bound"] = solver.bound(market)
     if config.compare:
         exact = solve(market)
-        summary["price_error"] = checked(exact, _distance(market, eq.prices, exact.prices))
+        summary["price_error"] = checked(exact, distance(market, eq.prices, exact.prices))
     assert eq.trace is not None
     return report(eq, summary=summary, trace={"step": eq.trace.steps, "error": eq.trace.residuals})
-
-
-def _dynamics(task: DynamicsSection, market: Market, solver: Chooser) -> Report:
-    eq = solve(market, solver)
-    path = price_dynamics(market, task.init, duration=task.duration, samples=task.samples, substeps=task.substeps)
-    prices, average = (checked(eq, _distance(market, x, eq.prices)) for x in (path.prices, path.average))
-    times, goods = jnp.meshgrid(path.times, jnp.arange(market.shape[1]), indexing="ij")
-    return report(
-        eq,
-        summary={"final_distance": prices[-1], "final_average_distance": average[-1]},
-        distances={"time": path.times, "distance": prices, "average_distance": average},
-        trajectory={
-            "time": times.ravel(),
-            "good": goods.ravel(),
-            "price": path.prices.ravel(),
-            "average": path.average.ravel(),
-        },
-    )
 
 
 def _study(config: Config, market: Any, solver: Chooser, seed: Array, recipe: Recipe | None, facts: Any) -> Report:
@@ -72,7 +46,13 @@ def _study(config: Config, market: Any, solver: Chooser, seed: Array, recipe: Re
     if isinstance(market, TradeEconomy):
         return trade_study(config.tariff_war, market, solver)
     if config.dynamics is not None:
-        return _dynamics(config.dynamics, market, solver)
+        return dynamics_study(config.dynamics, market, solver)
+    if config.simulate is not None:
+        return simulate_study(config.simulate, market, solver)
+    if config.online is not None:
+        return online_study(config.online, market, solver)
+    if config.schedule is not None:
+        return schedule_study(config.schedule, market, solver, key())
     if config.design is not None and config.over is not None:
         return design_study(config.design, config.over, market, solver, recipe)
     if config.inverse is not None:

@@ -1,0 +1,190 @@
+"""Selling goods one at a time by first-price auctions, to bidders who pace their bids by a rule."""
+
+import abc
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._numerics.arrays import divide, log, select
+from .._numerics.types import Count, PerGood, PerTrader, Scalar
+from .base import setting
+
+_BLOCK = 256  # Goods. A block of values is transposed while it is in the cache, which the whole table would not be.
+
+
+class Tally(NamedTuple):
+    """What the bidders know when a good arrives. No part of it depends on the goods that are still to come.
+
+    Attributes:
+        budgets: Each bidder's budget for all the goods.
+        caps: In a pacing market, each bidder's largest multiplier: 1, or 1 / target. None in a linear market.
+        goods: The number of goods in all, n, as a float.
+        sold: How many goods have come before this one, as a float.
+        won: The value that each bidder has won so far.
+        spent: What each has paid so far.
+        offered: Each bidder's value for all the goods so far, this one included.
+    """
+
+    budgets: PerTrader
+    caps: PerTrader | None
+    goods: Scalar
+    sold: Scalar
+    won: PerTrader
+    spent: PerTrader
+    offered: PerTrader
+
+
+class Pacer(eqx.Module):
+    """Subclass it to add a rule for `online`. Only `multipliers` is required, and a state is any pytree of arrays.
+
+    Examples:
+        >>> class Half(jm.Pacer):
+        ...     def multipliers(self, tally, state):
+        ...         return jnp.full_like(tally.budgets, 0.5)
+        >>> jm.online(jm.FisherMarket(jm.QuasiLinear([[4, 1], [2, 3]]), budgets=9), Half()).prices.tolist()
+        [2.0, 1.5]
+    """
+
+    def init(self, tally: Tally) -> Any:
+        """Return the state before the first good. By default there is none."""
+        return None
+
+    @abc.abstractmethod
+    def multipliers(self, tally: Tally, state: Any) -> PerTrader:
+        """Return the factor by which each bidder scales their value for the good that has arrived."""
+
+    def update(self, tally: Tally, state: Any, paid: PerTrader) -> Any:
+        """Return the state after a good for which the bidders `paid` so much. The tally includes that good."""
+        return state
+
+
+class PACE(Pacer):
+    """Pace according to current estimated utility (Gao, Kroer and Peysakhovich, 2021). It has nothing to tune.
+
+    After t of n goods, a multiplier is the budget times t / n over the value won so far. In a pacing market it is at
+    most 1. A bidder who has won nothing bids at that cap. In a linear market, which has none, they bid as they would
+    have to for all the goods so far to cost all the money that is due for them.
+    """
+
+    def multipliers(self, tally: Tally, state: None) -> PerTrader:
+        highest = tally.caps
+        if highest is None:
+            highest = divide(tally.budgets.sum() * (tally.sold + 1) / tally.goods, tally.offered)
+        found = divide(tally.budgets * tally.sold, tally.won * tally.goods, jnp.where(tally.budgets > 0, highest, 0))
+        return found if tally.caps is None else jnp.minimum(found, tally.caps)
+
+
+class DualDescent(Pacer):
+    """Adaptive pacing by dual descent (Balseiro and Gur, 2019). A multiplier is 1 / (1 + mu), with mu starting at 0.
+
+    After each good, mu moves by `step` times the bidder's spending on it less their budget over n. It stays at least 0.
+
+    Args:
+        step: In the inverse of the market's money. It should shrink as the square root of n grows.
+    """
+
+    step: Any
+
+    def __init__(self, step: Any):
+        self.step = setting(step, "step")
+
+    def init(self, tally: Tally) -> PerTrader:
+        return jnp.zeros_like(tally.budgets)
+
+    def multipliers(self, tally: Tally, state: PerTrader) -> PerTrader:
+        return 1 / (1 + state)
+
+    def update(self, tally: Tally, state: PerTrader, paid: PerTrader) -> PerTrader:
+        return jnp.maximum(state + jnp.asarray(self.step, state.dtype) * (paid - tally.budgets / tally.goods), 0)
+
+
+class Lots(NamedTuple):
+    """The goods for sale, each as one lot: its whole supply."""
+
+    values: Float[Array, "bidders goods"]
+    supply: PerGood
+    reserves: PerGood | None
+
+
+class Sold(NamedTuple):
+    winners: Int[Array, " goods"]
+    prices: PerGood
+    multipliers: Float[Array, "goods bidders"]
+
+
+_Rows: TypeAlias = tuple[Float[Array, "*goods 2"], Float[Array, "*goods bidders"]]
+
+
+def first_tally(budgets: PerTrader, caps: PerTrader | None, goods: Scalar) -> Tally:
+    nothing = jnp.zeros_like(budgets)
+    return Tally(budgets, caps, goods, jnp.zeros_like(goods), nothing, nothing, nothing)
+
+
+def sell(lots: Lots, start: Tally, rule: Pacer, smoothing: Scalar | None) -> tuple[Tally, Sold]:
+    """Auction the lots in order."""
+    budgets, caps, goods = start[:3]
+
+    # Each array costs a kernel at every good, so the three totals are carried as one, as are the winner and the cost.
+    def auction(carry: tuple[Float[Array, "3 bidders"], Any], arrival: tuple[Lots, Scalar]) -> tuple[Any, _Rows]:
+        (totals, state), (lot, sold) = carry, arrival
+        won, spent, offered, worth = *totals, lot.values * lot.supply
+        tally = Tally(budgets, caps, goods, sold, won, spent, offered + worth)
+        multipliers = jnp.asarray(rule.multipliers(tally, state), worth.dtype)
+        if multipliers.shape != worth.shape:
+            raise ValueError(
+                f"`multipliers` returns shape {multipliers.shape}. Return {worth.shape}: one for each bidder."
+            )
+        if caps is None:
+            bids = jnp.where(budgets > 0, multipliers * worth, 0)
+        else:
+            multipliers = jnp.minimum(multipliers, caps)
+            bids = jnp.maximum(jnp.minimum(multipliers * worth, budgets - spent), 0)
+        least = None if lot.reserves is None else lot.reserves * lot.supply
+        winner, shares, cost = _highest(bids, least) if smoothing is None else _shared(bids, least, smoothing)
+        totals += jnp.stack([shares * worth, shares * bids, worth])
+        after = Tally(budgets, caps, goods, sold + 1, *totals)
+        moved = rule.update(after, state, shares * bids)
+        return (totals, select(lot.supply > 0, moved, state)), (
+            jnp.stack([winner.astype(cost.dtype), cost]),
+            multipliers,
+        )
+
+    def block(carry: Any, first: Count | int, size: int) -> tuple[Any, _Rows]:
+        own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis=-1).T, (lots, before))
+        return jax.lax.scan(auction, carry, own)
+
+    arrives = lots.supply > 0
+    before = (jnp.cumsum(arrives, dtype=jnp.int32) - arrives.astype(jnp.int32)).astype(goods.dtype)
+    count, carry = lots.supply.size, (jnp.stack(start[4:]), rule.init(start))
+    size = next((size for size in range(_BLOCK, _BLOCK // 4, -1) if count % size == 0), min(count, _BLOCK))
+    firsts = jnp.arange(count // size, dtype=jnp.int32) * size
+    carry, sold = jax.lax.scan(jax.checkpoint(lambda *x: block(*x, size), prevent_cse=False), carry, firsts)
+    sold = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), sold)
+    if count % size:
+        carry, rest = block(carry, count - count % size, count % size)
+        sold = jax.tree.map(lambda *parts: jnp.concatenate(parts), sold, rest)
+    return Tally(budgets, caps, goods, goods, *carry[0]), Sold(
+        sold[0][:, 0].astype(jnp.int32), divide(sold[0][:, 1], lots.supply), sold[1]
+    )
+
+
+def _highest(bids: PerTrader, least: Scalar | None) -> tuple[Count, PerTrader, Scalar]:
+    """Return the first highest bidder or -1, each bidder's share of the lot, and what is paid for it."""
+    winner = jax.lax.argmax(bids, 0, jnp.int32)
+    best = bids[winner]
+    unsold = (best <= 0) if least is None else (best <= 0) | (best < least)
+    winner = jnp.where(unsold, -1, winner)
+    return winner, (jnp.arange(bids.size, dtype=jnp.int32) == winner).astype(bids.dtype), jnp.where(unsold, 0, best)
+
+
+def _shared(bids: PerTrader, least: Scalar | None, smoothing: Scalar) -> tuple[Count, PerTrader, Scalar]:
+    """Share the lot by a softmax of the log bids, which does not depend on the unit of money. A reserve bids too."""
+    offers = bids if least is None else jnp.append(bids, least)
+    scores = log(jnp.where(offers > 0, offers, 1)) / smoothing
+    scores -= jax.lax.stop_gradient(jnp.where(offers > 0, scores, -jnp.inf).max(initial=-jnp.inf, where=offers > 0))
+    weights = jnp.where(offers > 0, jnp.exp(jnp.where(offers > 0, scores, 0)), 0)
+    shares = divide(weights, weights.sum())[: bids.size]
+    return _highest(bids, least)[0], shares, (shares * bids).sum()

@@ -1,0 +1,97 @@
+"""Running a rule for a set number of steps, and recording its path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._markets import Market
+from .._markets.certificate import Certificate, differentiable_certificate
+from .._numerics.loops import checkpointed_scan
+from .._numerics.types import Count, PerGood, Plan
+from .stepwise import Solver
+
+_SUMMED_AT_ONCE = 256  # Steps. Sums over them join the totals together, so float32 does not lose the late terms.
+
+
+class Position(NamedTuple):
+    """How far a path has come.
+
+    Attributes:
+        state: The rule's own.
+        steps: The steps taken since the start.
+        total: The sum of the prices that those steps offered.
+        first_invalid: The number of the first step whose market was ill-formed, or -1.
+    """
+
+    state: Any
+    steps: Count
+    total: PerGood
+    first_invalid: Count
+
+
+class Rows(NamedTuple):
+    prices: Float[Array, "rows goods"]
+    average: Float[Array, "rows goods"]
+    certificate: Certificate
+
+
+class Process(NamedTuple):
+    """A rule on the market that `market_at(step)` gives. If it `drifts`, each step's market is checked."""
+
+    market_at: Callable[[Count], Market]
+    rule: Solver
+    drifts: bool
+
+    def run(self, start: Position, steps: int, every: int) -> tuple[Position, Rows, Plan]:
+        """Take the steps. Returns the end, a row for the start and after each `every` steps, and the last plan."""
+        # Each of these is used in several places, and this way is traced once.
+        step, observe = eqx.filter_jit(self._step), eqx.filter_jit(self._observe)
+
+        def row(position: Position) -> tuple[Position, Rows]:
+            return self._advance(step, position, every), observe(position)[0]
+
+        position, rows = checkpointed_scan(row, start, steps // every)
+        last, plan = observe(position)
+        if steps % every:
+            position = self._advance(step, position, steps % every)
+            plan = observe(position)[1]
+        return position, jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), rows, last), plan
+
+    def _advance(self, step: Callable[[Position], Position], position: Position, steps: int) -> Position:
+        def block(before: Position, size: int) -> tuple[Position, None]:
+            fresh = before._replace(total=jnp.zeros_like(before.total))
+            after, _ = checkpointed_scan(lambda position: (step(position), None), fresh, size)
+            state, total = self.rule._tidied(after.state), before.total + after.total
+            return Position(state, before.steps + size, total, after.first_invalid), None
+
+        # Blocks that divide the steps leave no remainder, for which XLA would compile the step a second time.
+        sizes = range(min(steps, _SUMMED_AT_ONCE), _SUMMED_AT_ONCE // 8, -1)
+        size = next((size for size in sizes if steps % size == 0), min(steps, _SUMMED_AT_ONCE))
+        if size == steps:
+            return block(position, size)[0]
+        position, _ = checkpointed_scan(lambda position: block(position, size), position, steps // size)
+        return block(position, steps % size)[0] if steps % size else position
+
+    def _step(self, position: Position) -> Position:
+        state, steps, total, first_invalid = position
+        market = self.market_at(steps)
+        if self.drifts:
+            first_invalid = jnp.where((first_invalid < 0) & market._is_invalid, steps, first_invalid)
+            steps += 1  # Only a drifting market needs each step's number. Otherwise `_advance` counts a block at once.
+        if self.rule.average_prices(market, state) is None:
+            total += self.rule.announce(market, state).astype(total.dtype)
+        return Position(self.rule.step(market, state), steps, total, first_invalid)
+
+    def _observe(self, position: Position) -> tuple[Rows, Plan]:
+        market, rule, state = self.market_at(position.steps), self.rule, position.state
+        announced, average = market._as_prices(rule.announce(market, state)), rule.average_prices(market, state)
+        if average is None:
+            average = (position.total + announced) / (position.steps + 1).astype(announced.dtype)
+        prices, stated = rule._stated_plan(market, state)
+        plan = market._traders.best_plan(prices, market.incomes(prices)) if stated is None else stated
+        certificate = differentiable_certificate(market, prices, plan, is_demand=stated is None)
+        return Rows(announced, market._as_prices(average), certificate), plan
