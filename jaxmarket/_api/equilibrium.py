@@ -80,9 +80,22 @@ class Equilibrium(EquilibriumBase):
         if prices.shape[-1] > goods:
             of_quotas = tuple(x[..., goods:] for x in per_good)
             per_good = tuple(x[..., :goods] for x in per_good)
-        (prices, demand, error), ending = per_good, (converged, status, steps, certificate, trace)
+        prices, demand, error = per_good
         return Equilibrium(
-            prices, outcome.utilities, demand, outcome.spending, *ending, market, plan, solution, error, of_quotas
+            prices=prices,
+            utilities=outcome.utilities,
+            demand=demand,
+            spending=outcome.spending,
+            converged=converged,
+            status=status,
+            steps=steps,
+            certificate=certificate,
+            trace=trace,
+            market=market,
+            _plan=plan,
+            _solution=solution,
+            price_error=error,
+            _quotas=of_quotas,
         )
 
     def _as_solution_of(self, market: Market, solver: Chooser | None) -> "Equilibrium":

@@ -198,7 +198,8 @@ def _simulated(
         end, rows, plan = process.run(position, steps, every)
         last = market(end.steps) if drifts else None
     if isinstance(start, Start):  # Some rules rescale their start, but the path begins with the prices that were given.
-        rows = Rows(*(_with_first_row(x, start.prices) for x in rows[:2]), rows.certificate)
+        prices, average = (_with_first_row(x, start.prices) for x in (rows.prices, rows.average))
+        rows = Rows(prices, average, rows.certificate)
     valid = end.first_invalid < 0
     rows, plan = only_if(
         valid, select(valid, (rows, plan), jax.tree.map(lambda x: x * jnp.nan, tree_stop_gradient((rows, plan))))

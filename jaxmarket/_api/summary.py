@@ -4,11 +4,14 @@ import html
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._solvers.base import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PRICES_SHOWN = 8
 _TRACE = 1e-6  # A smaller part of a good's supply is what the solver left behind, and not a purchase.
@@ -126,7 +129,7 @@ def as_html(eq: Any) -> str:
     return "".join(f"<p>{html.escape(line)}</p>" for line in headline(eq)) + f"<table>{rows}</table>"
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: "Axes | None") -> "Axes":
     """Return these Matplotlib Axes, or those of a new figure if there are none."""
     if ax is not None:
         return ax

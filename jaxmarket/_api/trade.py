@@ -11,7 +11,7 @@ from .._markets.trade import PerFlow, PerRegion, PerSector, TradeEconomy
 from .._markets.trade_conditions import TradeCertificate, TradeConditions, TradeUnknowns, certify_flows, money_ratio
 from .._model.inputs import Names, order_of, unlabelled
 from .._model.padding import replaced
-from .._numerics.arrays import concrete, divide, tree_stop_gradient
+from .._numerics.arrays import concrete, divide, scale, tree_stop_gradient
 from .._numerics.derivatives import only_if
 from .._numerics.memory import require_memory
 from .._numerics.types import Count, Data, Flag
@@ -242,13 +242,17 @@ def _percent_changes(levels: dict[str, Any], before: dict[str, Any]) -> dict[str
 
 
 @eqx.filter_jit
-def _described(economy: TradeEconomy, x: TradeUnknowns, converged: Flag) -> tuple[Any, ...]:
+def _described(economy: TradeEconomy, x: TradeUnknowns, converged: Flag) -> dict[str, Any]:
+    """Return the fields of the equilibrium that follow from the unknowns, with their derivatives."""
     conditions = TradeConditions.of(only_if(converged, economy))
     x = differentiable(conditions, x)
     accounts = conditions.accounts(x)
-    logs = (x.log_wages, x.log_prices, accounts.log_costs, (conditions.final_shares * x.log_prices).sum(axis=1))
-    amounts = (conditions.flows(accounts), x.spending, accounts.output, accounts.incomes, accounts.tariff_revenue)
-    return *only_if(converged, (*map(jnp.exp, logs), *(economy._money * each for each in amounts))), converged
+    index = (conditions.final_shares * x.log_prices).sum(axis=1)
+    logs = {"wages": x.log_wages, "prices": x.log_prices, "costs": accounts.log_costs, "price_index": index}
+    amounts = {"trade": conditions.flows(accounts), "spending": x.spending, "output": accounts.output}
+    amounts |= {"incomes": accounts.incomes, "tariff_revenue": accounts.tariff_revenue}
+    fields = jax.tree.map(jnp.exp, logs) | scale(amounts, economy._money)
+    return only_if(converged, fields) | {"converged": converged}
 
 
 def _with_derivatives(
@@ -256,7 +260,7 @@ def _with_derivatives(
 ) -> TradeEquilibrium:
     described = _described(unlabelled(economy), x, status == Status.CONVERGED.value)
     return TradeEquilibrium(
-        *described, status=status, steps=steps, certificate=certificate, market=economy, _unknowns=x
+        **described, status=status, steps=steps, certificate=certificate, market=economy, _unknowns=x
     )
 
 

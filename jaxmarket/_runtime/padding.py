@@ -59,7 +59,8 @@ def trimmed(result: Result, market: Market) -> Result | None:
     The caller then solves the market as it is, so a failure is always the real market's own.
     """
     result, (traders, goods) = jax.tree.map(np.asarray, result), market.shape
-    prices, (allocation,), (demand, spending, _) = result.best.answer
+    answer: Any = result.best.answer
+    prices, (allocation,), (demand, spending, _) = answer
     spare = (allocation[traders:], allocation[:, goods:], prices[goods:], spending[traders:])
     if not result.best.converged or any(np.any(x != 0) for x in spare):
         return None

@@ -72,7 +72,8 @@ def _answer_jvp(answer: Answer, solved: _Solved, tangents: _Solved) -> tuple[Ans
         """An inexact solver's plan may lack parts that the exact one has."""
         if x is None or (t is None and astray is None):
             return None
-        return t * validity if astray is None else (jnp.zeros_like(x) if t is None else t * validity) + astray
+        t = jnp.zeros_like(x) if t is None else t * validity
+        return t if astray is None else t + astray
 
     tangent = jax.tree.map(checked, answer, tangent, is_leaf=lambda x: x is None)
     return with_jvp(_answer_jvp, answer, solved._replace(solution=solution, converged=converged)), tangent

@@ -146,11 +146,9 @@ def sell(lots: Lots, start: Tally, rule: Pacer, smoothing: Scalar | None) -> tup
         winner, shares, cost = _highest(bids, least) if smoothing is None else _shared(bids, least, smoothing)
         totals += jnp.stack([shares * worth, shares * bids, worth])
         after = Tally(budgets, caps, goods, sold + 1, *totals)
-        moved = rule.update(after, state, shares * bids)
-        return (totals, select(lot.supply > 0, moved, state)), (
-            jnp.stack([winner.astype(cost.dtype), cost]),
-            multipliers,
-        )
+        state = select(lot.supply > 0, rule.update(after, state, shares * bids), state)
+        outcome = jnp.stack([winner.astype(cost.dtype), cost])
+        return (totals, state), (outcome, multipliers)
 
     def block(carry: Any, first: Count | int, size: int) -> tuple[Any, _Rows]:
         own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis=-1).T, (lots, before))
@@ -158,17 +156,19 @@ def sell(lots: Lots, start: Tally, rule: Pacer, smoothing: Scalar | None) -> tup
 
     arrives = lots.supply > 0
     before = (jnp.cumsum(arrives, dtype=jnp.int32) - arrives.astype(jnp.int32)).astype(goods.dtype)
-    count, carry = lots.supply.size, (jnp.stack(start[4:]), rule.init(start))
+    count, carry = lots.supply.size, (jnp.stack([start.won, start.spent, start.offered]), rule.init(start))
     size = next((size for size in range(_BLOCK, _BLOCK // 4, -1) if count % size == 0), min(count, _BLOCK))
     firsts = jnp.arange(count // size, dtype=jnp.int32) * size
-    carry, sold = jax.lax.scan(jax.checkpoint(lambda *x: block(*x, size), prevent_cse=False), carry, firsts)
+    checkpointed = jax.checkpoint(lambda carry, first: block(carry, first, size), prevent_cse=False)
+    carry, sold = jax.lax.scan(checkpointed, carry, firsts)
     sold = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), sold)
     if count % size:
         carry, rest = block(carry, count - count % size, count % size)
         sold = jax.tree.map(lambda *parts: jnp.concatenate(parts), sold, rest)
-    return Tally(budgets, caps, goods, goods, *carry[0]), Sold(
-        sold[0][:, 0].astype(jnp.int32), divide(sold[0][:, 1], lots.supply), sold[1]
-    )
+    (won, spent, offered), (outcomes, multipliers) = carry[0], sold
+    winners, costs = outcomes.T
+    end = Tally(budgets, caps, goods, goods, won, spent, offered)
+    return end, Sold(winners.astype(jnp.int32), divide(costs, lots.supply), multipliers)
 
 
 def _highest(bids: PerTrader, least: Scalar | None) -> tuple[Count, PerTrader, Scalar]:
