@@ -23,9 +23,12 @@ from .._numerics.arrays import (
 from .._numerics.derivatives import only_if
 from .._numerics.jaxpr.fingerprints import jit_afresh
 from .._numerics.loops import checkpointed_scan
+from .._numerics.memory import require_memory
 from .._numerics.types import Data, Flag, PerGood, Scalar
 from .._solvers.base import setting
 from .._solvers.stepwise import even_prices
+from .equilibrium import Equilibrium
+from .solve import warm_start
 
 
 class Trajectory(eqx.Module):
@@ -44,9 +47,9 @@ class Trajectory(eqx.Module):
 
 _Flowing: TypeAlias = Float[Array, "2 goods"]
 """The log prices, and the integral of the prices over time."""
-_SPARE_STEPS = (
-    1000  # Each moves a price by a tenth, so these bring any start to the scale of the others many times over.
-)
+# Each moves a price by a tenth, so these bring any start to the scale of the others many times over.
+_SPARE_STEPS = 1000
+_COPIES = 4  # Each sample holds the log prices and their integral, and then the prices and their average.
 
 
 def growth(market: Market, prices: PerGood) -> PerGood:
@@ -62,8 +65,14 @@ class _Integrator(NamedTuple):
     substeps: int
 
     def field(self, state: _Flowing) -> _Flowing:
-        prices = jnp.exp(state[0])
+        prices = jnp.exp(self.projected(state)[0])
         return jnp.stack([growth(self.market, prices), prices])
+
+    def projected(self, state: _Flowing) -> _Flowing:
+        """Hold each price at its reserve, if it would fall below."""
+        if (floors := self.market._clearing.floors) is None:
+            return state
+        return state.at[0].max(jnp.where(floors > 0, jnp.log(jnp.where(floors > 0, floors, 1)), -jnp.inf))
 
     def step(self, carry: tuple[_Flowing, Scalar]) -> tuple[_Flowing, Scalar]:
         """Take one step, given the time that is left of the interval."""
@@ -74,7 +83,7 @@ class _Integrator(NamedTuple):
         step = longest / jnp.maximum(10 * longest * jnp.abs(slopes[0][0]).max(), 1)
         for lead in (0.5, 0.5, 1):
             slopes.append(self.field(state + lead * step * slopes[-1]))
-        return state + step * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6, left - step
+        return self.projected(state + step * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6), left - step
 
     def unfinished(self, carry: tuple[_Flowing, Scalar]) -> Flag:
         return (carry[1] > 8 * epsilon(carry[1]) * self.interval) & jnp.isfinite(carry[0]).all()
@@ -102,31 +111,37 @@ class _Integrator(NamedTuple):
         return jax.vmap(only_if)(places < length, states[jnp.minimum(places, length - 1)])
 
 
+def _is_improper(start: PerGood, market: Market) -> Flag:
+    return ~jnp.all((start > 0) & (start < jnp.inf) & (market.supply > 0))
+
+
 @jit_afresh
 def _integrate(market: Market, start: PerGood, duration: Scalar, samples: int, substeps: int) -> Trajectory:
-    integrator, first = (
-        _Integrator(market, duration / samples, substeps),
-        jnp.stack([jnp.log(start), jnp.zeros_like(start)]),
-    )
+    invalid = market._is_invalid | _is_improper(start, market) | ~(duration > 0)
+    start = start * market._clearing.money / dot(start, market.supply)
+    if (floors := market._clearing.floors) is not None:
+        start = jnp.maximum(start, floors)
+    integrator = _Integrator(market, duration / samples, substeps)
+    first = jnp.stack([jnp.log(start), jnp.zeros_like(start)])
     fixed, constant = tree_stop_gradient((integrator, first))
     states = fixed.samples(constant, samples) + tangent_of(integrator.replayed(first, samples))
     times = duration * jnp.arange(samples + 1, dtype=start.dtype) / samples
     prices, average = jnp.vstack([start, jnp.exp(states[:, 0])]), jnp.vstack([start, states[:, 1] / times[1:, None]])
-    spoilt = jnp.where(market._is_invalid, jnp.nan, 1).astype(start.dtype)
+    spoilt = jnp.where(invalid, jnp.nan, 1).astype(start.dtype)
     return Trajectory(times, prices * spoilt, average * spoilt)
 
 
 def price_dynamics(
-    market: Market, init: Data = None, *, duration: float = 50.0, samples: int = 500, substeps: int = 10
+    market: Market, init: Equilibrium | Data = None, *, duration: float = 50.0, samples: int = 500, substeps: int = 10
 ) -> Trajectory:
     """Integrate `d pi_j / dt = pi_j Z_j`, Z being excess demand as a part of supply, by Runge-Kutta in log prices.
 
-    The path has derivatives in the market, the start and the duration, in both modes.
+    No price falls below its reserve. The path has derivatives in the market, the start and the duration, in both modes.
 
     Args:
         market: The market. Every good must have some supply.
-        init: Positive starting prices, scaled here to make the supply worth the money (1, in an exchange economy).
-            By default all goods start out worth the same.
+        init: Positive starting prices, or an `Equilibrium`. They are scaled to make the supply worth the money (1, in
+            an exchange economy). By default all goods start out worth the same.
         duration: The length of time.
         samples: How many times after 0 to report.
         substeps: The least number of integration steps between two of those.
@@ -136,12 +151,14 @@ def price_dynamics(
         if not (isinstance(count, int | np.integer) and count > 0):
             raise ValueError(f"{name} is {count!r}. Give a whole number above 0.")
     duration = setting(duration, "duration")
-    start = even_prices(market) if init is None else market._as_prices(init, "init")
+    size = _COPIES * int(samples) * market.shape[1] * market.supply.dtype.itemsize
+    require_memory(size, f"A path of {samples:,} samples", "Ask for fewer of them.")
+    start = even_prices(market) if (given := warm_start(market, init)) is None else given.prices
     if concrete(market._is_invalid):
         market._raise_fault()
-    if concrete(~jnp.all((start > 0) & (market.supply > 0))):
+    if concrete(_is_improper(start, market)):
         raise ValueError(
-            "The process needs a positive starting price and supply for every good. Give them, or remove the good."
+            "The process needs a finite, positive starting price and supply for every good. "
+            "Give them, or remove the good."
         )
-    start = start * market._clearing.money / dot(start, market.supply)
     return _integrate(unlabelled(market), start, jnp.asarray(duration, start.dtype), samples, substeps)

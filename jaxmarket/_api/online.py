@@ -34,7 +34,7 @@ class Sales(eqx.Module):
         multipliers: (n, m): the bidders' multipliers as they stood at each arrival.
         utilities: (m,): the value that each bidder won. In a pacing market it is net of spending, as in `solve`.
         spending: (m,): what each bidder paid.
-        valid: False if the market was ill-formed, under `jit` or `vmap`. The numbers are then NaN.
+        valid: False if the market or the smoothing was ill-formed, under `jit` or `vmap`. The numbers are then NaN.
         market: The market whose goods were sold.
     """
 
@@ -107,10 +107,12 @@ def _sales(market: FisherMarket, rule: Pacer, smoothing: Scalar | None) -> Sales
     caps = jnp.ones_like(market.budgets) / bidders._cash if isinstance(bidders, KeepsMoney) else None
     # A good without supply, such as the padding of a batch, never arrives.
     start = first_tally(market.budgets, caps, (market.supply > 0).sum(dtype=dtype))
+    smoothing = None if smoothing is None else jnp.asarray(smoothing, dtype)
+    valid = ~market._is_invalid if smoothing is None else ~market._is_invalid & (smoothing >= 0)
     with jax.default_matmul_precision("highest"):  # Recent GPUs otherwise round float32 products to ten bits.
         lots = Lots(bidders._values_by_good(), market.supply, market.reserves)
-        end, sold = sell(lots, start, rule, None if smoothing is None else jnp.asarray(smoothing, dtype))
-    valid, utilities = ~market._is_invalid, end.won if caps is None else end.won - end.spent
+        end, sold = sell(lots, start, rule, smoothing, valid)
+    utilities = end.won if caps is None else end.won - end.spent
     spoilt = jnp.where(valid, 0, jnp.nan).astype(dtype)
     prices, utilities, spent = only_if(valid, (sold.prices + spoilt, utilities + spoilt, end.spent + spoilt))
     return Sales(jnp.where(valid, sold.winners, -1), prices, sold.multipliers, utilities, spent, valid, None)  # pyright: ignore[reportArgumentType]

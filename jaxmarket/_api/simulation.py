@@ -18,7 +18,7 @@ from .._numerics.arrays import concrete, select, tree_stop_gradient
 from .._numerics.derivatives import only_if
 from .._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from .._numerics.memory import require_memory
-from .._numerics.types import Allocation, Count, Data, Flag, PerGood, Plan
+from .._numerics.types import Allocation, Count, Data, Flag, Plan
 from .._runtime.meshes import untyped
 from .._runtime.workload import require_room
 from .._solvers.base import Start
@@ -45,7 +45,7 @@ class Simulation(eqx.Module):
             paper's average instead, which weights the steps before the row by sigma.
         certificate: The `Certificate` of the rule's answer at each row.
         state: The rule's state after the last step.
-        valid: False if the market or the start was ill-formed, under `jit` or `vmap`. The numbers are then NaN.
+        valid: False if the market, start or rule was ill-formed, under `jit` or `vmap`. The numbers are then NaN.
         market: The market; or if that drifts, the one that the next step would face.
     """
 
@@ -193,18 +193,22 @@ def _simulated(
         process = Process(lambda number: market(number)._lowered() if drifts else market, rule, drifts)
         first = process.market_at(start.steps if isinstance(start, Position) else jnp.int32(0))
         position = start if isinstance(start, Position) else _first_position(first, rule, start, steps)
-        invalid = (position.first_invalid < 0) & first._is_invalid
-        position = position._replace(first_invalid=jnp.where(invalid, position.steps, position.first_invalid))
+        position = position.marked(first._is_invalid | rule._is_ill_set(position.state, steps))
         end, rows, plan = process.run(position, steps, every)
         last = market(end.steps) if drifts else None
+        end = end.marked(process.market_at(end.steps)._is_invalid) if drifts else end
+    numbers = position.steps + every * jnp.arange(steps // every + 1, dtype=jnp.int32)
     if isinstance(start, Start):  # Some rules rescale their start, but the path begins with the prices that were given.
-        prices, average = (_with_first_row(x, start.prices) for x in (rows.prices, rows.average))
-        rows = Rows(prices, average, rows.certificate)
+        given = jnp.where(start.prices > 0, start.prices, rows.prices[0])
+        if rule.average_prices(first, position.state) is None:
+            shift = given - rows.prices[0]
+            rows = rows._replace(average=rows.average + shift[None] / (numbers[:, None] + 1).astype(shift.dtype))
+            end = end._replace(total=end.total + shift)
+        rows = Rows(rows.prices.at[0].set(given), rows.average.at[0].set(given), rows.certificate)
     valid = end.first_invalid < 0
     rows, plan = only_if(
         valid, select(valid, (rows, plan), jax.tree.map(lambda x: x * jnp.nan, tree_stop_gradient((rows, plan))))
     )
-    numbers = position.steps + every * jnp.arange(steps // every + 1, dtype=jnp.int32)
     return Simulation(numbers, *rows, end.state, valid, last, plan, end._replace(state=None))  # pyright: ignore[reportArgumentType]
 
 
@@ -212,10 +216,6 @@ def _first_position(market: Market, rule: Solver, start: Start | None, steps: in
     zero, improper = jnp.int32(0), False if start is None else _improper(start, market).any()
     state = rule._for_run(rule._first_state(market, start), zero, steps)
     return Position(state, zero, jnp.zeros_like(market.supply), jnp.where(improper, zero, -1))
-
-
-def _with_first_row(rows: Float[Array, "rows goods"], prices: PerGood) -> Float[Array, "rows goods"]:
-    return rows.at[0].set(jnp.where(prices > 0, prices, rows[0]))
 
 
 def _raise_fault(market: Any, first: Market, number: int) -> None:

@@ -171,6 +171,9 @@ def refuse_hidden_parameters(market: Market) -> None:
 def warm_start(market: Market, init: Any) -> Start | None:
     """Convert a user's `init`, which is prices or an `Equilibrium`."""
     if isinstance(init, Equilibrium):
+        traders, goods = market._names.places_in(init.market._names)
+        if traders is not None or goods is not None:  # The rest of a solution is held in the old order.
+            return Start(market._as_prices(init.prices if goods is None else init.prices[goods], "init"))
         prices = init._posed().prices
         prices = market._as_prices(prices if prices.shape == market.supply.shape else init.prices, "init")
         return Start(prices, init._solution, init._plan)

@@ -100,7 +100,7 @@ def stacked(given: Sequence[MarketBase], by_size: bool) -> Any:
         try:
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *markets)
         except (ValueError, TypeError):
-            raise ValueError("The economies of a batch must have the same regions and sectors.") from None
+            raise ValueError("The economies of a batch must have the same regions and sectors, in one order.") from None
     groups = grouped(markets, by_size)
     batches = tuple(as_batch([markets[k] for k in group]) for group in groups)
     places = {k: (batch, row) for batch, group in enumerate(groups) for row, k in enumerate(group)}

@@ -106,12 +106,17 @@ def _limiting_prices(prices: PerGood, unsold: PerGood, volume: PerGood) -> PerGo
     return jnp.where(in_surplus | (prices < negligible(prices) ** 0.75 * prices.max()), 0, prices)
 
 
+def _underpricing(clearing: Clearing, prices: PerGood) -> PerGood:
+    """Measure how far each price is below 0, as a part of the worth of everything, or below its reserve."""
+    negative = divide(-prices * clearing.volume, dot(jnp.abs(prices), clearing.volume))
+    if clearing.floors is None:
+        return negative
+    return jnp.maximum(negative, divide(clearing.floors - prices, clearing.floors))
+
+
 def _measure(market: Market, prices: PerGood, plan: Plan, outcome: Outcome, negative: Scalar) -> Certificate:
     traders, clearing = market._traders, market._settled(prices, plan)
     units, incomes, typical_supply = clearing.units(), clearing.incomes(prices), clearing.volume
-    negative_price = divide(-prices * typical_supply, dot(jnp.abs(prices), typical_supply))
-    if clearing.floors is not None:
-        negative_price = jnp.maximum(negative_price, divide(clearing.floors - prices, clearing.floors))
     regret, overpayment = traders.losses(plan, outcome, prices, incomes)
     if not clearing.fixed_incomes:
         limiting = _limiting_prices(prices, market.supply - outcome.demand, typical_supply)
@@ -123,7 +128,7 @@ def _measure(market: Market, prices: PerGood, plan: Plan, outcome: Outcome, nega
         regret=worst(jnp.where(units.funded, regret, 0)),
         overpayment=None if overpayment is None else worst(jnp.where(units.funded, overpayment, 0)),
         unsold=worst(clearing.unsold_share(prices, jnp.maximum(market.supply - outcome.demand, 0))),
-        infeasibility=worst(*breaches, negative_price, negative),
+        infeasibility=worst(*breaches, _underpricing(clearing, prices), negative),
         oracle_factor=jnp.asarray(traders.oracle_factor, prices.dtype),
         profit=clearing.profit if isinstance(clearing, Production) else None,
     )
@@ -148,6 +153,7 @@ def differentiable_certificate(market: Market, prices: PerGood, plan: Plan, is_d
     moving = {
         "excess_demand": (outcome.demand - market.supply) / volume,
         "unsold": clearing.unsold_share(prices, jnp.maximum(market.supply - outcome.demand, 0)),
+        "infeasibility": _underpricing(clearing, prices),
     }
     searched = traders.any_has(UserFormula) or traders.any_has(HasFeasibleSet)
     if not is_demand:

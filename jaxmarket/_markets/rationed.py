@@ -143,7 +143,7 @@ class Rationed(Market):
             if isinstance(storage := group._storage, DenseStorage):
                 return own
             used = storage.compress(jnp.where(funded[:, None], 0, storage.expand(own)))
-            return jax.vmap(select)(funded, own, used)
+            return own if used is None else jax.vmap(select)(funded, own, used)
 
         return self.market._traders.each(with_gifts_used, plan, self._clearing.units().funded)
 

@@ -38,6 +38,17 @@ class Labels(eqx.Module):
             )
         return Labels(next(iter(traders), None), next(iter(goods), None))
 
+    def places_in(self, other: "Labels") -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Find these traders and goods among the other's. An axis has None unless it has the same names reordered."""
+
+        def places(own: Names | None, theirs: Names | None) -> np.ndarray | None:
+            if own is None or theirs is None or own == theirs or set(own) != set(theirs):
+                return None
+            numbers = {name: number for number, name in enumerate(theirs)}
+            return np.array([numbers[name] for name in own])
+
+        return places(self.traders, other.traders), places(self.goods, other.goods)
+
     def trader(self, index: int) -> str:
         return str(index) if self.traders is None else repr(self.traders[index])
 

@@ -56,20 +56,20 @@ class Dense(NamedTuple):
     def gram(self, left: Entries, right: Entries) -> Float[Array, "goods goods"]:
         return dot(left.T, right)
 
-    def by_good(self) -> Float[Array, " goods*traders"]:
+    def by_good(self) -> list[PerTrader] | None:
         """Return the layout in which `best_in_rows` is fastest, for callers who search many times.
 
-        It is flat, since XLA would leave a plain transpose in the old order in memory. The maximum changes no valid
-        entry, but XLA moves arithmetic out of a loop where it would repeat a mere reshape at every turn.
+        The columns are separate arrays, since XLA would leave a transpose in the old order in memory, and a flat copy
+        would mix sharded traders. The maximum changes no valid entry, but XLA moves arithmetic out of a loop where it
+        would repeat a mere slice at every turn.
         """
-        return jnp.maximum(self.data.T.ravel(), 0)
+        goods = self.shape[1]
+        return [jnp.maximum(self.data[:, good], 0) for good in range(goods)] if goods <= _UNROLLED_GOODS else None
 
-    def best_in_rows(
-        self, weights: PerGood, floor: PerTrader | float, by_good: Float[Array, " goods*traders"] | None
-    ) -> Best:
+    def best_in_rows(self, weights: PerGood, floor: PerTrader | float, by_good: list[PerTrader] | None) -> Best:
         """Each row's first largest entry once the columns are weighted. A zero entry stays zero."""
         traders, goods = self.shape
-        if by_good is None or goods > _UNROLLED_GOODS:
+        if by_good is None:
             scores = jnp.where(self.data > 0, self.data * weights[None], 0)
             column = scores.argmax(axis=1)
             return column, column, scores.max(axis=1) > floor
@@ -77,7 +77,7 @@ class Dense(NamedTuple):
         def search() -> Int[Array, " traders"]:
             best, column = (jnp.full(traders, start, weights.dtype) for start in (floor, -1))
             for good in range(goods):
-                offer = by_good[good * traders : (good + 1) * traders] * weights[good]
+                offer = by_good[good] * weights[good]
                 column, best = jnp.where(offer > best, good, column), jnp.where(offer > best, offer, best)
             return column.astype(jnp.int32)
 

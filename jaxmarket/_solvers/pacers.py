@@ -1,6 +1,7 @@
 """Selling goods one at a time by first-price auctions, to bidders who pace their bids by a rule."""
 
 import abc
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._numerics.arrays import divide, log, select
-from .._numerics.types import Count, PerGood, PerTrader, Scalar
+from .._numerics.types import Count, Flag, PerGood, PerTrader, Scalar
 from .base import setting
 
 _BLOCK = 256  # Goods. A block of values is transposed while it is in the cache, which the whole table would not be.
@@ -115,6 +116,7 @@ class Sold(NamedTuple):
     multipliers: Float[Array, "goods bidders"]
 
 
+_Totals: TypeAlias = Float[Array, "3 bidders"]
 _Rows: TypeAlias = tuple[Float[Array, "*goods 2"], Float[Array, "*goods bidders"]]
 
 
@@ -123,14 +125,14 @@ def first_tally(budgets: PerTrader, caps: PerTrader | None, goods: Scalar) -> Ta
     return Tally(budgets, caps, goods, jnp.zeros_like(goods), nothing, nothing, nothing)
 
 
-def sell(lots: Lots, start: Tally, rule: Pacer, smoothing: Scalar | None) -> tuple[Tally, Sold]:
-    """Auction the lots in order."""
+def sell(lots: Lots, start: Tally, rule: Pacer, smoothing: Scalar | None, valid: Flag) -> tuple[Tally, Sold]:
+    """Auction the lots in order. Unless they are `valid`, the multipliers are recorded as NaN."""
     budgets, caps, goods = start[:3]
 
     # Each array costs a kernel at every good, so the three totals are carried as one, as are the winner and the cost.
-    def auction(carry: tuple[Float[Array, "3 bidders"], Any], arrival: tuple[Lots, Scalar]) -> tuple[Any, _Rows]:
-        (totals, state), (lot, sold) = carry, arrival
-        won, spent, offered, worth = *totals, lot.values * lot.supply
+    def auction(earlier: _Totals, carry: tuple[_Totals, Any], arrival: tuple[Lots, Scalar]) -> tuple[Any, _Rows]:
+        (recent, state), (lot, sold) = carry, arrival
+        won, spent, offered, worth = *(earlier + recent), lot.values * lot.supply
         tally = Tally(budgets, caps, goods, sold, won, spent, offered + worth)
         multipliers = jnp.asarray(rule.multipliers(tally, state), worth.dtype)
         if multipliers.shape != worth.shape:
@@ -144,19 +146,24 @@ def sell(lots: Lots, start: Tally, rule: Pacer, smoothing: Scalar | None) -> tup
             bids = jnp.maximum(jnp.minimum(multipliers * worth, budgets - spent), 0)
         least = None if lot.reserves is None else lot.reserves * lot.supply
         winner, shares, cost = _highest(bids, least) if smoothing is None else _shared(bids, least, smoothing)
-        totals += jnp.stack([shares * worth, shares * bids, worth])
-        after = Tally(budgets, caps, goods, sold + 1, *totals)
+        recent += jnp.stack([shares * worth, shares * bids, worth])
+        after = Tally(budgets, caps, goods, sold + 1, *(earlier + recent))
         state = select(lot.supply > 0, rule.update(after, state, shares * bids), state)
         outcome = jnp.stack([winner.astype(cost.dtype), cost])
-        return (totals, state), (outcome, multipliers)
+        return (recent, state), (outcome, jnp.where(valid, multipliers, jnp.nan))
 
     def block(carry: Any, first: Count | int, size: int) -> tuple[Any, _Rows]:
         own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis=-1).T, (lots, before))
-        return jax.lax.scan(auction, carry, own)
+        # A block is summed apart and joins the totals with Kahan's compensation, or float32 would lose the late terms.
+        earlier, lost, state = carry
+        (recent, state), rows = jax.lax.scan(functools.partial(auction, earlier), (lost, state), own)
+        totals = earlier + recent
+        return (totals, recent - (totals - earlier), state), rows
 
     arrives = lots.supply > 0
     before = (jnp.cumsum(arrives, dtype=jnp.int32) - arrives.astype(jnp.int32)).astype(goods.dtype)
-    count, carry = lots.supply.size, (jnp.stack([start.won, start.spent, start.offered]), rule.init(start))
+    totals = jnp.stack([start.won, start.spent, start.offered])
+    count, carry = lots.supply.size, (totals, jnp.zeros_like(totals), rule.init(start))
     size = next((size for size in range(_BLOCK, _BLOCK // 4, -1) if count % size == 0), min(count, _BLOCK))
     firsts = jnp.arange(count // size, dtype=jnp.int32) * size
     checkpointed = jax.checkpoint(lambda carry, first: block(carry, first, size), prevent_cse=False)
@@ -183,8 +190,9 @@ def _highest(bids: PerTrader, least: Scalar | None) -> tuple[Count, PerTrader, S
 def _shared(bids: PerTrader, least: Scalar | None, smoothing: Scalar) -> tuple[Count, PerTrader, Scalar]:
     """Share the lot by a softmax of the log bids, which does not depend on the unit of money. A reserve bids too."""
     offers = bids if least is None else jnp.append(bids, least)
-    scores = log(jnp.where(offers > 0, offers, 1)) / smoothing
+    scores = log(jnp.where(offers > 0, offers, 1)) / jnp.where(smoothing > 0, smoothing, 1)
     scores -= jax.lax.stop_gradient(jnp.where(offers > 0, scores, -jnp.inf).max(initial=-jnp.inf, where=offers > 0))
     weights = jnp.where(offers > 0, jnp.exp(jnp.where(offers > 0, scores, 0)), 0)
-    shares = divide(weights, weights.sum())[: bids.size]
-    return _highest(bids, least)[0], shares, (shares * bids).sum()
+    winner, whole, _ = _highest(bids, least)
+    shares = jnp.where(smoothing > 0, divide(weights, weights.sum())[: bids.size], whole)
+    return winner, shares, (shares * bids).sum()

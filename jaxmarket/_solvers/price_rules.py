@@ -8,7 +8,7 @@ import numpy as np
 
 from .._markets import Market
 from .._numerics.arrays import concrete, divide, epsilon, is_traced, negligible
-from .._numerics.types import Count, Data, PerGood, Scalar
+from .._numerics.types import Count, Data, Flag, PerGood, Scalar
 from .base import Method
 from .stepwise import Solver, even_prices
 
@@ -79,6 +79,11 @@ class _Scheduled(Solver):
                 f"step has {len(self.step_size):,} numbers for a path of {needed:,} steps. Give one for each step."
             )
         return state._replace(place=first)
+
+    def _is_ill_set(self, state: PriceState, steps: int) -> Flag:
+        size = jnp.asarray(self.step_size)
+        improper = ~jnp.all((size >= 0) & (size < jnp.inf))
+        return improper | (state.place > size.size - steps) if size.ndim else improper
 
     def _limit(self, market: Market) -> Count:
         limit = super()._limit(market)

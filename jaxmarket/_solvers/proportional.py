@@ -9,9 +9,9 @@ import numpy as np
 from .._markets import Market
 from .._model.abilities import KeepsMoney, domain_of
 from .._model.market import only_group
-from .._numerics.arrays import concrete, divide, is_traced
+from .._numerics.arrays import concrete, divide, epsilon, is_traced, tangent_of
 from .._numerics.curvature import slopes
-from .._numerics.types import Allocation, PerGood, PerTrader
+from .._numerics.types import Allocation, Flag, PerGood, PerTrader
 from .base import Start
 from .profile import profile
 from .stepwise import Solver
@@ -50,22 +50,32 @@ class ProportionalResponse(Solver):
         """Split each budget over the wanted goods in proportion to their worth at these prices."""
         domain = domain_of(market._traders.groups[0])
         wanted = domain.wanted if domain else slopes(market._traders.value, jnp.ones(market.shape, prices.dtype)) > 0
-        return _split(market.incomes(prices), jnp.where(wanted, (prices * market.supply)[None], 0))
+        return _split(_purses(market, prices), jnp.where(wanted, (prices * market.supply)[None], 0))
 
     def step(self, market: Market, state: Allocation) -> Allocation:
-        prices, allocation = self.answer(market, state)
+        prices = self.announce(market, state)
+        # Bids of 0 could never grow, so everybody samples a trace of a good that has just come to the market.
+        samples = jnp.where(state.sum(axis=0) > 0, 0, epsilon(state) ** 2 * market.supply)
+        allocation = divide(state, prices[None]) + samples[None]
         # The slope at an amount of 0 may be infinite, so it is taken elsewhere, and then multiplied by that 0.
         nearby = jnp.where(allocation > 0, allocation, jnp.finfo(state.dtype).tiny ** 0.25)
-        gains, budgets = allocation * slopes(market._traders.value, nearby), market.incomes(prices)
+        gains, budgets = allocation * slopes(market._traders.value, nearby), _purses(market, prices)
         if (paced := only_group(market, KeepsMoney)) is not None:
             budgets = jnp.minimum(budgets, gains.sum(axis=1) / paced._cash)
         damping = jnp.asarray(self.damping, state.dtype)
         return damping * state + (1 - damping) * _split(budgets, gains)
 
-    def answer(self, market: Market, state: Allocation) -> tuple[PerGood, Allocation]:
+    def announce(self, market: Market, state: Allocation) -> PerGood:
         prices, floors = divide(state.sum(axis=0), market.supply), market._clearing.floors
-        prices = prices if floors is None else jnp.maximum(prices, floors)
-        return prices, divide(state, prices[None])
+        return prices if floors is None else jnp.maximum(prices, floors)
+
+    def answer(self, market: Market, state: Allocation) -> tuple[PerGood, Allocation]:
+        prices = self.announce(market, state)
+        bids = jnp.where(market.incomes(prices)[:, None] > 0, state, tangent_of(state))
+        return prices, divide(bids, prices[None])
+
+    def _is_ill_set(self, state: Allocation, steps: int) -> Flag:
+        return ~((jnp.asarray(self.damping) >= 0) & (self.damping < 1))
 
     def _first_state(self, market: Market, start: Start | None) -> Allocation:
         """Start from an earlier equilibrium's own bids, since prices alone do not say who buys what."""
@@ -80,6 +90,15 @@ class ProportionalResponse(Solver):
             budgets = jnp.where(spent > 0, jnp.minimum(budgets, spent), budgets * self._tolerance(spread) / 10)
         # A bid of 0 could never grow, so every wanted good keeps a part that is well within the tolerance.
         return _split(budgets, _split(budgets, earlier) + self._tolerance(spread) / 10 * _split(budgets, spread))
+
+
+def _purses(market: Market, prices: PerGood) -> PerTrader:
+    """Return the budgets, with a trace of money for a buyer who has none.
+
+    Such a buyer's bids then keep the proportions that a small budget would have, which its derivative needs.
+    """
+    budgets = market.incomes(prices)
+    return budgets + jnp.where(budgets > 0, 0, epsilon(budgets) ** 2 * jax.lax.stop_gradient(budgets.max()))
 
 
 def _split(budgets: PerTrader, weights: Allocation) -> Allocation:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._markets import Market
 from .._markets.certificate import Certificate, differentiable_certificate
 from .._numerics.loops import checkpointed_scan
-from .._numerics.types import Count, PerGood, Plan
+from .._numerics.types import Count, Flag, PerGood, Plan
 from .stepwise import Solver
 
 _SUMMED_AT_ONCE = 256  # Steps. Sums over them join the totals together, so float32 does not lose the late terms.
@@ -31,6 +31,12 @@ class Position(NamedTuple):
     steps: Count
     total: PerGood
     first_invalid: Count
+
+    def marked(self, invalid: Flag) -> "Position":
+        """Note that the coming step is ill-formed, if it is and no earlier one was."""
+        return self._replace(
+            first_invalid=jnp.where((self.first_invalid < 0) & invalid, self.steps, self.first_invalid)
+        )
 
 
 class Rows(NamedTuple):
@@ -80,7 +86,7 @@ class Process(NamedTuple):
         state, steps, total, first_invalid = position
         market = self.market_at(steps)
         if self.drifts:
-            first_invalid = jnp.where((first_invalid < 0) & market._is_invalid, steps, first_invalid)
+            first_invalid = position.marked(market._is_invalid).first_invalid
             steps += 1  # Only a drifting market needs each step's number. Otherwise `_advance` counts a block at once.
         if self.rule.average_prices(market, state) is None:
             total += self.rule.announce(market, state).astype(total.dtype)

@@ -78,6 +78,10 @@ class Solver(Certifying):
         """Prepare a state for a simulation of so many steps, of which the first has this number."""
         return state
 
+    def _is_ill_set(self, state: Any, steps: int) -> Flag | bool:
+        """Say whether a setting is unfit for so many more steps. A constructor cannot refuse one that is traced."""
+        return False
+
     def _tidied(self, state: Any) -> Any:
         """Return an equal state that is fitter to go on from. It is asked for every few hundred steps at the most."""
         return state

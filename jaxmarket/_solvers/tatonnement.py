@@ -159,7 +159,7 @@ class Tatonnement(Solver):
     def announce(self, market: Market, state: TatonnementState) -> PerGood:
         """Step 2a: the prices at which the supply is worth the money. Goods without supply are priced out of reach."""
         money = market._clearing.money if market._clearing.fixed_incomes else state.level
-        prices = divide(state.weights * money, market.supply)
+        prices = divide(_admitted(market, state.weights) * money, market.supply)
         return jnp.where(market.supply > 0, prices, prices.max() / negligible(prices) ** 0.5)
 
     def step(self, market: Market, state: TatonnementState) -> TatonnementState:
@@ -169,18 +169,19 @@ class Tatonnement(Solver):
         demand = divide(purchase.demand, market.supply)
         sigma = jnp.where(state.running, divide(1, demand.max()), 0)
         plan = purchase.add_to(sums.plan, sigma)
+        weights = _admitted(market, state.weights) * (1 + self.delta(market) * sigma * demand)
         return state._replace(
-            weights=_rescaled(market, state.weights * (1 + self.delta(market) * sigma * demand)),
+            weights=_rescaled(market, weights),
             recent=_Sums(sums.sigma + sigma, sums.prices + sigma * prices, sums.demand + sigma * demand, plan),
             memos=purchase.memo,
         )
 
     def average_prices(self, market: Market, state: TatonnementState) -> PerGood:
-        """Step 3: the sigma-weighted average of the announced prices. Before any step it is the starting prices."""
+        """Step 4: the sigma-weighted average of the announced prices. Before any step it is the starting prices."""
         return divide(state.sums.prices, state.sums.sigma, self.announce(market, state))
 
     def answer(self, market: Market, state: TatonnementState) -> tuple[PerGood, Allocation]:
-        """Step 3: the sigma-weighted averages of the prices and of the bundles."""
+        """Steps 3 and 4: the sigma-weighted averages of the bundles and of the prices."""
         prices, plan = self._stated_plan(market, state)
         return prices, market._traders.expand(plan)
 
@@ -193,6 +194,9 @@ class Tatonnement(Solver):
 
     def _averages(self, market: Market, state: TatonnementState) -> tuple[PerGood, Plan]:
         return self.average_prices(market, state), scale(state.sums.plan, divide(1, state.sums.sigma))
+
+    def _is_ill_set(self, state: TatonnementState, steps: int) -> Flag:
+        return ~(jnp.asarray(self.epsilon) > 0)
 
     def _tidied(self, state: TatonnementState) -> TatonnementState:
         """Move the recent sums into the earlier ones, without which float32 would lose the late terms."""
@@ -256,6 +260,11 @@ class Tatonnement(Solver):
             & clears
         )
         return weak & (jnp.maximum(certificate.overspending, certificate.unsold) <= epsilon) if self.strong else weak
+
+
+def _admitted(market: Market, weights: PerGood) -> PerGood:
+    """Give an even weight to a good that had no supply at the last step and has some now."""
+    return jnp.where((weights == 0) & (market.supply > 0), 1 / weights.size, weights)
 
 
 def _rescaled(market: Market, weights: PerGood) -> PerGood:

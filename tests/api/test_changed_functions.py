@@ -38,7 +38,17 @@ def ruled_backward(x):
 
 ruled_forward.defjvp(lambda primals, tangents: (ruled_forward(*primals), config.value * tangents[0]))
 ruled_backward.defvjp(lambda x: (x, None), lambda _, cotangent: (config.value * cotangent,))
+
+
+def scaled(x, _=None):
+    return x * config.value, None
+
+
+jitted = jax.jit(scaled)
 READERS = {
+    "a helper of a scan": lambda x: jax.lax.scan(scaled, x, length=2)[0],
+    "a helper of a branch": lambda x: jax.lax.cond(x > 0, scaled, lambda y: (y, None), x)[0],
+    "a jitted helper": lambda x: jitted(x)[0],
     "a number": lambda x: x * config.value,
     "one entry of a long array": lambda x: x * np.where(np.arange(5000) == 2500, config.value, 1.0),
     "an inner jit": lambda x: jax.jit(lambda y: y * np.full(50, config.value))(x),
@@ -74,8 +84,12 @@ class Spending(jm.CobbDouglas):
         return super().demand(prices, incomes) * 2 * config.value
 
 
+def add_power(total, pair):
+    return total + pair[0] * pair[1] ** config.value, None
+
+
 def power(weights, bundle):
-    return weights @ bundle**config.value
+    return jax.lax.scan(add_power, jnp.zeros((), bundle.dtype), (weights, bundle))[0]
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import data
+from cases import compilations, data
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmarket as jm
@@ -251,17 +251,16 @@ def test_equal_yield():
 
 @pytest.mark.slow
 def test_a_changed_variable_is_not_answered_from_an_earlier_call():
-    traced, cap = [], 0.0
+    cap = 0.0
 
     def condition(eq, _):
-        traced.append(None)
         return cap - eq.prices
 
     for cap in (2.0, 3.0):
         assert_allclose(jm.solve_for(one_good, condition, 1.0).instruments, 6 / cap)
-    count = len(traced)
-    jm.solve_for(one_good, condition, 1.5)
-    assert len(traced) == count
+    with compilations() as compiled:
+        jm.solve_for(one_good, condition, 1.5)
+    assert not compiled
 
 
 def test_bounded_instruments_in_a_dict_need_their_conditions_by_name():

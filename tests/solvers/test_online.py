@@ -94,3 +94,18 @@ def test_other_markets_and_rules_are_refused():
         jm.online(market("linear"), jm.Additive(1))
     with pytest.raises(ValueError, match="smoothing is -1"):
         jm.online(market("linear"), smoothing=-1)
+
+
+@pytest.mark.parametrize("budget", [3000, 8000])
+def test_float32_keeps_count_of_many_small_payments(budget):
+    values = np.full((1, 100_000), 0.1, np.float32)
+    sales = jm.online(jm.FisherMarket(jm.QuasiLinear(values), np.float32([budget])), jm.DualDescent(1e-12))
+    assert_allclose([np.asarray(sales.prices, float).sum(), sales.spending[0]], budget, rtol=1e-5)
+
+
+def test_a_traced_smoothing_may_be_0_but_no_less():
+    bidders = jm.FisherMarket(jm.QuasiLinear([[4, 4, 1], [2, 3, 2]]), budgets=[6, 9])
+    sales = jax.vmap(lambda smoothing: jm.online(bidders, smoothing=smoothing))(jnp.array([0, -0.1]))
+    assert_allclose(sales.prices[0], [4, 3, 2])
+    assert sales.valid.tolist() == [True, False]
+    assert np.isnan(sales.multipliers[1]).all()

@@ -277,3 +277,87 @@ def test_a_path_and_its_gradient_compile_for_cuda():
         return jm.simulate(paced, jm.Tatonnement(), 500, every=5).residual.sum() + jm.online(paced).spending.sum()
 
     assert "callback" not in jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(VALUES).mlir_module()
+
+
+def test_an_equilibrium_is_matched_by_name_as_a_start():
+    values = pd.DataFrame(VALUES, columns=list("abcde"))
+    eq = jm.solve(jm.FisherMarket(jm.CobbDouglas(values), BUDGETS))
+    turned = jm.FisherMarket(jm.CobbDouglas(values.iloc[::-1, [1, 2, 0, 4, 3]]), BUDGETS[::-1])
+    assert jm.simulate(turned, jm.Additive(0.1), 1, init=eq).residual.max() < 1e-9
+
+
+def test_the_residual_below_a_reserve_has_its_derivative():
+    def residual(reserve):
+        held = jm.FisherMarket(jm.CobbDouglas([[1, 1]]), 2, reserves=jnp.array([reserve, 0]))
+        return jm.simulate(held, jm.Additive(0.1), 0, init=[1, 1]).residual[0]
+
+    assert_allclose(jax.value_and_grad(residual)(5.0), [1 - 1 / 5, 1 / 25])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-5), (np.float32, 1e-3)])
+def test_proportional_response_feels_a_budget_of_0(dtype, rtol):
+    @jax.jit
+    def prices(budgets):
+        traders = jm.FisherMarket(jm.CES(VALUES[:2].astype(budgets.dtype), 0.5), budgets)
+        return jm.simulate(traders, jm.ProportionalResponse(), 2, init=np.arange(1, N + 1)).prices[-1]
+
+    expected = (prices(np.array([1e-7, 2])) - prices(np.array([0.0, 2]))) / 1e-7
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        assert_allclose(jacobian(prices)(np.array([0, 2], dtype))[:, 0], expected, rtol=rtol)
+
+
+@pytest.mark.parametrize("rule", [jm.ProportionalResponse(), jm.Tatonnement(0.02)], ids=["bids", "weights"])
+def test_a_buyer_and_a_good_may_enter_later(rule):
+    def entering(step):
+        there = jnp.minimum(step, 1.0)
+        return jm.FisherMarket(jm.Linear([[1, 9], [4, 1]]), jnp.array([there, 2]), jnp.array([1, there]))
+
+    # In the end each buyer spends everything on their favourite good.
+    assert_allclose(jm.simulate(entering, rule, 2000, every=2000).prices[-1], [2, 1], rtol=0.02)
+
+
+def test_the_average_counts_the_start_that_was_given():
+    first = jm.simulate(market("ces"), jm.ProportionalResponse(), 2, init=10 * EVEN)
+    second = jm.simulate(market("ces"), jm.ProportionalResponse(), 2, init=first)
+    prices, average = (
+        np.vstack([a, b[1:]]) for a, b in [(first.prices, second.prices), (first.average, second.average)]
+    )
+    assert_allclose(average, prices.cumsum(axis=0) / np.arange(1, 6)[:, None])
+
+
+SMALL = jm.FisherMarket(jm.CobbDouglas([[1, 3], [2, 1]]))
+HIDDEN_FAULTS = {
+    "the last market": lambda x: jm.simulate(
+        lambda step: jm.FisherMarket(SMALL.utility, jnp.array([1.5 - x * step, 2])), jm.Additive(0.1), 2
+    ),
+    "a step size": lambda x: jm.simulate(SMALL, jm.Additive(0.1 - x), 2),
+    "damping": lambda x: jm.simulate(SMALL, jm.ProportionalResponse(damping=x), 2),
+    "epsilon": lambda x: jm.simulate(SMALL, jm.Tatonnement(0.1 - x), 2),
+}
+
+
+@pytest.mark.parametrize("fault", HIDDEN_FAULTS)
+def test_faults_that_vmap_hides_are_flagged(fault):
+    paths = jax.jit(jax.vmap(HIDDEN_FAULTS[fault]))(jnp.array([0.0, 1]))
+    assert paths.valid.tolist() == np.isfinite(paths.prices).any(axis=(1, 2)).tolist() == [True, False]
+
+
+def test_a_schedule_that_runs_out_under_jit_is_flagged():
+    rule = jm.Additive([0.1, 0.1, 0.1])
+    assert not jax.jit(lambda path: jm.simulate(SMALL, rule, 2, init=path))(jm.simulate(SMALL, rule, 2)).valid
+
+
+def test_the_continuous_process_keeps_to_reserves():
+    held = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), 4, reserves=[1.5, 0])
+    path = jm.price_dynamics(held, duration=40, samples=40)
+    assert path.prices[:, 0].min() >= 1.5 - 1e-12
+    assert_allclose(path.prices[-1], [1.5, 3])
+
+
+def test_the_continuous_process_refuses_or_flags_a_bad_start():
+    with pytest.raises(ValueError, match="finite"):
+        jm.price_dynamics(SMALL, [np.inf, 1])
+    with pytest.raises(MemoryError, match="samples"):
+        jm.price_dynamics(SMALL, samples=10**12)
+    assert np.isnan(jax.jit(lambda start: jm.price_dynamics(SMALL, start, samples=2).prices)(-np.ones(2))).all()

@@ -111,7 +111,9 @@ class ProductionBlock(Block, Pays, Homotopy):
         sizeable = levels > jnp.maximum(jnp.abs(losses), epsilon(levels) ** 0.5)
         supplied = self.owned | (makes & sizeable[:, None]).any(axis=0)
         suppliers = best_makers(self.links, -losses[:, None]) & ~supplied[None]
-        chain = upstream(self.links, suppliers, self.essential, sizeable)
+        # A rival that ties may run as well, so its inputs too must be priced at their cost.
+        tied = self.present & (jnp.abs(losses) < epsilon(levels) ** 0.5)
+        chain = upstream(self.links, suppliers, self.essential, sizeable | tied)
         # Joint outputs may take several processes to come out in the right proportions.
         sole = makes & (makes.sum(axis=1, keepdims=True) == 1)
         taken = chain.goods & (suppliers & sole).any(axis=0)

@@ -3,7 +3,7 @@
 `jit` knows a function by its identity, so a function that reads `config.rho` would go on seeing that variable's first
 value. Every entry point therefore traces the user's code again, and reduces the trace to a fingerprint. The fingerprint
 is part of the key of all JAX's caches until the entry point returns. Unchanged code finds its old programs, and changed
-code gets new ones. A helper that the user has jitted keeps its first trace, by JAX's own rules.
+code gets new ones.
 """
 
 import abc
@@ -111,12 +111,13 @@ def _fingerprint(call: Call, captured: list[jax.Array]) -> Hashable:
         return eqx.filter(returned[0], eqx.is_array)
 
     try:
-        with current_fingerprint(None):
+        # Under a key never seen before, JAX has no old trace of a helper that is jitted or passed to `lax.scan`.
+        with current_fingerprint(object()):
             program = jax.make_jaxpr(fresh)(shapes)
-        if tracers := [x for x in program.consts if is_traced(x)]:
-            captured.extend(tracers)
-            return object()
-        return _digest(program, _RULE_DEPTH), _described(jax.tree.flatten(shapes_of(returned[0])))
+            if tracers := [x for x in program.consts if is_traced(x)]:
+                captured.extend(tracers)
+                return object()
+            return _digest(program, _RULE_DEPTH), _described(jax.tree.flatten(shapes_of(returned[0])))
     except Exception:  # The real call will raise too, and its message can say more.
         return object()
 
