@@ -74,7 +74,7 @@ class TatonnementState(NamedTuple):
         return self.recent if self.earlier is None else add(self.earlier[0], self.recent)
 
 
-class _Run(NamedTuple):
+class _Pausable(NamedTuple):
     """The state within `solve`, whose steps pause when a certificate is worth computing."""
 
     state: TatonnementState
@@ -207,15 +207,15 @@ class Tatonnement(Solver):
         new = add(total, added)
         return state._replace(recent=zero, earlier=(new, add(add(new, total, -1), added, -1)))
 
-    def _begin(self, market: Market, start: Start | None) -> _Run:
+    def _begin(self, market: Market, start: Start | None) -> _Pausable:
         if start is not None:
             usable = jnp.isfinite(start.prices).all() & (start.prices.max() > 0)
             worth = jnp.where(usable, start.prices * market.supply, 1)
             # A multiplicative step cannot lift a price from 0, and lifts a tiny one too slowly for the bound N.
             start = Start(divide(jnp.maximum(worth, 1e-3 * worth.mean()), market.supply))
-        return _Run(super()._begin(market, start), jnp.bool_(self.steps is None), jnp.bool_(False))
+        return _Pausable(super()._begin(market, start), jnp.bool_(self.steps is None), jnp.bool_(False))
 
-    def _block(self, market: Market, run: _Run, allowed: Count) -> tuple[_Run, Progress]:
+    def _block(self, market: Market, run: _Pausable, allowed: Count) -> tuple[_Pausable, Progress]:
         """Scan a block of steps. Those after the stop get sigma 0, and so change nothing."""
         # Aim a rounding error inside 1 + epsilon, so that the certificate of the averaged bundles agrees.
         enough = self._weak_epsilon(market) - _rounding(market.supply) / 100
@@ -232,9 +232,9 @@ class Tatonnement(Solver):
 
         (state, count, cleared), rows = jax.lax.scan(step, (run.state, jnp.int32(0), jnp.bool_(False)), length=_BLOCK)
         paused = (cleared | self.strong) & (self.steps is None)
-        return _Run(self._tidied(state), run.stops_mid_block, paused), Progress(count, *rows)
+        return _Pausable(self._tidied(state), run.stops_mid_block, paused), Progress(count, *rows)
 
-    def _propose(self, market: Market, state: _Run, clock: Clock) -> tuple[_Run, Clock, Candidate]:
+    def _propose(self, market: Market, state: _Pausable, clock: Clock) -> tuple[_Pausable, Clock, Candidate]:
         block = functools.partial(self._block, market)
         if self._block_by_block:
             run, progress = block(state, clock.left)
@@ -242,7 +242,7 @@ class Tatonnement(Solver):
         else:
             run, clock = clock.run(block, state, lambda run: ~run.paused)
         (prices, plan), due = self._averages(market, run.state), run.paused | (clock.left <= 0)
-        onward = _Run(run.state, run.stops_mid_block & ~run.paused, jnp.bool_(False))
+        onward = _Pausable(run.state, run.stops_mid_block & ~run.paused, jnp.bool_(False))
         lost = ~jnp.isfinite(prices).all()
         return onward, clock, Candidate(prices, plan, exhausted=lost, eligible=due, replaces_best=True)
 
