@@ -15,7 +15,7 @@ from .._api.equilibrium import Equilibrium
 from .._api.solve import ConvergenceWarning, raise_for_status, solve, unsolved_like
 from .._markets import Market
 from .._markets.common import require
-from .._model.inputs import by_name
+from .._model.inputs import Labels, by_name
 from .._numerics.arrays import add, concrete, default_tolerance, divide, epsilon, select, unit, worst
 from .._numerics.jaxpr.fingerprints import Call, traced_afresh
 from .._numerics.types import Flag, Scalar
@@ -122,7 +122,8 @@ def design(
         >>> best.market.budgets.round(1).tolist()
         [2.0, 2.0]
     """
-    require(market, "design")
+    if scenarios is None:  # With them, any pytree of parameters may stand for the market.
+        require(market, "design")
     chosen = over(market)
     count = len(chosen) if isinstance(chosen, tuple) else 1
     constraints = constraint if isinstance(constraint, tuple) else (constraint,) * count
@@ -174,7 +175,7 @@ def _by_names(bound: Any, market: Any) -> Any:
     """Put a constraint's Series or DataFrame in the order of the market's traders and goods."""
     if not hasattr(bound, "iloc"):
         return bound
-    labels = market._names
+    labels = getattr(market, "_names", Labels())
     if bound.ndim == 2:
         bound = by_name(by_name(bound, labels.traders, "A bound", "trader").T, labels.goods, "A bound", "good").T
     elif labels.traders and set(bound.index) & set(labels.traders) and set(bound.index) != set(labels.goods or ()):

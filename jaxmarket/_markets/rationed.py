@@ -143,7 +143,9 @@ class Rationed(Market):
             if isinstance(storage := group._storage, DenseStorage):
                 return own
             used = storage.compress(jnp.where(funded[:, None], 0, storage.expand(own)))
-            return own if used is None else jax.vmap(select)(funded, own, used)
+            # What the bundles do not determine, such as a constraint's multiplier, stays as it was.
+            used = jax.tree.map(lambda new, old: old if new is None else new, used, own, is_leaf=lambda x: x is None)
+            return jax.vmap(select)(funded, own, used)
 
         return self.market._traders.each(with_gifts_used, plan, self._clearing.units().funded)
 

@@ -46,6 +46,7 @@ def reference(data, prices, weights=1.0):
     return x, scores.T @ scores * MARKETS / (MARKETS - 1) * (count - 1) / (count - 2)
 
 
+@pytest.mark.slow
 def test_estimates_and_errors_from_a_poor_start_with_missing_prices():
     data, prices = observed(0)
     prices[::3, 1] = np.nan

@@ -63,6 +63,7 @@ def test_a_matching_market_with_two_equilibria():
     ("size", "count"),
     [(3, 60), *(pytest.param(*each, marks=slow) for each in sampled([(12, 40)], [(4, 340), (12, 400), (30, 200)]))],
 )
+@pytest.mark.slow
 def test_random_matching_markets(size, count):
     missed = 0
     for seed in range(count):

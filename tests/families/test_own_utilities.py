@@ -82,6 +82,7 @@ def prices_of(utility, *terms):
 # Outside families
 
 
+@pytest.mark.slow
 def test_a_subclass_with_only_a_value_solves_like_its_twin():
     """Its shares sum to more than 1, so it is only an increasing function of a concave one."""
     values, budgets, supply = draw(0)

@@ -111,6 +111,7 @@ def test_gale_1976_has_no_equilibrium():
     assert not jm.certify(economy, [1, 0], [[1, 0], [0, 2]]).holds()
 
 
+@pytest.mark.slow
 def test_vazirani_example_5_27():
     network = jm.Network.from_edges(["sa", "sc", "ab", "ad", "cd", "cb"])
     eq = jm.solve(jm.FisherMarket(jm.Flow(network, "ss", "bd"), [120, 10], [2, 2, 1, 10, 10, 10]))

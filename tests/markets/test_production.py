@@ -18,6 +18,7 @@ def mathiesen(activities=((1.0, -1, -1),), endowments=((0.0, 5, 3),)):
     return jm.ProductionEconomy(jm.CobbDouglas([[0.9, 0.1, 0]]), endowments, jm.Activities(activities), numeraire=1)
 
 
+@pytest.mark.slow
 def test_mathiesen_1987():
     eq = jm.solve(mathiesen())
     assert_allclose([eq.prices, eq.allocation[0], eq.output], [[6, 1, 5], [3, 2, 0], [3, 0, 0]], atol=1e-8)

@@ -109,6 +109,7 @@ def test_what_float32_cannot_have_gets_its_own_status():
     assert jm.solve(each, jm.Auto(tol=1e-3)).converged  # With a tolerance of one's own, the certificate decides.
 
 
+@pytest.mark.slow
 def test_prices_that_are_not_unique_stay_converged():
     needs, budgets, _ = (x.astype(np.float32) for x in draw(0))
     needs[:, :2], needs[:, 2:] = needs[:, :1], needs[:, :1] / 2
