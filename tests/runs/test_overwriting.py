@@ -137,7 +137,7 @@ def interrupt(arguments, folder, monkeypatch):
         text=True,
     ) as process:
         for line in process.stderr:
-            if "MLIR module conversion" in line and ("solve" in line or list(folder.glob("out/parts/*.npz"))):
+            if "MLIR module conversion" in line and ("_run_in_chunks" in line or list(folder.glob("out/parts/*.npz"))):
                 break
         process.send_signal(signal.SIGINT)
         sent = time.monotonic()
