@@ -122,12 +122,17 @@ def _course(path: Simulation | Trajectory) -> tuple[str, np.ndarray, Sequence[Ha
     return "step", np.asarray(path.steps), path.market.good_names
 
 
+def _good_labels(ax: Axes, names: Sequence[Hashable]) -> Any:
+    """Label the goods of a path. A bare number would not say that it stands for a good."""
+    return _labels(ax, [f"good {name}" for name in names] if isinstance(names, range) else names)
+
+
 def paths(path: Simulation | Trajectory, ax: Axes | None = None, *, average: bool = False) -> Axes:
     """A line for each good's price along a path from `simulate` or `price_dynamics`; with `average`, its average."""
     (unit, counts, names), ax = _course(path), axes_or_new(ax)
     lines = ax.plot(counts, np.asarray(path.average if average else path.prices), linewidth=1.2)
     if len(names) <= _MOST_LINES_NAMED:
-        labels, families = _labels(ax, [f"good {name}" for name in names] if isinstance(names, range) else names)
+        labels, families = _good_labels(ax, names)
         ax.legend(lines, labels, prop={"family": families, "size": 8})
     ax.set(xlabel=unit, ylabel="average price" if average else "price")
     return ax
@@ -151,7 +156,7 @@ def phase_portrait(path: Simulation | Trajectory, ax: Axes | None = None, *, lab
     ax, corners, prices = axes_or_new(ax), np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]]), np.asarray(path.prices)
     if not ax.patches:
         ax.fill(*corners.T, fill=False, edgecolor="grey")
-        labels, families = _labels(ax, [f"good {name}" for name in names] if isinstance(names, range) else names)
+        labels, families = _good_labels(ax, names)
         for text, corner, lift in zip(labels, corners, (-12, -12, 4), strict=True):
             ax.annotate(text, corner, (0, lift), textcoords="offset points", ha="center", fontfamily=families)
         ax.set_aspect("equal")

@@ -15,6 +15,7 @@ from .._numerics.arrays import concrete, epsilon
 from .._numerics.graphs.rounding import Cycle, Edge, repaired, rounded
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Allocation
+from .intervals import as_key
 
 _Table: TypeAlias = Float[np.ndarray, "traders goods"]
 
@@ -43,7 +44,7 @@ def round_allocation(eq: Equilibrium, key: PRNGKeyArray | int | None = None) -> 
     """
     eq._require_single()
     require(eq.market, "round_allocation", Need.BUNDLES, Need.SEPARATE_TRADERS)
-    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    key = as_key(key)
     values, supply = _values(eq), np.asarray(eq.market.supply, float)
     error = tolerances(eq.prices).amount
     amounts = _cleaned(np.asarray(eq.allocation, float), supply, error)

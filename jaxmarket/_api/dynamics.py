@@ -118,9 +118,7 @@ def _is_improper(start: PerGood, market: Market) -> Flag:
 @jit_afresh
 def _integrate(market: Market, start: PerGood, duration: Scalar, samples: int, substeps: int) -> Trajectory:
     invalid = market._is_invalid | _is_improper(start, market) | ~(duration > 0)
-    start = start * market._clearing.money / dot(start, market.supply)
-    if (floors := market._clearing.floors) is not None:
-        start = jnp.maximum(start, floors)
+    start = market._clearing.floored(start * market._clearing.money / dot(start, market.supply))
     integrator = _Integrator(market, duration / samples, substeps)
     first = jnp.stack([jnp.log(start), jnp.zeros_like(start)])
     fixed, constant = tree_stop_gradient((integrator, first))

@@ -196,7 +196,7 @@ def _simulated(
         position = position.marked(first._is_invalid | rule._is_ill_set(position.state, steps))
         end, rows, plan = process.run(position, steps, every)
         last = market(end.steps) if drifts else None
-        end = end.marked(process.market_at(end.steps)._is_invalid) if drifts else end
+        end = end if last is None else end.marked(last._lowered()._is_invalid)
     numbers = position.steps + every * jnp.arange(steps // every + 1, dtype=jnp.int32)
     if isinstance(start, Start):  # Some rules rescale their start, but the path begins with the prices that were given.
         given = jnp.where(start.prices > 0, start.prices, rows.prices[0])

@@ -48,13 +48,17 @@ class Clearing(eqx.Module):
         """The least prices, if they are not 0. A good may be left over only at its floor."""
         return None
 
+    def floored(self, prices: PerGood) -> PerGood:
+        """Raise each price that is below its reserve to that reserve."""
+        return prices if self.floors is None else jnp.maximum(prices, self.floors)
+
     def normalized(self, prices: PerGood) -> PerGood:
         """Prices at the level at which they are reported."""
         return prices
 
     def reported(self, prices: PerGood, choke: PerGood) -> PerGood:
         """Normalised, and with goods that have no supply at the prices that `choke` off demand."""
-        choke = choke if self.floors is None else jnp.maximum(choke, self.floors)
+        choke = self.floored(choke)
         return self.normalized(jnp.where(self.stocked, prices, choke))
 
     def level(self, values: PerGood) -> Scalar:

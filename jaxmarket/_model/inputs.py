@@ -41,13 +41,12 @@ class Labels(eqx.Module):
     def places_in(self, other: "Labels") -> tuple[np.ndarray | None, np.ndarray | None]:
         """Find these traders and goods among the other's. An axis has None unless it has the same names reordered."""
 
-        def places(own: Names | None, theirs: Names | None) -> np.ndarray | None:
+        def places(own: Names | None, theirs: Names | None, kind: str) -> np.ndarray | None:
             if own is None or theirs is None or own == theirs or set(own) != set(theirs):
                 return None
-            numbers = {name: number for number, name in enumerate(theirs)}
-            return np.array([numbers[name] for name in own])
+            return order_of(theirs, own, "init", kind)
 
-        return places(self.traders, other.traders), places(self.goods, other.goods)
+        return places(self.traders, other.traders, "trader"), places(self.goods, other.goods, "good")
 
     def trader(self, index: int) -> str:
         return str(index) if self.traders is None else repr(self.traders[index])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._numerics.arrays import divide, log, select
+from .._numerics.loops import block_size
 from .._numerics.types import Count, Flag, PerGood, PerTrader, Scalar
 from .base import setting
 
@@ -164,7 +165,7 @@ def sell(lots: Lots, start: Tally, rule: Pacer, smoothing: Scalar | None, valid:
     before = (jnp.cumsum(arrives, dtype=jnp.int32) - arrives.astype(jnp.int32)).astype(goods.dtype)
     totals = jnp.stack([start.won, start.spent, start.offered])
     count, carry = lots.supply.size, (totals, jnp.zeros_like(totals), rule.init(start))
-    size = next((size for size in range(_BLOCK, _BLOCK // 4, -1) if count % size == 0), min(count, _BLOCK))
+    size = block_size(count, _BLOCK, _BLOCK // 4)
     firsts = jnp.arange(count // size, dtype=jnp.int32) * size
     checkpointed = jax.checkpoint(lambda carry, first: block(carry, first, size), prevent_cse=False)
     carry, sold = jax.lax.scan(checkpointed, carry, firsts)
@@ -191,7 +192,7 @@ def _shared(bids: PerTrader, least: Scalar | None, smoothing: Scalar) -> tuple[C
     """Share the lot by a softmax of the log bids, which does not depend on the unit of money. A reserve bids too."""
     offers = bids if least is None else jnp.append(bids, least)
     scores = log(jnp.where(offers > 0, offers, 1)) / jnp.where(smoothing > 0, smoothing, 1)
-    scores -= jax.lax.stop_gradient(jnp.where(offers > 0, scores, -jnp.inf).max(initial=-jnp.inf, where=offers > 0))
+    scores -= jax.lax.stop_gradient(scores.max(initial=-jnp.inf, where=offers > 0))
     weights = jnp.where(offers > 0, jnp.exp(jnp.where(offers > 0, scores, 0)), 0)
     winner, whole, _ = _highest(bids, least)
     shares = jnp.where(smoothing > 0, divide(weights, weights.sum())[: bids.size], whole)

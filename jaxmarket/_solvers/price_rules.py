@@ -22,14 +22,9 @@ def _pressure(market: Market, prices: PerGood) -> PerGood:
     return jnp.minimum(divide(excess, market.supply, (excess > 0).astype(excess.dtype)), 1)
 
 
-def _at_least_reserves(market: Market, prices: PerGood) -> PerGood:
-    floors = market._clearing.floors
-    return prices if floors is None else jnp.maximum(prices, floors)
-
-
 def _kept_positive(market: Market, prices: PerGood) -> PerGood:
     """Stop each price where it is lost in the rounding of a typical one, or at its reserve."""
-    return _at_least_reserves(market, jnp.maximum(prices, epsilon(prices) * even_prices(market)))
+    return market._clearing.floored(jnp.maximum(prices, epsilon(prices) * even_prices(market)))
 
 
 class PriceState(NamedTuple):
@@ -124,7 +119,7 @@ class Multiplicative(_Scheduled):
     """
 
     def _moved(self, market: Market, prices: PerGood, size: Scalar) -> PerGood:
-        return _at_least_reserves(market, prices * (1 + size * _pressure(market, prices)))
+        return market._clearing.floored(prices * (1 + size * _pressure(market, prices)))
 
 
 class Extragradient(_Scheduled):
@@ -167,7 +162,7 @@ class PriceUpdates(Solver):
         logs, memory = state
         updates: Any
         updates, memory = self.optimizer.update(-_pressure(market, jnp.exp(logs)), memory, logs)
-        least = _at_least_reserves(market, jnp.full_like(logs, negligible(logs)))
+        least = market._clearing.floored(jnp.full_like(logs, negligible(logs)))
         return jnp.maximum(logs + updates.astype(logs.dtype), jnp.log(least)), memory
 
     def answer(self, market: Market, state: Any) -> tuple[PerGood, None]:

@@ -66,8 +66,7 @@ class ProportionalResponse(Solver):
         return damping * state + (1 - damping) * _split(budgets, gains)
 
     def announce(self, market: Market, state: Allocation) -> PerGood:
-        prices, floors = divide(state.sum(axis=0), market.supply), market._clearing.floors
-        return prices if floors is None else jnp.maximum(prices, floors)
+        return market._clearing.floored(divide(state.sum(axis=0), market.supply))
 
     def answer(self, market: Market, state: Allocation) -> tuple[PerGood, Allocation]:
         prices = self.announce(market, state)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._markets import Market
 from .._markets.certificate import Certificate, differentiable_certificate
-from .._numerics.loops import checkpointed_scan
+from .._numerics.loops import block_size, checkpointed_scan
 from .._numerics.types import Count, Flag, PerGood, Plan
 from .stepwise import Solver
 
@@ -74,9 +74,7 @@ class Process(NamedTuple):
             state, total = self.rule._tidied(after.state), before.total + after.total
             return Position(state, before.steps + size, total, after.first_invalid), None
 
-        # Blocks that divide the steps leave no remainder, for which XLA would compile the step a second time.
-        sizes = range(min(steps, _SUMMED_AT_ONCE), _SUMMED_AT_ONCE // 8, -1)
-        size = next((size for size in sizes if steps % size == 0), min(steps, _SUMMED_AT_ONCE))
+        size = block_size(steps, _SUMMED_AT_ONCE, _SUMMED_AT_ONCE // 8)
         if size == steps:
             return block(position, size)[0]
         position, _ = checkpointed_scan(lambda position: block(position, size), position, steps // size)

@@ -14,9 +14,10 @@ from ..._markets.common import Need, require
 from ..._model.inputs import Labels, as_floats, by_name
 from ..._model.padding import Roster
 from ..._numerics.arrays import concrete
+from ..._numerics.jaxpr.fingerprints import shapes_of
 from ..rows import as_rows, by_row, like_ordered, row_names
 from ..unknowns import Unknowns
-from .problem import Evidence, first_row
+from .problem import Evidence
 
 
 def cases_of(
@@ -34,7 +35,7 @@ def cases_of(
     if len(counts) != 1 or not (first := next(iter(counts))) or not first[0]:
         sizes = sorted(size for each in counts for size in each)
         raise ValueError(f"The data and observations have {sizes} rows. Give every array one row for each market.")
-    market: Any = eqx.filter_eval_shape(build, params, first_row(rows))
+    market: Any = eqx.filter_eval_shape(build, params, shapes_of(rows, 1))
     if not isinstance(market, MarketBase):
         raise ValueError(f"build returned a {type(market).__name__}. Make it return a market.")
     like = Unknowns(params).vector

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..._api.batch import map_solves
 from ..._api.solve import solve
 from ..._numerics.arrays import divide
+from ..._numerics.jaxpr.fingerprints import shapes_of
 from ..._numerics.types import Scalar
 from ..._solvers.base import Chooser
 from ..terms import term_sizes
@@ -18,7 +19,7 @@ from ..unknowns import Unknowns, Vector
 
 Residuals: TypeAlias = Float[Array, " observations"]
 Compared: TypeAlias = dict[str, tuple[Array, Array]]
-"""For each kind of observation, what the model gives and what was seen. What is missing is NaN in the second."""
+"""A map from each kind of observation to its fitted and observed values. A missing observation is NaN."""
 
 
 class Evidence(NamedTuple):
@@ -49,7 +50,7 @@ class Problem(eqx.Module):
         """A plain Python fact about the markets, for which nothing is computed."""
         found = []
         eqx.filter_eval_shape(
-            lambda x, row: found.append(question(self.build(x, row))), self.unknowns.tree, first_row(self.cases.row)
+            lambda x, row: found.append(question(self.build(x, row))), self.unknowns.tree, shapes_of(self.cases.row, 1)
         )
         return found[0]
 
@@ -112,7 +113,3 @@ def observed_markets(compared: Compared) -> Array:
     """How many markets have any."""
     each = [~jnp.isnan(seen).reshape(len(seen), -1).all(axis=1) for _, seen in compared.values()]
     return jnp.stack(each).any(axis=0).sum(dtype=jnp.int32)
-
-
-def first_row(rows: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)

@@ -31,7 +31,7 @@ def _shortfalls(summary: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def succeeded(summary: pd.DataFrame) -> np.ndarray:
-    """For each row of a summary, whether both its equilibrium and its study converged."""
+    """Mark the rows of a summary whose equilibrium and study both converged."""
     return summary["converged"].to_numpy(bool) & ~np.any(list(_shortfalls(summary).values()), axis=0)
 
 
@@ -43,7 +43,7 @@ def notes(config: Config, summary: Mapping[str, np.ndarray]) -> list[str]:
 
 
 def outcomes(summary: pd.DataFrame) -> np.ndarray:
-    """For each row of a summary, the status of its equilibrium, or else the way in which its study fell short."""
+    """Name how each row of a summary ended: by the way in which its study fell short, or else by its status."""
     found = summary["status"].to_numpy(object, copy=True)
     for outcome, rows in _shortfalls(summary).items():
         found[rows] = outcome
