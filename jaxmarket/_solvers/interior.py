@@ -34,6 +34,7 @@ class InteriorPointState(NamedTuple):
         anew: Set out from the restart's prices, and not from `iterate`.
         goal: The natural residual at which to stop.
         polishing: False just after a polished point has been refused. The interior point is then offered instead.
+        hasty: Whether cautious steps have got stuck, so that the path is being followed again without them.
     """
 
     pool: Pool
@@ -42,6 +43,7 @@ class InteriorPointState(NamedTuple):
     anew: Flag
     goal: Scalar
     polishing: Flag
+    hasty: Flag
 
 
 class InteriorPoint(Exact):
@@ -101,7 +103,7 @@ class InteriorPoint(Exact):
                 iterate._replace(point=solution.point, stuck=yes),
             )
         goal = jnp.full_like(iterate.barrier, pool.first_goal(tolerances(iterate.barrier).clear))
-        return InteriorPointState(pool, restart, iterate, restart.number != WARM_STRUCTURE, goal, yes)
+        return InteriorPointState(pool, restart, iterate, restart.number != WARM_STRUCTURE, goal, yes, ~yes)
 
     def _propose(
         self, market: Market, state: InteriorPointState, clock: Clock
@@ -111,7 +113,7 @@ class InteriorPoint(Exact):
         # Follow the central path until it is clear which side of each pair goes to zero.
         iterate = jax.lax.cond(state.anew, lambda: self._set_out(conditions, state.restart), lambda: state.iterate)
         waste = None if self.tol is None else state.goal / clear * self._tolerance(state.goal)
-        step = self._step(conditions, state.restart, cautious=state.goal < clear)
+        step = self._step(conditions, state.restart, cautious=(state.goal < clear) & ~state.hasty)
         iterate, clock, paused = follow_path(step, iterate, Goal(state.goal, waste), clock)
 
         # Solve that active set exactly. A pool that is still rough, or a loose tolerance that is met, is not worth it.
@@ -151,11 +153,16 @@ class InteriorPoint(Exact):
         clear, refilled = tolerances(state.goal).clear, jnp.asarray(refill.saving > 0)
         stuck = state.iterate.stuck & ~refilled & ((state.restart.number == WARM_STRUCTURE) | ~exact)
         restart, exhausted = state.restart.following(conditions, stuck, QUICK_STARTS + self.rescue * CLOSE_STARTS)
+        hasty = state.hasty
+        if conditions.convex and conditions.block.traits.linear and tolerances(state.goal).cautious_centring:
+            # Where many traders tie exactly, rounding stops the path after a few steps, so slow ones get less far.
+            again = exhausted & (state.goal < clear) & ~hasty
+            restart, exhausted, hasty = select(again, state.restart, restart), exhausted & ~again, hasty | again
         # A new pool is solved about as well as the last one proved to be.
         goal = jnp.where(refilled, jnp.clip(refill.saving, clear, jnp.maximum(state.goal, clear)), state.goal / 100)
         anew = refilled | stuck
         onward = InteriorPointState(
-            refill.pool, restart, state.iterate, anew, jnp.where(stuck, clear, goal), anew | ~exact
+            refill.pool, restart, state.iterate, anew, jnp.where(stuck, clear, goal), anew | ~exact, hasty
         )
         return onward, exhausted | refill.hopeless
 
