@@ -7,7 +7,7 @@ zero; and where the Jacobian is singular and some change of the market lies outs
 
 import dataclasses
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,11 +22,18 @@ from .._numerics.derivatives import with_zeros
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Allocation, Flag, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from .equilibrium_system import EquilibriumSystem
-from .null_space import effects, jittered, natural_sizes, null_part, relative_size
+from .null_space import (
+    PairMasks,
+    can_be_followed,
+    degenerate_pairs,
+    effects,
+    jittered,
+    natural_sizes,
+    null_part,
+    relative_size,
+)
 
 _SEEDS = 3
-
-_PairMasks: TypeAlias = tuple[Bool[Array, "..."], ...]
 
 
 class Observed(NamedTuple):
@@ -55,7 +62,7 @@ def degeneracy(market: Market, solution: PrimalDualSolution) -> Degeneracy:
     pairs = system.conditions.pairs(system.conditions.units.shares)
     choices = tuple(pair.present & (pair.income is None) for pair in pairs)
     if isinstance(solution.complementarity, ActiveSet):
-        degenerate = tuple(map(jnp.logical_and, choices, _both_zero(system, point, sizes)))
+        degenerate = degenerate_pairs(system, point, sizes)
         nonunique, (quantities, slacks) = _probed(market, solution, degenerate, sizes)
         # A price that drifts moves the slack of every purchase, but brings none of them nearer to a change.
         each = zip(choices, degenerate, quantities, slacks, in_plan, strict=True)
@@ -77,17 +84,9 @@ def _observed(system: EquilibriumSystem, point: Point) -> Observed:
     return Observed(prices, market._traders.expand(plan), outcome.utilities, levels)
 
 
-def _both_zero(system: EquilibriumSystem, point: Point, sizes: Point) -> _PairMasks:
-    """To the accuracy of the solution. Short of the path's end, both sides of such a pair are as large as its error."""
-    error = system.conditions.natural_residual(point, (sizes.quantities, sizes.slacks))
-    zero = jnp.clip(30 * error, tolerances(error).degenerate, 1e-3)
-    each = zip(point.quantities, point.slacks, sizes.quantities, sizes.slacks, strict=True)
-    return tuple((q < zero * a) & (s < zero * b) for q, s, a, b in each)
-
-
 def _probed(
-    market: Market, solution: PrimalDualSolution, degenerate: _PairMasks, sizes: Point
-) -> tuple[Observed, tuple[_PairMasks, _PairMasks]]:
+    market: Market, solution: PrimalDualSolution, degenerate: PairMasks, sizes: Point
+) -> tuple[Observed, tuple[PairMasks, PairMasks]]:
     """What is not unique, and the quantities and slacks that drift after a random change of the market.
 
     The drift is the part of each Newton step that never dies away, since no step can satisfy the changed conditions.
@@ -99,7 +98,7 @@ def _probed(
     def residual(market: Market) -> Point:
         return EquilibriumSystem.of(market, solution).residual(point)
 
-    def probe(choice: tuple[Flag, Flag, Scalar]) -> tuple[Observed, tuple[_PairMasks, _PairMasks]]:
+    def probe(choice: tuple[Flag, Flag, Scalar]) -> tuple[Observed, Observed, tuple[PairMasks, PairMasks]]:
         active, pushed, seed = choice
         own = dataclasses.replace(system, complementarity=ActiveSet(tuple(jnp.where(d, active, a) for d, a in sides)))
         inverse = own.inverse(point)
@@ -109,24 +108,26 @@ def _probed(
         # A true drift is as large as the inverse of a proximal term.
         least = jnp.maximum(1, tolerances(point.prices).null_noise * relative_size(null, sizes))
         drifts = jax.tree.map(lambda x, size: jnp.abs(x) > least * size, null[:2], sizes[:2])
-        return jax.tree.map(lambda x: x != 0, moves), drifts
+        moved, open_way = jax.tree.map(lambda x: x != 0, moves), can_be_followed(null, degenerate, sizes)
+        return moved, jax.tree.map(lambda x: x & open_way, moved), drifts
 
     # Three probes: degenerate pairs inactive, those active, and the drift. Each runs with several seeds, since in
     # float32 a random start falls within rounding error of missing a direction about once in a hundred times.
     kinds, seeds = np.divmod(np.arange(3 * _SEEDS), _SEEDS)
     found = jax.lax.map(probe, (kinds == 1, kinds == 2, (0.37 * seeds).astype(point.prices.dtype)))
-    moves, drifts = jax.tree.map(lambda x: x.reshape(3, _SEEDS, *x.shape[1:]).any(axis=1), found)
-    # A degenerate pair holds both its sides at zero, so what is not unique moves whichever side is held.
-    return jax.tree.map(lambda x: x[0] & x[1], moves), jax.tree.map(lambda x: x[2], drifts)
+    moves, one_sided, drifts = jax.tree.map(lambda x: x.reshape(3, _SEEDS, *x.shape[1:]).any(axis=1), found)
+    # What is not unique moves whichever side of the degenerate pairs is held, or else in a way that they leave open.
+    nonunique = jax.tree.map(lambda x, followed: (x[0] & x[1]) | followed[0] | followed[1], moves, one_sided)
+    return nonunique, jax.tree.map(lambda x: x[2], drifts)
 
 
-def _in_plan(system: EquilibriumSystem, point: Point) -> _PairMasks:
+def _in_plan(system: EquilibriumSystem, point: Point) -> PairMasks:
     """The pairs whose quantity is an amount bought or made. Each of the others belongs to a limit, or to a price."""
     plan, pull_back = jax.vjp(lambda q: system.conditions.answer(point._replace(quantities=q))[1], point.quantities)
     return tuple(x != 0 for x in pull_back(jittered(jax.tree.map(jnp.ones_like, plan)))[0])
 
 
-def _owners(system: EquilibriumSystem, chosen: _PairMasks) -> TraderMask:
+def _owners(system: EquilibriumSystem, chosen: PairMasks) -> TraderMask:
     """The traders who have one of these pairs. A block tells that by spreading each trader's weight over their own."""
     shares = system.conditions.units.shares
 

@@ -5,15 +5,16 @@ proximal point method on `J x = 0` (Rockafellar, "Monotone Operators and the Pro
 x then ends, almost surely, as a direction that moves everything that any null direction moves.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .._model.kkt import Point
+from .._model.kkt import ActiveSet, Point
 from .._numerics.arrays import add, worst
 from .._numerics.derivatives import vetted
 from .._numerics.tolerances import tolerances
@@ -23,6 +24,7 @@ from .equilibrium_system import EquilibriumSystem
 
 T = TypeVar("T")
 _Tangents: TypeAlias = tuple[Answer, Point, list[Array]]
+PairMasks: TypeAlias = tuple[Bool[Array, "..."], ...]
 
 
 def jittered(tree: T, seed: Scalar | float = 0.0) -> T:
@@ -49,6 +51,29 @@ def relative_size(step: Point, sizes: Point) -> Scalar:
     """That of the largest move in a quantity or a slack."""
     each = zip((*step.quantities, *step.slacks), (*sizes.quantities, *sizes.slacks), strict=True)
     return worst(*(jnp.abs(move) / size for move, size in each))
+
+
+def degenerate_pairs(system: EquilibriumSystem, point: Point, sizes: Point) -> PairMasks:
+    """Find the pairs of which both sides are zero, to the accuracy of the solution.
+
+    Short of the path's end, both sides of such a pair are as large as the solution's error.
+    """
+    error = system.conditions.natural_residual(point, (sizes.quantities, sizes.slacks))
+    zero = jnp.clip(30 * error, tolerances(error).degenerate, 1e-3)
+    pairs = system.conditions.pairs(system.conditions.units.shares)
+    each = zip(pairs, point.quantities, point.slacks, sizes.quantities, sizes.slacks, strict=True)
+    return tuple(pair.present & (pair.income is None) & (q < zero * a) & (s < zero * b) for pair, q, s, a, b in each)
+
+
+def can_be_followed(direction: Point, degenerate: PairMasks, sizes: Point) -> Flag:
+    """Say whether a null direction, or its opposite, takes no side of a degenerate pair below zero.
+
+    The solver may end at an edge of a set of equilibria, from which only such a direction leads to the others.
+    """
+    each = zip(2 * degenerate, sum(direction[:2], ()), sum(sizes[:2], ()), strict=True)
+    moves = [jnp.where(mask, move / size, 0) for mask, move, size in each]
+    noise = tolerances(direction.prices).null_noise * relative_size(direction, sizes)
+    return (worst(*moves) <= noise) | (worst(*(-move for move in moves)) <= noise)
 
 
 def null_part(system: EquilibriumSystem, point: Point, inverse: Callable[[Point], Point], start: Point) -> Point:
@@ -80,6 +105,21 @@ def effects(outputs: Callable[[Point], T], point: Point, direction: Point, sizes
     return jax.tree.map(cleaned, values, moves, typical)
 
 
+def _towards_other_equilibria(system: EquilibriumSystem, point: Point, sizes: Point) -> Point:
+    """Return a null direction of the active set, plus any that opens up if degenerate pairs hold their other side."""
+    assert isinstance(system.complementarity, ActiveSet)
+    degenerate = degenerate_pairs(system, point, sizes)
+    sides = list(zip(degenerate, system.complementarity.active, strict=True))
+
+    def probe(flipped: Flag) -> Point:
+        own = dataclasses.replace(system, complementarity=ActiveSet(tuple(on ^ (d & flipped) for d, on in sides)))
+        null = null_part(own, point, own.inverse(point), jittered(sizes))
+        counts = ~flipped | can_be_followed(null, degenerate, sizes)
+        return jax.tree.map(lambda x: jnp.where(counts, x, 0), null)
+
+    return jax.tree.map(lambda x: x.sum(axis=0), jax.lax.map(probe, jnp.array([False, True])))
+
+
 def unless_arbitrary(
     system: EquilibriumSystem, point: Point, tangent: Answer, step: Point, change: list[Array]
 ) -> Answer:
@@ -89,7 +129,7 @@ def unless_arbitrary(
     is NaN, unless the change is one of units and needs no step. In reverse, all is NaN if it moves the objective.
     """
     sizes, floor = natural_sizes(system, point), tolerances(point.prices).null_noise
-    null = effects(system.answer, point, null_part(system, point, system.inverse(point), jittered(sizes)), sizes)
+    null = effects(system.answer, point, _towards_other_equilibria(system, point, sizes), sizes)
 
     def forward(tangents: _Tangents) -> _Tangents:
         answer, step, change = tangents

@@ -119,3 +119,14 @@ def test_generic_markets_have_no_kink(family):
     assert report.known
     assert not report.at_kink
     assert not report.nonunique_utilities.any()
+
+
+@pytest.mark.slow
+def test_an_edge_of_a_set_of_equilibria_is_not_called_unique():
+    """With every place taken, prices can be stretched about the common budget. The solver ends where that runs out."""
+    rng = np.random.default_rng(0)
+    rng.integers(1, 6, (50, 4, 4))
+    market = jm.FisherMarket(jm.Linear(rng.uniform(1, 5, (10, 4, 4))[7]).subject_to(np.ones((1, 4)), [1.0]))
+    eq = jm.solve(market)
+    assert jm.certify(market, 1 + 1.01 * (eq.prices - 1), eq.allocation).holds()
+    assert "not unique" in str(jm.kinks(eq))
