@@ -65,7 +65,7 @@ def _has_numbers(sheet: Any, survey: Survey) -> bool:
 def _candidates(book: Any, names: Sequence[str], survey_of: Callable[[int, str], Survey]) -> list[tuple[Any, Survey]]:
     """The sheets that hold anything. Beside a table, a sheet of notes without a single number is not one of them."""
     surveys = [survey_of(book.sheet_names.index(name), name) for name in names]
-    sheets = list(zip(map(book.get_sheet_by_name, names), surveys, strict=True))
+    sheets = list(zip((book.get_sheet_by_name(name, load_merged_cells=False) for name in names), surveys, strict=True))
     return [each for each in sheets if _has_numbers(*each)] or [each for each in sheets if each[0].height]
 
 
