@@ -32,6 +32,16 @@ import jaxmarket  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 
+def _approx(expected: object, *tolerances: float, **options: object) -> object:
+    """From release 9.2, pytest's `approx` reads `expected.flat`, which JAX's arrays refuse."""
+    return _plain_approx(
+        jax.device_get(expected) if isinstance(expected, jax.Array) else expected, *tolerances, **options
+    )
+
+
+_plain_approx, pytest.approx = pytest.approx, _approx
+
+
 @pytest.fixture(autouse=True)
 def _examples(request: pytest.FixtureRequest, doctest_namespace: dict) -> object:
     """Docstring examples run as a newcomer's code would: in float32."""

@@ -12,10 +12,13 @@ from ._analysis.multiplicity import Found, Search, find_equilibria
 from ._analysis.rounding import round_allocation
 from ._analysis.sensitivity import Sensitivities, sensitivities
 from ._analysis.theory import ProgramCheck, QuahCheck, check_program, check_quah
+from ._analysis.training.train import Training, train
+from ._analysis.training.trainer import TrainingHistory
 from ._api.batch import solve_batch
 from ._api.certify import certify
 from ._api.dynamics import Trajectory, price_dynamics
 from ._api.equilibrium import Equilibrium
+from ._api.evaluation import Evaluation, evaluate
 from ._api.online import Sales, online
 from ._api.sharding import shard_traders
 from ._api.simulation import Simulation, simulate
@@ -77,6 +80,7 @@ __all__ = [
     "Ellipsoid",
     "Equilibrium",
     "Estimate",
+    "Evaluation",
     "ExchangeMarket",
     "Extragradient",
     "FisherMarket",
@@ -127,6 +131,8 @@ __all__ = [
     "TradeCertificate",
     "TradeEconomy",
     "TradeEquilibrium",
+    "Training",
+    "TrainingHistory",
     "Trajectory",
     "Unrolled",
     "Utility",
@@ -138,6 +144,7 @@ __all__ = [
     "check_quah",
     "design",
     "estimate",
+    "evaluate",
     "find_equilibria",
     "kinks",
     "measures",
@@ -152,6 +159,7 @@ __all__ = [
     "solve_batch",
     "solve_for",
     "stack",
+    "train",
     "use_cache",
 ]
 

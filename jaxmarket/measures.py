@@ -1,29 +1,33 @@
-"""Welfare, fairness and revenue, of an `Equilibrium` or of each in a batch. They work under `jit`, `vmap` and `grad`.
+"""Welfare, fairness and revenue, of an `Equilibrium` or an `Evaluation`, or of each in a batch.
 
-Traders without income are left out of the welfare and fairness measures. Where a measure is a minimum or a maximum,
-its derivative is that of the trader who attains it. In a batch of unequal markets, padding counts for nothing.
+They work under `jit`, `vmap` and `grad`. Traders without income are left out of the welfare and fairness measures.
+Where a measure is a minimum or a maximum, its derivative is that of the trader who attains it. In a batch of unequal
+markets, padding counts for nothing.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ._api.equilibrium import Equilibrium
+from ._api.evaluation import Evaluation
 from ._api.stacking import Groups
 from ._markets.common import Need, require
-from ._model.abilities import Homogeneous
+from ._model.abilities import HasFeasibleSet, Homogeneous, UserFormula
 from ._model.inputs import unlabelled
 from ._model.storage import Outcome
 from ._model.traders import Traders
 from ._numerics.arrays import divide, dot, log, tree_stop_gradient
+from ._numerics.derivatives import with_unknown_derivatives
 from ._numerics.jaxpr.fingerprints import jit_afresh
 from ._numerics.types import Allocation, Data, PerGood, PerTrader, Scalar, TraderMask
 
 __all__ = [
+    "duality_gap",
     "egalitarian_welfare",
     "envy",
     "envy_up_to_one",
@@ -37,6 +41,7 @@ __all__ = [
 
 
 F = TypeVar("F", bound=Callable[..., Any])
+_Scored: TypeAlias = Equilibrium | Evaluation
 
 
 def _batched(padding: float = 0) -> Callable[[F], F]:
@@ -52,7 +57,7 @@ def _batched(padding: float = 0) -> Callable[[F], F]:
             if isinstance(eq, Groups):
                 return _in_groups(any_batch, eq, args, own, options)._merged(padding)
             require(eq.market, measure.__name__, Need.BUNDLES, batch=None)
-            if eq.prices.ndim > 1:
+            if eq.market._batch_shape:
                 args = tuple(jnp.asarray(x) if isinstance(x, list) else x for x in args)
                 return _mapped(any_batch, unlabelled(eq), unlabelled(args), own, options)
             found, real = measure(eq, *args, **options), eq.market._real
@@ -64,13 +69,13 @@ def _batched(padding: float = 0) -> Callable[[F], F]:
 
 
 def _batch_axes(x: Any) -> int:
-    if isinstance(x, Equilibrium | Groups):
-        return x.converged.ndim
+    if isinstance(x, Equilibrium | Evaluation | Groups):
+        return 1 if isinstance(x, Groups) else len(x.market._batch_shape)
     return jnp.ndim(jnp.asarray(x) if isinstance(x, list) else x) - 2 if isinstance(x, list) or eqx.is_array(x) else 0
 
 
 @jit_afresh
-def _mapped(measure: Callable[..., Any], eq: Equilibrium, args: tuple, own: tuple[bool, ...], options: dict) -> Any:
+def _mapped(measure: Callable[..., Any], eq: _Scored, args: tuple, own: tuple[bool, ...], options: dict) -> Any:
     axes = (eqx.if_array(0), *(eqx.if_array(0) if each else None for each in own))
     return eqx.filter_vmap(functools.partial(measure, **options), in_axes=axes)(eq, *args)
 
@@ -91,38 +96,38 @@ def _in_groups(measure: Callable[..., Any], eq: Groups, args: tuple, own: tuple[
     return Groups(tuple(found), eq._places)
 
 
-def _shares(eq: Equilibrium) -> PerTrader:
+def _shares(eq: _Scored) -> PerTrader:
     return eq.incomes / eq.incomes.sum()
 
 
-def _funded(eq: Equilibrium) -> TraderMask:
+def _funded(eq: _Scored) -> TraderMask:
     """Mark the traders who count. An income of NaN counts, so that it shows in the result."""
     return _shares(eq) != 0
 
 
-def _each_copy(eq: Equilibrium, totals: jax.Array) -> jax.Array:
+def _each_copy(eq: _Scored, totals: jax.Array) -> jax.Array:
     """In a resampled market one trader may stand for several."""
     return totals if eq._copies is None else divide(totals, eq._copies.reshape(-1, *[1] * (totals.ndim - 1)))
 
 
-def _utilities(eq: Equilibrium) -> PerTrader:
+def _utilities(eq: _Scored) -> PerTrader:
     return _each_copy(eq, eq.utilities)
 
 
-def _logs(eq: Equilibrium) -> PerTrader:
+def _logs(eq: _Scored) -> PerTrader:
     """Log utilities, 0 for traders without income. A quasi-linear surplus of zero can round to below it."""
     utilities = jnp.maximum(_utilities(eq), 0) if eq._paced else _utilities(eq)
     return log(jnp.where(_funded(eq), utilities, 1))
 
 
 @_batched()
-def nash_welfare(eq: Equilibrium) -> Scalar:
+def nash_welfare(eq: _Scored) -> Scalar:
     """The geometric mean of the utilities, weighted by income. Eisenberg and Gale's objective."""
     return jnp.exp(dot(_shares(eq), _logs(eq)))
 
 
 @_batched()
-def utilitarian_welfare(eq: Equilibrium) -> Scalar:
+def utilitarian_welfare(eq: _Scored) -> Scalar:
     """The sum of the utilities."""
     real = eq.market._real
     # Without income a logarithmic utility is minus infinity. A finite utility stays, for its slope in the budget.
@@ -131,7 +136,7 @@ def utilitarian_welfare(eq: Equilibrium) -> Scalar:
 
 
 @_batched()
-def egalitarian_welfare(eq: Equilibrium, softness: float = 0.0) -> Scalar:
+def egalitarian_welfare(eq: _Scored, softness: float = 0.0) -> Scalar:
     """The least utility.
 
     With `softness` above 0 it is the power mean with exponent `-1 / softness`, which tends to the least utility and
@@ -149,13 +154,13 @@ def egalitarian_welfare(eq: Equilibrium, softness: float = 0.0) -> Scalar:
 
 @_batched()
 @jit_afresh
-def envy(eq: Equilibrium, *, by_income: bool = True) -> PerTrader:
+def envy(eq: _Scored, *, by_income: bool = True) -> PerTrader:
     """For each trader, the most that they would gain by taking another's bundle, as a part of that bundle's utility.
 
     Takes m passes over the allocation, and forms no m x m array.
 
     Args:
-        eq: The equilibrium.
+        eq: The equilibrium or evaluation.
         by_income: Scale the other's bundle by the ratio of the two incomes. Then an exact equilibrium in which all
             money is spent has no envy.
     """
@@ -186,7 +191,7 @@ def _relative_gain(coveted: PerTrader, own: PerTrader) -> PerTrader:
 
 
 @_batched()
-def envy_up_to_one(eq: Equilibrium, allocation: Data) -> PerTrader:
+def envy_up_to_one(eq: _Scored, allocation: Data) -> PerTrader:
     """For each trader, the `envy` that is left once their favourite unit is taken from each other trader's bundle.
 
     Bundles are scaled by the ratio of incomes. If it is 0 for all, the allocation is envy-free up to one good.
@@ -213,7 +218,7 @@ def _envy_up_to_one(traders: Traders, shares: PerTrader, allocation: Allocation)
 
 
 @_batched()
-def equivalent_variation(eq: Equilibrium, before: Equilibrium) -> PerTrader:
+def equivalent_variation(eq: _Scored, before: _Scored) -> PerTrader:
     """For each trader, the change of income at the prices of `before` that is worth as much as the move to `eq`.
 
     It is in the money of `before`. The utilities must be homogeneous, as `CES` is, and the same in both.
@@ -224,7 +229,7 @@ def equivalent_variation(eq: Equilibrium, before: Equilibrium) -> PerTrader:
 
 
 @_batched(padding=1)
-def proportional_share(eq: Equilibrium) -> PerTrader:
+def proportional_share(eq: _Scored) -> PerTrader:
     """Each trader's value for their bundle, over their value for their income's share of the whole supply.
 
     It is at least 1 at an equilibrium in which all money is spent, and inf where that share is worthless. In a
@@ -237,15 +242,55 @@ def proportional_share(eq: Equilibrium) -> PerTrader:
 
 @_batched()
 @jit_afresh
-def regret(eq: Equilibrium) -> PerTrader:
+def regret(eq: _Scored) -> PerTrader:
     """Each trader's `1 - utility / indirect utility`. The certificate has the worst."""
     eq = eq._posed()
     funded, traders = _funded(eq), eq.market._traders
-    outcome = Outcome(eq.demand, eq.spending, eq.utilities)
-    return jnp.where(funded, traders.losses(eq._plan, outcome, eq.prices, eq.incomes).regret, 0)
+    terms = (eq._plan, Outcome(eq.demand, eq.spending, eq.utilities), eq.prices, eq.incomes)
+    if isinstance(eq, Evaluation) and (traders.any_has(UserFormula) or traders.any_has(HasFeasibleSet)):
+        # The best utility comes from a search for a bound, which has no derivatives.
+        found = tree_stop_gradient(traders).losses(*tree_stop_gradient(terms)).regret
+        return jnp.where(funded, with_unknown_derivatives(found, eq), 0)
+    return jnp.where(funded, traders.losses(*terms).regret, 0)
 
 
-def revenue(eq: Equilibrium) -> Scalar:
+@_batched()
+@jit_afresh
+def duality_gap(eq: _Scored) -> Scalar:
+    """The dual of Eisenberg and Gale's program at the prices, less its primal at the allocation, in money.
+
+    That is `prices @ supply - sum(budgets) + budgets @ log(indirect / utilities)`. It is at least 0 for an allocation
+    within the supply, and 0 only at an equilibrium. So it bounds how far the allocation's `budgets @ log(utilities)`
+    falls short of the best. With reserves, the primal gains what is unsold at its reserve, and a price below its
+    reserve counts as that reserve.
+
+    It needs a Fisher market of homogeneous utilities, without quotas or traders who keep money.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> round(float(jm.measures.duality_gap(jm.evaluate(market, [[0, 1], [1, 0]], [1, 1]))), 3)  # log(6)
+        1.792
+    """
+    market, clearing = eq.market, eq.market._clearing
+    homogeneous = all(isinstance(group, Homogeneous) for group in market._traders.groups)
+    if not (homogeneous and clearing.fixed_incomes and market._posed() is market) or eq._paced:
+        raise ValueError(
+            "duality_gap needs a Fisher market of homogeneous utilities, without quotas or traders who keep money. "
+            "For other markets, use `certify`."
+        )
+    prices, funded = eq.prices, _funded(eq)
+    unsold = 0.0
+    if clearing.floors is not None:
+        prices = jnp.where(prices < clearing.floors, clearing.floors, prices)
+        unsold = dot(clearing.floors, market.supply - eq.demand)
+    # A good without supply is no part of the program, so its price must tempt nobody.
+    choke = tree_stop_gradient(market._traders).choke_prices(tree_stop_gradient(prices), clearing.stocked)
+    best = market._traders.indirect(jnp.where(clearing.stocked, prices, jnp.maximum(prices, choke)), eq.incomes)
+    shortfalls = log(jnp.where(funded, best, 1)) - log(jnp.where(funded, eq.utilities, 1))
+    return dot(prices, market.supply) - eq.incomes.sum() + dot(eq.incomes, shortfalls) - unsold
+
+
+def revenue(eq: _Scored) -> Scalar:
     """The total that is paid."""
     for batch in eq.batches if isinstance(eq, Groups) else [eq]:
         require(batch.market, "revenue", Need.BUNDLES, batch=None)

@@ -20,8 +20,14 @@ def _is_table(node: Any) -> bool:
     return _is_numbers(node) and not any(isinstance(each, dict) for each in node)
 
 
-def _arrays(data: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x.to_numpy() if hasattr(x, "to_numpy") else x), data, is_leaf=_is_table)
+def _arrays(data: Any, on_host: bool) -> Any:
+    def convert(x: Any) -> Any:
+        x = x.to_numpy() if hasattr(x, "to_numpy") else x
+        if on_host and not isinstance(x, jax.Array) and (known := np.asarray(x)).dtype.kind in "biuf":
+            return known
+        return jnp.asarray(x)
+
+    return jax.tree.map(convert, data, is_leaf=_is_table)
 
 
 def _is_pandas(node: Any) -> bool:
@@ -77,11 +83,17 @@ def like_ordered(tree: Any, known: Sequence[Names] = (), rows: bool = True) -> A
     return jax.tree.map(ordered, tree)
 
 
-def as_rows(data: Any, count: int | None = None, known: Sequence[Names] = ()) -> Any:
+def column_orders(data: Any) -> list[Names]:
+    """List the named columns of each table in `data`, so that further data can be put in their order."""
+    return [tuple(x.columns) for x in jax.tree.leaves(data) if hasattr(x, "columns") and _is_named(x.columns)]
+
+
+def as_rows(data: Any, count: int | None = None, known: Sequence[Names] = (), on_host: bool = False) -> Any:
     """Convert `data` to arrays with a row for each market, matching pandas objects by their names.
 
     A DataFrame becomes a dict of its numeric columns. A list of `count` like members is one row in each. Tables whose
-    other axes have `known` names, such as those of the goods, take that order.
+    other axes have `known` names, such as those of the goods, take that order. With `on_host`, NumPy's arrays
+    are not copied to the device.
     """
     if hasattr(data, "columns"):
         data = {name: column.to_numpy() for name, column in data.items() if column.dtype.kind in "biuf"}
@@ -90,10 +102,10 @@ def as_rows(data: Any, count: int | None = None, known: Sequence[Names] = ()) ->
         data = jax.tree.map(lambda table: by_row(table, names, "The data"), data, is_leaf=_is_table)
     data = like_ordered(data, known, rows=isinstance(data, list))
     if not isinstance(data, list) or _is_table(data):
-        return _arrays(data)
+        return _arrays(data, on_host)
     if all(isinstance(each, MarketBase) for each in data):
         return stack(data)
-    members = list(map(_arrays, data))
+    members = [_arrays(each, on_host) for each in data]
     alike = len({(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in members}) == 1
     if not alike or len(members) != count:
         return members
@@ -102,4 +114,4 @@ def as_rows(data: Any, count: int | None = None, known: Sequence[Names] = ()) ->
             f"data is a list of {count} arrays of {count} rows, which could be either way round. Give one array with a "
             "row for each market, or a tuple or dict of such arrays."
         )
-    return jax.tree.map(lambda *rows: jnp.stack(rows), *members)
+    return jax.tree.map(lambda *rows: (np if isinstance(rows[0], np.ndarray) else jnp).stack(rows), *members)

@@ -1,21 +1,27 @@
 """Many markets at once."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._markets import MarketBase
 from .._markets.common import require
 from .._model.inputs import unlabelled
+from .._numerics.derivatives import constant_unless
 from .._numerics.jaxpr.fingerprints import traced_afresh
-from .._runtime.batches import run_batch
+from .._runtime.batches import Batch, Work, run_batch
 from .._runtime.chunks import in_chunks
 from .._runtime.workload import chunk_size_for
-from .._solvers.adjoints import Adjoint
+from .._solvers.adjoints import Adjoint, Unrolled
 from .._solvers.base import Chooser
-from .solve import checked_solver, solve
+from .equilibrium import Equilibrium
+from .per_market import by_group, for_each_market, outlines
+from .solve import checked_adjoint, checked_solver, rows_of, solve, warm_start
 from .stacking import Groups, stacked
 
 
@@ -23,6 +29,9 @@ def solve_batch(
     markets: MarketBase | Sequence[MarketBase] | Groups,
     solver: Chooser | None = None,
     *,
+    init: Any = None,
+    adjoint: Adjoint | None = None,
+    trace: bool | int = False,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Any:
@@ -36,6 +45,10 @@ def solve_batch(
         markets: A market whose arrays have a leading batch axis, as built under `jax.vmap` or by `stack`; or a list
             of markets of one family, with any sizes and names.
         solver: As in `solve`.
+        init: Warm starts: an earlier batch of equilibria, a list of equilibria, or prices with a row for each market.
+            One equilibrium, or one set of prices, is the start of every market.
+        adjoint: As in `solve`.
+        trace: As in `solve`.
         chunk_size: How many markets a device solves at once. By default it is chosen from their size.
         devices: The devices to share the batch among, such as `jax.devices()`, which may span hosts. Under
             `jax.set_mesh`, shard the markets' arrays instead.
@@ -53,17 +66,52 @@ def solve_batch(
         raise ValueError(f"chunk_size is {chunk_size!r}. Give a whole number above 0.")
     batch: Any = markets if isinstance(markets, MarketBase | Groups) else stacked(markets, by_size=True)
     if isinstance(batch, Groups):
-        return batch._mapped(lambda each: solve_batch(each, solver, chunk_size=chunk_size, devices=devices))
+        options: Any = {"adjoint": adjoint, "trace": trace, "chunk_size": chunk_size, "devices": devices}
+        each = zip(batch.batches, by_group(batch, init, "init", 1), strict=True)
+        return Groups(tuple(solve_batch(own, solver, init=starts, **options) for own, starts in each), batch._places)
     require(batch, "solve_batch", batch=True)
-    solver = checked_solver(solver)
-    with traced_afresh(batch, solver._user_call(batch)):
-        equilibria = run_batch(_solve_one, unlabelled(batch), solver, chunk_size, devices)
+    work = Work(_solve_one, checked_solver(solver), checked_adjoint(adjoint), rows_of(trace))
+    if isinstance(adjoint, Unrolled):  # The step limit is the length of a scan, so `jit` must not trace it.
+        work = jax.tree.map(
+            lambda x: int(x) if isinstance(x, np.ndarray) and x.dtype.kind == "i" and not x.ndim else x, work
+        )
+    starts = None if init is None else starts_for(batch, init)
+    with traced_afresh(batch, work.solver._user_call(batch)):
+        equilibria = run_batch(work, unlabelled(Batch(batch, starts)), chunk_size, devices)
+    if work.adjoint._zeroes_failures:
+        batch = constant_unless(equilibria.converged, batch)
     return dataclasses.replace(equilibria, market=batch._masked())
 
 
-def _solve_one(market: Any, solver: Chooser, adjoint: Adjoint | None) -> Any:
+@functools.singledispatch
+def starts_for(markets: Any, init: Any) -> Any:
+    """Convert a user's `init` to a pytree with a row for each market, whose goods are in that market's order."""
+    if isinstance(init, Equilibrium):
+        theirs, ours = ([(each.shape, each._names) for each in outlines(x)] for x in (init.market, markets))
+        if theirs == ours:  # Only then does the rest of a solution fit, and not just its prices.
+            return as_many_as(markets, init)
+
+    def prices(market: Any, entry: Any) -> Any:
+        start = warm_start(market, entry)
+        assert start is not None
+        return start.prices
+
+    return for_each_market(markets, init, "init", markets.shape[1:], prices)
+
+
+def as_many_as(markets: MarketBase, init: Any) -> Any:
+    """Repeat one equilibrium for each market, or check that a batch of them has as many."""
+    (count,), own = markets._batch_shape, np.shape(init.converged)
+    if own not in ((), (count,)):
+        raise ValueError(f"init has {own[0]:,} equilibria, but there are {count:,} markets. Give one for each.")
+    return init if own else jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *np.shape(x))), init)
+
+
+def _solve_one(market: Any, init: Any, work: Work) -> Any:
     """Solve a market of a batch. The result leaves the market out, so that no loop has to copy it."""
-    return dataclasses.replace(solve(market, solver, adjoint=adjoint), market=None)
+    return dataclasses.replace(
+        solve(market, work.solver, init=init, adjoint=work.adjoint, trace=work.trace_rows), market=None
+    )
 
 
 def map_solves(function: Callable[[Any], Any], rows: Any, like: MarketBase) -> Any:

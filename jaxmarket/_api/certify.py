@@ -63,7 +63,12 @@ def check_for(market: MarketBase, *answer: Data) -> tuple[Callable[..., Any], tu
 
 
 @check_for.register
-def _(market: Market, prices: Data, allocation: Data, levels: Data, quota_prices: Data) -> Any:
+def _(market: Market, *answer: Data) -> Any:
+    return certify_allocation, as_answer(market, *answer)
+
+
+def as_answer(market: Market, prices: Data, allocation: Data, levels: Data, quota_prices: Data) -> tuple[Any, Any, Any]:
+    """Check and convert a user's answer. Returns the prices of the goods and quotas, the allocation and the levels."""
     allocation = market.utility._as_allocation(allocation).astype(market.supply.dtype)
     if isinstance(market, ProductionEconomy) == (levels is None):
         raise ValueError("A production economy's answer needs `levels`, and no other market's has any.")
@@ -75,4 +80,4 @@ def _(market: Market, prices: Data, allocation: Data, levels: Data, quota_prices
         raise ValueError("The answer to a market with quotas needs `quota_prices`, and no other market's has any.")
     if isinstance(posed, Rationed):
         prices = posed.with_quota_prices(prices, quota_prices)
-    return certify_allocation, (prices, allocation, levels)
+    return prices, allocation, levels

@@ -14,7 +14,7 @@ from .._markets.common import require
 from .._markets.rationed import Rationed
 from .._model.padding import replaced
 from .._numerics.arrays import concrete, tree_stop_gradient
-from .._numerics.derivatives import refuse_derivatives_in
+from .._numerics.derivatives import constant_unless, refuse_derivatives_in
 from .._numerics.jaxpr.fingerprints import traced_afresh
 from .._numerics.types import Data
 from .._runtime.solving import run_solve
@@ -66,7 +66,12 @@ def solve(
 ) -> Equilibrium: ...
 @overload
 def solve(
-    market: TradeEconomy, solver: Chooser | None = None, *, init: "TradeEquilibrium | None" = None, throw: bool = True
+    market: TradeEconomy,
+    solver: Chooser | None = None,
+    *,
+    init: "TradeEquilibrium | None" = None,
+    adjoint: Implicit | None = None,
+    throw: bool = True,
 ) -> "TradeEquilibrium": ...
 def solve(
     market: MarketBase,
@@ -102,10 +107,9 @@ def solve(
         [[1.0, 0.0], [0.0, 1.0]]
     """
     require(market, "solve")
-    if not isinstance(adjoint, Adjoint | None):
-        raise ValueError(f"The adjoint is {adjoint!r}. Pass `Implicit()` or `Unrolled()`.")
-    trace_rows = _TRACE_ROWS if trace is True else max(int(trace), 0)
-    equilibrium = solve_kind(market._masked(), checked_solver(solver), init, adjoint, trace_rows)
+    equilibrium = solve_kind(market._masked(), checked_solver(solver), init, checked_adjoint(adjoint), rows_of(trace))
+    if adjoint is not None and adjoint._zeroes_failures:
+        equilibrium = constant_unless(equilibrium.converged, equilibrium)
     raise_for_status(equilibrium, throw)
     return equilibrium
 
@@ -117,16 +121,28 @@ def checked_solver(solver: Any) -> Chooser:
     return solver or Auto()
 
 
+def checked_adjoint(adjoint: Any) -> Adjoint:
+    """Return the adjoint that a user has asked for, which is `Implicit()` by default."""
+    if not isinstance(adjoint, Adjoint | None):
+        raise ValueError(f"The adjoint is {adjoint!r}. Pass `Implicit()` or `Unrolled()`.")
+    return adjoint or Implicit()
+
+
+def rows_of(trace: bool | int) -> int:
+    """Return the number of rows of the trace that a user has asked for."""
+    return _TRACE_ROWS if trace is True else max(int(trace), 0)
+
+
 @functools.singledispatch
-def solve_kind(market: MarketBase, solver: Chooser, init: Any, adjoint: Adjoint | None, trace_rows: int) -> Any:
+def solve_kind(market: MarketBase, solver: Chooser, init: Any, adjoint: Adjoint, trace_rows: int) -> Any:
     """Solve one market, without raising for its status. Each kind of market registers its own way."""
     raise NotImplementedError(type(market))
 
 
 @solve_kind.register
-def _solve_market(market: Market, solver: Chooser, init: Any, adjoint: Adjoint | None, trace_rows: int) -> Equilibrium:
+def _solve_market(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, trace_rows: int) -> Equilibrium:
     with traced_afresh(market, solver._user_call(market)) as captured:
-        lowered, adjoint = market._lowered(), adjoint or Implicit()
+        lowered = market._lowered()
         if captured:
             refuse_hidden_parameters(market)
             adjoint = replaced(adjoint, _captured=tuple(captured))

@@ -12,15 +12,16 @@ from .._markets.trade_conditions import TradeCertificate, TradeConditions, Trade
 from .._model.inputs import Names, order_of, unlabelled
 from .._model.padding import replaced
 from .._numerics.arrays import concrete, divide, scale, tree_stop_gradient
-from .._numerics.derivatives import only_if
+from .._numerics.derivatives import constant_unless, only_if
 from .._numerics.memory import require_memory
 from .._numerics.types import Count, Data, Flag
-from .._solvers.adjoints import Adjoint
+from .._solvers.adjoints import Adjoint, Implicit
 from .._solvers.auto import Auto
 from .._solvers.base import Chooser, Status
 from .._solvers.degeneracy import Degeneracy
 from .._solvers.newton import Newton
 from .._solvers.trade import differentiable, footprint, search, trade_degeneracy
+from .batch import as_many_as, starts_for
 from .certify import check_for
 from .failures import failure_message
 from .members import EquilibriumBase
@@ -273,9 +274,11 @@ def _start(init: Any, economy: TradeEconomy) -> TradeUnknowns:
 
 
 @solve_kind.register
-def _(economy: TradeEconomy, solver: Chooser, init: Any, adjoint: Adjoint | None, trace_rows: int) -> TradeEquilibrium:
-    if adjoint is not None or trace_rows:
-        raise ValueError("A TradeEconomy has a solver of its own, which takes no `adjoint` and keeps no `trace`.")
+def _(economy: TradeEconomy, solver: Chooser, init: Any, adjoint: Adjoint, trace_rows: int) -> TradeEquilibrium:
+    if not isinstance(adjoint, Implicit) or trace_rows:
+        raise ValueError(
+            "A TradeEconomy has a solver of its own, which keeps no `trace` and whose `adjoint` is Implicit."
+        )
     if not isinstance(solver, Auto | Newton) or not solver.rescue or getattr(solver, "room", 1) != 1:
         raise ValueError(
             "A TradeEconomy has a solver of its own. Pass none, or `Auto(tol=..., max_steps=...)` with no other option."
@@ -284,7 +287,15 @@ def _(economy: TradeEconomy, solver: Chooser, init: Any, adjoint: Adjoint | None
     require_memory(footprint(economy), size, "Merge some regions or sectors.")
     start = None if init is None else _start(init, economy)
     fixed = tree_stop_gradient((unlabelled(economy), start, solver.tol, solver.max_steps))
-    return _with_derivatives(economy, *search(*fixed))
+    unknowns, certificate, status, steps = search(*fixed)
+    if adjoint._zeroes_failures:
+        economy = constant_unless(status == Status.CONVERGED.value, economy)
+    return _with_derivatives(economy, unknowns, certificate, status, steps)
+
+
+@starts_for.register
+def _(economies: TradeEconomy, init: Any) -> TradeEquilibrium:
+    return as_many_as(economies, _matched(init, economies, "init"))
 
 
 @check_for.register

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._model.abilities import Domain, KeepsMoney, Smooth, domain_of
 from .._model.faults import demand_faults
-from .._model.inputs import Fault, Labels, as_floats, by_name, is_nested, one_each, trader_fault, unique_names
+from .._model.inputs import Fault, Labels, as_dense, as_floats, by_name, is_nested, one_each, trader_fault, unique_names
 from .._model.padding import Axes, laid_out, layout_of, replaced
 from .._model.preferences import TraderPreferences
 from .._model.traders import Traders
@@ -149,7 +149,7 @@ class Utility(eqx.Module, UserCode):
 
     def _as_allocation(self, allocation: Data, what: str = "allocation") -> Allocation:
         if isinstance(allocation, SparseMatrix):
-            allocation = allocation.to_scipy()
+            allocation = as_dense(allocation, what)
         if hasattr(allocation, "tocsr"):
             allocation = allocation.toarray()
         if is_nested(allocation):  # Goods that a trader's dict leaves out are 0.

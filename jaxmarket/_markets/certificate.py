@@ -167,19 +167,27 @@ def differentiable_certificate(market: Market, prices: PerGood, plan: Plan, is_d
     return dataclasses.replace(certificate, **parts)
 
 
-def certify_allocation(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> Certificate:
-    traders, held = market._traders, jnp.maximum(allocation, 0)
-    negative = worst(-allocation / market._clearing.units().goods[None, : allocation.shape[1]])
-    plan = traders.compress(held)
-    outcome = (
-        traders.outcome(plan, prices) if isinstance(market, Rationed) else traders.outcome_of_bundles(held, prices)
-    )
+def outcome_of_allocation(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> tuple[Plan, Outcome]:
+    """Return the plan that holds these bundles and producers' levels, and what it amounts to at these prices."""
+    traders = market._traders
+    plan = traders.compress(allocation)
+    if isinstance(market, Rationed):
+        return plan, traders.outcome(plan, prices)
+    outcome = traders.outcome_of_bundles(allocation, prices)
     if isinstance(market, ProductionEconomy):
         firms = market._firms
         plan = (*plan[:-1], firms.by_process(levels, prices))
         outcome = outcome._replace(demand=outcome.demand + firms._storage.outcome(plan[-1], prices).demand)
+    return plan, outcome
+
+
+def certify_allocation(market: Market, prices: PerGood, allocation: Allocation, levels: Any) -> Certificate:
+    negative = worst(-allocation / market._clearing.units().goods[None, : allocation.shape[1]])
+    if levels is not None:
         negative = jnp.where((levels < 0).any(), jnp.inf, negative)
-    return _measure(market, prices, plan, outcome, negative)
+    return _measure(
+        market, prices, *outcome_of_allocation(market, prices, jnp.maximum(allocation, 0), levels), negative
+    )
 
 
 def is_obstructed(market: Market, prices: PerGood, plan: Plan) -> Flag:

@@ -64,6 +64,13 @@ def position(key: Hashable, names: Names | None, count: int, kind: str) -> int:
     raise ValueError(f"There is no {kind} {key!r}. Give a name, or a number from 0 to {count - 1}.")
 
 
+def whole_number(value: Any, what: str, least: int) -> int:
+    """Check a count that a user has given, such as a number of steps."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value < 2**31:
+        raise ValueError(f"{what} is {value!r}. Give a whole number of at least {least}, and below 2**31.")
+    return int(value)
+
+
 def chosen(keys: Any, names: Names | None, count: int, kind: str) -> np.ndarray:
     """A mask of those that are given: one or several, by names or numbers, or as a mask already. None is all."""
     if keys is None:

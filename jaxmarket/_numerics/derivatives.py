@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .arrays import tangent_of, tree_stop_gradient
+from .arrays import is_traced, tangent_of, tree_stop_gradient
 from .jaxpr.fingerprints import current_fingerprint
 from .jaxpr.walker import OpenJaxpr
 from .linalg.refinement import Linear, implicit_solve, linked
@@ -137,6 +137,17 @@ def only_if(valid: Flag, tree: T) -> T:
         return x + tangent_of(x * weight.astype(x.dtype)) if eqx.is_inexact_array(x) else x
 
     return jax.tree.map(checked, tree)
+
+
+def constant_unless(valid: Flag, tree: T) -> T:
+    """Return the same numbers, whose derivatives are 0 unless `valid`. Unlike a product, this stops a NaN too."""
+
+    def gated(x: Any) -> Any:
+        if not (eqx.is_inexact_array(x) and is_traced(x)):
+            return x
+        return jnp.where(jnp.expand_dims(valid, range(valid.ndim, x.ndim)), x, jax.lax.stop_gradient(x))
+
+    return jax.tree.map(gated, tree)
 
 
 class Closed(eqx.Module):

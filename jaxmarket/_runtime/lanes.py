@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Int
 from .._markets import Market
 from .._numerics.arrays import select, tree_stop_gradient
 from .._numerics.types import Count, Flag
-from .._solvers.adjoints import Adjoint, Searcher, attached
+from .._solvers.adjoints import Implicit, Searcher
 from .._solvers.base import Chooser, Method, Start
 from .._solvers.clock import LANES
 from .._solvers.driver import Driver, Result, Rounds
@@ -33,21 +34,21 @@ class _Lanes(NamedTuple):
     endings: Rounds
 
 
-class Resumed(Adjoint):
+class Resumed(Implicit):
     """The default adjoint, for a market of a batch on which the first method has been run already."""
 
-    ending: Rounds
+    ending: Rounds = eqx.field(kw_only=True)
 
     def _solve(
         self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
     ) -> Result:
         result = Driver.of(*tree_stop_gradient((market, methods[0]))).result(self.ending)
-        return attached(
-            market, methods, self._captured, MarketSearch(market, start, trace_rows).fall_back(result, methods[1:])
+        return self._attached(
+            market, methods, start, MarketSearch(market, start, trace_rows).fall_back(result, methods[1:])
         )
 
 
-def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Resumed | None:
+def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Rounds | None:
     """Run the solver's first method on a batch of markets in lanes. Returns None if lanes would not help."""
     (count,), markets = markets._batch_shape, markets._lowered()
     # More lanes share each kernel's overhead, but the last straggler keeps them all running, which a CPU pays for.
@@ -55,7 +56,7 @@ def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Resumed | 
     if not 1 < width < count:
         return None
     method = solver._choose(jax.tree.map(lambda x: x[0], markets))[0]
-    return Resumed(search_in_lanes(*tree_stop_gradient((markets, method)), width)) if method._pauses else None
+    return search_in_lanes(*tree_stop_gradient((markets, method)), width) if method._pauses else None
 
 
 def search_in_lanes(markets: Market, method: Method, width: int) -> Rounds:

@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
 import jax
 
 from .._markets import Market
 from .._numerics.arrays import add, tangent_of
-from .._numerics.derivatives import only_if, with_unknown_derivatives
+from .._numerics.derivatives import constant_unless, only_if, with_unknown_derivatives
 from .base import Method, Start, Status
 from .driver import Answer, Result, run_unrolled
 from .implicit import attach
@@ -26,6 +26,11 @@ class Adjoint(eqx.Module):
     # Traced numbers that the solver's functions close over, such as the learning rate inside an optimiser.
     _captured: tuple[Any, ...] = eqx.field(default=(), init=False, repr=False)
 
+    @property
+    def _zeroes_failures(self) -> bool:
+        """Whether a market that did not converge has derivatives of 0."""
+        return False
+
     @abc.abstractmethod
     def _solve(
         self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
@@ -37,15 +42,42 @@ class Implicit(Adjoint):
 
     They work in forward and reverse mode and to any order, take one factorisation, and keep nothing from the
     solver's steps. After an inexact solver, such as `Tatonnement`, differentiating first finds the exact equilibrium.
-    A market that did not converge has NaN derivatives, and so does the `trace`, which only `Unrolled` differentiates.
+    The `trace` has NaN derivatives, since only `Unrolled` differentiates it.
+
+    Args:
+        failed: The derivatives of a market that did not converge. With "nan" a failure cannot go unseen, but it spoils
+            any gradient that several markets share. With "zero", `jnp.where(eq.converged, loss, 0)` leaves that
+            market out of the gradient.
+
+    Examples:
+        >>> def loss(scale, budgets):
+        ...     market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]), scale * budgets)
+        ...     eq = jm.solve(market, adjoint=jm.Implicit(failed="zero"))
+        ...     return jnp.where(eq.converged, eq.prices[0], 0)
+        >>> budgets = jnp.array([[1.0, 1.0], [-1.0, 1.0]])  # The second market is ill-formed.
+        >>> round(float(jax.grad(lambda scale: jax.vmap(loss, (None, 0))(scale, budgets).sum())(1.0)), 2)
+        1.0
     """
+
+    failed: Literal["nan", "zero"] = eqx.field(default="nan", static=True)
+
+    def __check_init__(self):
+        if self.failed not in ("nan", "zero"):
+            raise ValueError(f'failed is {self.failed!r}. Give "nan" or "zero".')
+
+    @property
+    def _zeroes_failures(self) -> bool:
+        return self.failed == "zero"
 
     def _solve(
         self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
     ) -> Result:
-        return attached(
-            market, methods, (start and start.prices, self._captured), search(market, methods, start, trace_rows)
-        )
+        return self._attached(market, methods, start, search(market, methods, start, trace_rows))
+
+    def _attached(self, market: Market, methods: Sequence[Method], start: Start | None, result: Result) -> Result:
+        inputs = (market, methods, (start and start.prices, self._captured))
+        # This stops a failure's NaN on its way back. `solve` stops it on its way forward.
+        return attached(*(constant_unless(result.best.converged, inputs) if self._zeroes_failures else inputs), result)
 
 
 def attached(market: Market, methods: Sequence[Method], inputs: Any, result: Result) -> Result:

@@ -22,7 +22,7 @@ from ..intervals import as_key
 from ..pairing import in_order_of
 from ..unknowns import Unknowns, Vector, with_float_leaves
 from .least_squares import levenberg_marquardt
-from .minibatches import reachable_gain, slope_at, train
+from .minibatches import Descent, reachable_gain, slope_at
 from .observations import cases_of
 from .problem import Evidence, Problem
 from .result import Ending, Errors, Estimate
@@ -111,7 +111,7 @@ def estimate(
         fitted = problem.fitted(problem.start, case, solver, None)
         return fitted, optimizer and first_update(optimizer, problem.unknowns.tree)
 
-    with traced_afresh(Call(one_market, problem, shapes_of(cases, 1), solver)):
+    with traced_afresh(Call(one_market, problem, shapes_of(cases, 1), solver)) as captured:
         if optimizer is None and unknowns.size <= _FEW:
             result = _fitted(problem, problem.start, solver, _STEPS if steps is None else steps)
         else:
@@ -120,7 +120,8 @@ def estimate(
                 solver or (Smoothed() if problem.has_kinks else None),
             )
             key = as_key(0 if key is None else key)
-            x = train(problem, optimizer or falling_adam(0.01, steps), rough, max(steps, 1), batch_size, key, progress)
+            descent = Descent(problem, optimizer or falling_adam(0.01, steps), rough)
+            x = descent.run(max(steps, 1), batch_size, key, progress, captured)
             result = _fitted(problem, x, solver, _STEPS) if unknowns.size <= _FEW else _judged(problem, x, rough, steps)
     _report(result)
     return result

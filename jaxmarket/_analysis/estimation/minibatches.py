@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._api.progress import Bar, scan_with_progress
+from ..._api.steps import Stepper, Watch, minibatch_order, run_steps
 from ..._numerics.arrays import divide, select
-from ..._numerics.types import Flag, Scalar
+from ..._numerics.types import Count, Flag, Scalar
 from ..._solvers.base import Chooser
 from ..unknowns import Vector
 from .problem import Compared, Evidence, Problem
@@ -17,11 +17,10 @@ from .problem import Compared, Evidence, Problem
 if TYPE_CHECKING:
     import optax
 
-_REPORTS = 50  # How often the progress bar moves.
 _CONJUGATE_STEPS = 20  # Each costs about as much as one gradient over all the markets.
 
 
-class Training(NamedTuple):
+class Fitting(NamedTuple):
     """`good` is the last point at which a minibatch could be solved."""
 
     x: Vector
@@ -80,47 +79,32 @@ def reachable_gain(problem: Problem, x: Vector, slope: Slope, solver: Chooser | 
     return (errors**2).sum() - (left**2).sum()
 
 
-@eqx.filter_jit
-def _trained(
-    problem: Problem, state: Training, batches: Array, optimizer: "optax.GradientTransformation", solver: Chooser | None
-) -> tuple[Training, Scalar]:
-    """After a step on each row of `batches`; and their mean loss for a market. A row of -1 is no step."""
-    shaped = problem.unknowns.shaped
+class Descent(Stepper[Fitting, Scalar]):
+    """An optimiser's steps on a problem. Each leaves the mean loss of its markets as its record."""
 
-    def step(state: Training, chosen: Array) -> tuple[Training, Scalar]:
-        slope = slope_at(problem, state.x, jax.tree.map(lambda x: x[chosen], problem.cases), solver)
-        updates, memory = optimizer.update(shaped(slope.gradient / chosen.size), state.memory, shaped(state.x))
+    problem: Problem
+    optimizer: "optax.GradientTransformation"
+    solver: Chooser | None
+
+    def blank(self) -> Scalar:
+        return jnp.zeros((), self.problem.lower.dtype)
+
+    def caption(self, records: Scalar) -> str:
+        return f"loss {records[-1]:.3g}"
+
+    def step(self, state: Fitting, rows: Evidence, number: Count) -> tuple[Fitting, Scalar]:
+        problem, shaped, size = self.problem, self.problem.unknowns.shaped, len(jax.tree.leaves(rows)[0])
+        slope = slope_at(problem, state.x, rows, self.solver)
+        updates, memory = self.optimizer.update(shaped(slope.gradient / size), state.memory, shaped(state.x))
         moved = state.x + jnp.concatenate([jnp.ravel(each) for each in jax.tree.leaves(updates)])
         moved = jnp.where(problem.fixed > 0, state.x, jnp.clip(moved, problem.lower, problem.upper))
         # A step to where a market cannot be solved is taken back.
-        after = select(slope.usable, Training(moved, state.x, memory), state._replace(x=state.good))
-        return select(chosen[0] >= 0, after, state), jnp.where(slope.usable, slope.loss / chosen.size, jnp.nan)
+        after = select(slope.usable, Fitting(moved, state.x, memory), state._replace(x=state.good))
+        return after, jnp.where(slope.usable, slope.loss / size, jnp.nan)
 
-    state, losses = jax.lax.scan(step, state, batches)
-    return state, jnp.nanmean(losses)
-
-
-def train(
-    problem: Problem,
-    optimizer: "optax.GradientTransformation",
-    solver: Chooser | None,
-    steps: int,
-    batch_size: int,
-    key: PRNGKeyArray,
-    progress: bool | None,
-) -> Vector:
-    """The parameters after so many steps. Each pass takes the markets in a new order."""
-    size, block = min(batch_size, problem.count), -(-steps // _REPORTS)
-    passes = jax.random.split(key, -(-steps * size // problem.count))
-    order = jax.vmap(lambda own: jax.random.permutation(own, problem.count))(passes).ravel()[: steps * size]
-    blocks = jnp.pad(order.reshape(steps, size), ((0, -steps % block), (0, 0)), constant_values=-1).reshape(
-        -1, block, size
-    )
-    state = Training(problem.start, problem.start, optimizer.init(problem.unknowns.shaped(problem.start)))
-
-    def block_of_steps(state: Training, batches: Array) -> tuple[Training, Scalar]:
-        return _trained(problem, state, batches, optimizer, solver)
-
-    return scan_with_progress(block_of_steps, state, blocks, (problem, key), Bar("Fitting", steps, block, progress))[
-        0
-    ].good
+    def run(self, steps: int, batch_size: int, key: PRNGKeyArray, progress: bool | None, captured: Any) -> Vector:
+        """Return the parameters after so many steps."""
+        problem = self.problem
+        order = minibatch_order(key, problem.count, min(batch_size, problem.count), steps)
+        state = Fitting(problem.start, problem.start, self.optimizer.init(problem.unknowns.shaped(problem.start)))
+        return run_steps(self, state, problem.cases, order, Watch("Fitting", progress), captured)[0].good

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._api.per_market import outlines
 from ..._markets import Market, MarketBase
 from ..._markets.common import Need, require
 from ..._model.inputs import Labels, as_floats, by_name
-from ..._model.padding import Roster
 from ..._numerics.arrays import concrete
 from ..._numerics.jaxpr.fingerprints import shapes_of
 from ..rows import as_rows, by_row, like_ordered, row_names
@@ -55,12 +55,8 @@ def _labels_of_each(market: MarketBase, rows: Any, count: int) -> list[Labels]:
     batch = next((node for node in nodes if isinstance(node, Market) and node.shape == market.shape), None)
     if batch is None:
         return [built] * count
-    own = [batch.utility._labels] * count
-    if batch._extent is not None and isinstance(roster := batch._extent.roster, Roster):
-        numbers = concrete(batch._extent.number)
-        members = roster.members if numbers is None else [roster.members[int(k)] for k in numbers]
-        own = [structure.unflatten([0] * structure.num_leaves).utility._labels for structure, _ in members]
-    return [Labels(built.traders or each.traders, built.goods or each.goods) for each in own]
+    own = [Labels(built.traders or each._names.traders, built.goods or each._names.goods) for each in outlines(batch)]
+    return own * count if len(own) == 1 else own
 
 
 def _in_own_order(table: Any, what: str, labels: Labels) -> Any:

@@ -1,0 +1,1 @@
+"""Training parameters that many markets share, through their equilibria."""
