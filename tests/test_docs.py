@@ -13,6 +13,7 @@ import jaxmarket as jm
 from jaxmarket._cli import main
 from jaxmarket.runs._config import market_schema as _market_schema
 from jaxmarket.runs._config import schema as _schema
+from jaxmarket.runs._config import train_schema as _train_schema
 from jaxmarket.runs._config.reading import read_config
 from jaxmarket.runs._config.yaml import parse
 
@@ -66,7 +67,7 @@ def test_every_name_and_key_is_documented():
     assert [name for name in jm.__all__ if f"::: jaxmarket.{name}\n" not in api] == ["__version__"]
     sections = [
         each
-        for each in (vars(_schema) | vars(_market_schema)).values()
+        for each in (vars(_schema) | vars(_market_schema) | vars(_train_schema)).values()
         if isinstance(each, type) and issubclass(each, _schema.Section)
     ]
     assert not [key for section in sections for key in section.model_fields if f"`{key}`" not in reference]

@@ -7,7 +7,20 @@ import sys
 
 import jax
 
-from . import batches, compiling, dynamics, first_call, layers, models, own_utility, reading, runs, scale, speed
+from . import (
+    batches,
+    compiling,
+    dynamics,
+    first_call,
+    layers,
+    models,
+    own_utility,
+    reading,
+    runs,
+    scale,
+    speed,
+    training,
+)
 from .measure import markdown
 
 TABLES = {
@@ -23,6 +36,7 @@ TABLES = {
     "tatonnement": {"a step on household": speed.tatonnement},
     "simulate": dynamics.STEPS,
     "online": dynamics.ONLINE,
+    "training": training.ROWS,
     "first-call": first_call.ROWS,
     "compiling": compiling.ROWS,
     "layers": layers.ROWS,

@@ -145,7 +145,7 @@ def evaluate(
     if markets._batch_shape or lengths:
         return _evaluate_batch(markets, lengths, given)
 
-    answer = (None, markets.utility._as_allocation(allocation).astype(markets.supply.dtype), None)
+    answer: Any = (None, markets.utility._as_allocation(allocation).astype(markets.supply.dtype), None)
     if prices is not None:
         answer = as_answer(markets, prices, allocation, levels, quota_prices)
     evaluation, invalid = _scored(unlabelled(markets._masked()), *answer)

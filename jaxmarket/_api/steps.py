@@ -126,7 +126,7 @@ def _rows(data: Any, places: Any) -> Any:
 
 
 @eqx.filter_jit
-def _some_steps(stepper: Stepper[S, R], state: S, rows: Any, first: Count, count: Count) -> tuple[S, R]:
+def _some_steps(stepper: Stepper[S, R], state: S, rows: Any, first: Any, count: Any) -> tuple[S, R]:
     """Take a step on each of the first `count` minibatches of `rows`."""
 
     def turn(place: Count, carried: tuple[S, R]) -> tuple[S, R]:

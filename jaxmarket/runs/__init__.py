@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .._exporting import export_classes
-from ._config.registry import family, generator, metric, solver
+from ._config.registry import family, generator, metric, model, objective, solver
 from ._config.yaml import ConfigError
 from ._store.folder import Run, load
 
@@ -23,7 +23,7 @@ else:
         return sorted({*globals(), *__all__})
 
 
-__all__ = ["ConfigError", "Run", "family", "generator", "load", "metric", "run", "solver"]
+__all__ = ["ConfigError", "Run", "family", "generator", "load", "metric", "model", "objective", "run", "solver"]
 
 
 export_classes(globals(), __name__)

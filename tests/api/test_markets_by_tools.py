@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -19,6 +20,7 @@ import jaxmarket as jm
 PAGE = Path(__file__).parents[2] / "docs" / "tools.md"
 VALUES = np.array([[3.0, 1], [1, 4]])
 TRADE, ADDED = np.array([[[8.0], [2]], [[2], [8]]]), np.array([[10.0], [10]])
+SGD = optax.sgd(0.1)
 
 # Each market is a function of one number. Its prices are worked out by hand, for numbers near 1.
 MARKETS = {
@@ -147,14 +149,31 @@ def measures(kind):
     assert jm.measures.regret(eq).max() < 1e-8
 
 
+def evaluate(kind):
+    eq = solved(kind)
+    more = {"Production": lambda: {"levels": eq.levels}, "Quotas": lambda: {"quota_prices": eq.quota_prices}}
+    found = jm.evaluate(eq.market, bundles(eq), eq.prices, **more.get(kind, dict)())
+    assert_allclose([found.utilities, found.incomes, found.spending], [eq.utilities, eq.incomes, eq.spending])
+    assert jm.measures.regret(found).max() < 1e-8
+
+
+def train(kind):
+    def objective(eq, _):
+        return eq.prices.sum()
+
+    found = jm.train(objective, lambda t, row: MARKETS[kind][0](t * row), 1.25, np.ones(2), optimizer=SGD, steps=1)
+    slope = (prices(kind, 1.25 + 1e-6).sum() - prices(kind, 1.25 - 1e-6).sum()) / 2e-6
+    assert found.params == pytest.approx(1.25 + 0.1 * slope)
+
+
 TOOLS = (
     *(solve, solve_batch, certify, kinks, sensitivities, propagate, bootstrap, find_equilibria),
-    *(price_dynamics, simulate, shard_traders, check_program, measures),
+    *(price_dynamics, simulate, shard_traders, check_program, measures, evaluate, train),
 )
 REFUSED = {
     "Quotas": (find_equilibria, price_dynamics, simulate, shard_traders, check_program),
     "Production": (bootstrap, price_dynamics, simulate, shard_traders, check_program),
-    "Trade": (bootstrap, find_equilibria, price_dynamics, simulate, shard_traders, check_program, measures),
+    "Trade": (bootstrap, find_equilibria, price_dynamics, simulate, shard_traders, check_program, measures, evaluate),
 }
 
 

@@ -55,9 +55,25 @@ def tilted(key, buyers=3, tilt=1.0, weights="even"):
     return jm.FisherMarket(jm.CobbDouglas(jnp.ones((buyers, 2)).at[:, 0].set(tilt)), budgets)
 
 
+def manuals_blocks():
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "own-experiments.md").read_text("utf-8"), re.S)
+
+
+@pytest.mark.slow
+def test_the_manuals_training():
+    blocks = dict(manuals_blocks()[3:])
+    Path("predicting.py").write_text(blocks["py"])
+    Path("predicting.yaml").write_text(blocks["yaml"])
+    command = call("run predicting.yaml train.held_out=16 sweep.train.model.width=[8] --import predicting.py --out out")
+    assert (command.exit_code, command.stderr) == (0, "")
+    run = load("out")
+    assert run.summary["objective"][0] > 1.1 * run.tables["history"]["objective"][0]
+    assert run.model().network.width_size == 8
+
+
 @pytest.mark.slow
 def test_the_manuals_study(monkeypatch):
-    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "own-experiments.md").read_text("utf-8"), re.S))
+    blocks = dict(manuals_blocks()[:3])
     Path("study.py").write_text(blocks["py"])
     Path("study.yaml").write_text(blocks["yaml"])
     compiled = fail_at(monkeypatch, _computer, "_compiled", 0)

@@ -209,6 +209,10 @@ STUDIES = {
         ["schedule.steps=60", "schedule.markets=16", "schedule.held_out=16"],
         lambda s: s["learnt_residual"][0] < s["constant_residual"][0],
     ),
+    "learning": (
+        ["seeds=1", "train.steps=50", "train.markets=64", "train.held_out=32", "market.traders=6", "market.goods=3"],
+        lambda s: s["objective"][0] < s["objective"][1:].min(),
+    ),
     "online": (["market.goods=1000"], lambda s: (s["worst_regret"] < 0.2).all()),
     "subsidies": (["seeds=1", "market.traders=8", "design.steps=40"], lambda s: s["gain"][0] > 0.05),
     "capacity": (["design.steps=15"], lambda s: s["gain"][0] > 0.005),

@@ -11,7 +11,6 @@ import numpy as np
 from ..._api.solve import solve
 from ..._api.stacking import Groups
 from ..._markets import MarketBase
-from ..._markets.common import require
 from ..._numerics.jaxpr.fingerprints import shapes_of
 from ..._solvers.base import Chooser
 from ..rows import as_rows, column_orders
@@ -52,19 +51,22 @@ def _as_rows(data: Any, what: str, known: Any) -> Any:
 
 
 def _built(build: Callable[[Any, Any], Any], params: Any, rows: Any, what: str) -> Any:
+    def built(params: Any, row: Any) -> tuple[Any, bool]:
+        market = build(params, row)
+        return market, isinstance(market, MarketBase) and not market._batch_shape
+
     row = shapes_of(rows, 1)
     try:
-        market = eqx.filter_eval_shape(build, params, row)
+        market, is_one_market = eqx.filter_eval_shape(built, params, row)
     except Exception as error:
         shapes = ", ".join(f"row{jax.tree_util.keystr(path)}: {x.shape}" for path, x in jax.tree.leaves_with_path(row))
         raise ValueError(
             f"A row of {what} does not fit `build(params, row)`. Its shapes are {shapes}. "
             f"`build` raised {type(error).__name__}: {error}"
         ) from error
-    if not isinstance(market, MarketBase) or market._batch_shape:
+    if not is_one_market:
         found = "batch of markets" if isinstance(market, MarketBase) else type(market).__name__
         raise ValueError(f"build returned a {found}. Make it return the one market of its row.")
-    require(market, "train")
     return market
 
 

@@ -28,7 +28,7 @@ from .trainer import Trainer, TrainingHistory, TrainingState
 if TYPE_CHECKING:
     import optax
 
-_TOLERATED = 0.01  # The part of the markets that may fail without a warning.
+TOLERATED_FAILURES = 0.01  # The part of the markets that may fail without a warning.
 _COPIES = 8  # Reverse mode keeps each market of a minibatch with its solution, and the tangents of both.
 _NO_DERIVATIVES = "`train` cannot be differentiated. Use `stop_gradient` on its arguments."
 
@@ -146,12 +146,12 @@ def train_watched(
     )
 
     optimizer = optimizer or falling_adam(0.01, steps)
-    held_out, counts = jax.tree.map(jnp.asarray, validation), (np.int32(validate_every), np.int32(steps))
+    held_out, counts = jax.device_put((validation, (np.int32(validate_every), np.int32(steps))))
     trainer = Trainer(
         objective, build, fixed, optimizer, solver, held_out, *counts, maximize, tuple(devices or ()) or None, dtype
     )
     order = minibatch_order(as_key(0 if key is None else key), count_of(rows), size, steps)
-    state = TrainingState(arrays, optimizer.init(arrays), np.False_)
+    state = TrainingState(arrays, optimizer.init(arrays), jnp.bool_(False))
 
     def keep(reached: Any) -> None:
         if reached.steps == 1 and reached.records.failed[0] == size:
@@ -197,7 +197,7 @@ def _concerns(trainer: Trainer, state: TrainingState, history: TrainingHistory, 
         scored = -(-failed.size // int(trainer.validate_every))
         shares["held out"] = np.sum(history.failed_validation) / (scored * count_of(trainer.validation))
     for kind, share in shares.items():
-        if share > _TOLERATED:
+        if share > TOLERATED_FAILURES:
             found.append(
                 f"{share:.1%} of the markets {kind} failed and were left out, which may bias the result. Solve some "
                 "with `solve` to see why, and check that the objective and its gradient are finite."

@@ -47,7 +47,7 @@ class TrainingState(NamedTuple):
 class _Totals(NamedTuple):
     """Sums over the markets that count: of 1, of the objective, of its absolute value, and of its gradient."""
 
-    count: Count
+    markets: Count
     objective: Scalar
     size: Scalar
     gradient: Any = None
@@ -78,11 +78,11 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
 
     def step(self, state: TrainingState, rows: Any, number: Count) -> tuple[TrainingState, TrainingHistory]:
         totals = summed_over_devices(lambda *share: self._gradient(state.arrays, *share), rows, self.devices)
-        weight = (-1 if self.maximize else 1) / jnp.maximum(totals.count, 1).astype(self.dtype)
+        weight = (-1 if self.maximize else 1) / jnp.maximum(totals.markets, 1).astype(self.dtype)
         slope = jax.tree.map(lambda x: weight.astype(x.dtype) * x, totals.gradient)
         moves, memory = self.optimizer.update(slope, state.memory, state.arrays)
         arrays = jax.tree.map(lambda x, move: x + move.astype(x.dtype), state.arrays, moves)
-        applied = (totals.count > 0) & _is_finite(arrays)
+        applied = (totals.markets > 0) & _is_finite(arrays)
         state = select(applied, TrainingState(arrays, memory, state.sloped | _is_sloped(totals, state.arrays)), state)
 
         def validated() -> tuple[Scalar, Count]:
@@ -96,8 +96,8 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
         return state, TrainingHistory(*self._mean_and_failures(totals, rows), *held_out)
 
     def _mean_and_failures(self, totals: _Totals, rows: Any) -> tuple[Scalar, Count]:
-        mean = divide(totals.objective, totals.count.astype(self.dtype), jnp.nan)
-        return mean, len(jax.tree.leaves(rows)[0]) - totals.count
+        mean = divide(totals.objective, totals.markets.astype(self.dtype), jnp.nan)
+        return mean, len(jax.tree.leaves(rows)[0]) - totals.markets
 
     def _objectives(self, arrays: Any, rows: Any, probes: Any) -> tuple[Float[Array, " rows"], Bool[Array, " rows"]]:
         """Return each market's objective, and whether it can be used.

@@ -28,7 +28,9 @@ def idle_keys(config: Config) -> Iterator[str]:
     if (config.simulate or config.schedule) and not config.solver.users_code:
         yield from _notes(config.solver, "solver.", ["tol", "max_steps", "steps"], "on a path of a set length")
     for number, plot in enumerate(config.plots):
-        yield from _notes(plot, f"plots.{number}.", ["band"] * plot.points, "on a plot of points")
+        yield from _notes(
+            plot, f"plots.{number}.", ["band"] * (plot.points and not plot.against), "on a plot of points"
+        )
 
 
 def _notes(section: Section, prefix: str, keys: Iterable[str], where: str) -> Iterator[str]:

@@ -17,6 +17,7 @@ OF_THE_SUMMARY = (
     *("run", "case", "seed", "seeds", "traders", "goods", "status", "converged", "steps", "residual", "message"),
     *("excess_demand", "overspending", "regret", "unsold", "infeasibility", "oracle_factor", "profit"),
     *("objective", "gradient", "elasticity", "gain", "prices", "utilities", "design_converged", "failed_draws"),
+    "failed_share",
     *(name for name in METRICS if name not in ("envy", "proportional_share")),
 )
 """What a metric of the user's cannot be called, since it would hide a column or change what an objective means."""

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 
 from .registry import Own
 from .schema import Config
+from .train_schema import NAMED_KEYS
 from .yaml import ConfigError, parse
 
 _QUOTED = re.compile(r"""'([^']|'')*'|"([^"\\]|\\.)*\"""", re.DOTALL)
@@ -100,6 +101,8 @@ def assign(data: dict[str, Any], dotted: str, value: Any) -> None:
             if value is None and isinstance(node, dict):
                 del node[index]
             return
+        if ".".join(keys[: depth + 1]) in NAMED_KEYS and isinstance(node, dict) and isinstance(node.get(key), str):
+            node[key] = {"name": node[key]}
         if not isinstance(node[index] if isinstance(node, list) else node.get(index), dict | list):
             node[index] = {}
         node = node[index]

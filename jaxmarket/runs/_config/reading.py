@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from pydantic import ValidationError
 
@@ -25,7 +25,10 @@ MAX_BYTES = 2**22
 MAX_POINTS = 100_000
 MAX_RUNS = 10_000_000
 _VARYING = ("market", "solver", "metrics", "compare", *TASKS)
-_NAMING: dict[str, Kind] = {"generator": "generator", "family": "family", "name": "solver"}
+_NAMING: dict[str, tuple[Kind, ...]] = {
+    **{kind: (kind,) for kind in get_args(Kind) if kind not in ("metric", "solver")},
+    "name": ("solver", "model", "generator", "objective"),
+}
 
 
 class SweepPoint(NamedTuple):
@@ -102,8 +105,7 @@ def _users_code(data: Any, key: str = "") -> Iterator[Own]:
         yield from _users_code(item, str(inner).rpartition(".")[2])
     for item in data if isinstance(data, list) else ():
         yield from _users_code(item, key)
-    if key in _NAMING and (users := own(_NAMING[key], data)):
-        yield users
+    yield from filter(None, (own(kind, data) for kind in _NAMING.get(key, ())))
 
 
 def _overridden(data: Any, folder: Path, overrides: Sequence[str], code: Sequence[Own]) -> dict[str, Any]:
@@ -116,7 +118,7 @@ def _overridden(data: Any, folder: Path, overrides: Sequence[str], code: Sequenc
         if not (key and equals):
             raise ConfigError(f"The override {override!r} is not of the form key=value, such as solver.epsilon=0.1.")
         last = key.rpartition(".")[2]
-        value = value_of(key, text, arguments.get(last) if key.startswith(("market.", "solver.")) else None)
+        value = value_of(key, text, arguments.get(last) if key.startswith(("market.", "solver.", "train.")) else None)
         assign(data, key, value := anchored(value, Path(), file_keys, last, "sweep." in key))
         cases = data["cases"] if isinstance(data.get("cases"), list) else []
         for sweep in (part.get("sweep") for part in (data, *cases) if isinstance(part, dict)):

@@ -1,4 +1,4 @@
-"""The user's own generators, metrics, families and solvers, by the names that configs give them."""
+"""The user's own generators, metrics, families, solvers, models and objectives, by the names that configs give them."""
 
 import contextlib
 import dataclasses
@@ -9,16 +9,18 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, Literal, TypeAlias, TypeVar
 
 from ..._families.registry import FAMILIES
-from .names import OF_THE_SUMMARY, SOLVERS
+from .names import METRICS, OF_THE_SUMMARY, SOLVERS
 
 T = TypeVar("T", bound=Callable[..., Any])
-Kind: TypeAlias = Literal["generator", "metric", "family", "solver"]
+Kind: TypeAlias = Literal["generator", "metric", "family", "solver", "model", "objective"]
 
 _TAKEN: dict[Kind, Collection[str]] = {
     "generator": (),
     "metric": OF_THE_SUMMARY,
     "family": (*FAMILIES, "sum", "mixed"),
     "solver": SOLVERS,
+    "model": ("subsidies",),
+    "objective": METRICS,
 }
 
 
@@ -40,10 +42,10 @@ class Own:
 
     @property
     def _parameters(self) -> list[inspect.Parameter]:
-        """Without `self`, and without the key, table or equilibrium that the run passes first."""
+        """Without `self`, and without the key, table, equilibrium or row that the run passes first."""
         is_class = inspect.isclass(self.target)
         signature = inspect.signature(self.target.__init__ if is_class else self.target)
-        return list(signature.parameters.values())[is_class + (self.kind != "solver") :]
+        return list(signature.parameters.values())[is_class + {"solver": 0, "objective": 2}.get(self.kind, 1) :]
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -112,7 +114,8 @@ def generator(name: str) -> Callable[[T], T]:
     """Register `f(key, **arguments) -> Market`, for `market: {generator: NAME, ARGUMENT: ...}` in a config.
 
     `key` is `jax.random.key(seed)`. The function is traced, and so are its float arguments, so a sweep over those
-    compiles once. Whole numbers and strings are static.
+    compiles once. Whole numbers and strings are static. As `train.generator` it gets a new key for each row, and may
+    return any pytree of arrays.
     """
     return _registering("generator", name)
 
@@ -133,3 +136,17 @@ def family(name: str) -> Callable[[T], T]:
 def solver(name: str) -> Callable[[T], T]:
     """Register a subclass of `Solver`, or a function that returns a solver, for `solver: {name: NAME, KEY: ...}`."""
     return _registering("solver", name)
+
+
+def model(name: str) -> Callable[[T], T]:
+    """Register an Equinox module, or a function that returns one, for `train: {model: NAME}` in a config.
+
+    It is made as `f(key, **arguments)`. The module is then called with a row, and returns that row's market. Its
+    floating-point arrays are trained.
+    """
+    return _registering("model", name)
+
+
+def objective(name: str) -> Callable[[T], T]:
+    """Register `f(eq, row, **arguments) -> number`, for `train: {objective: NAME}`. The function is traced."""
+    return _registering("objective", name)

@@ -10,6 +10,7 @@ from .market_schema import AnyMarket, MarketSection, TradeSection
 from .names import METRICS, OF_ACCOUNTS, SOLVERS, WITH_STEP_SIZE
 from .registry import Own, own
 from .sections import Count, NonNegative, OpenSection, OrAnother, Positive, Section, check_name
+from .train_schema import BUILT_IN_MODELS, TrainSection
 
 
 class SolverSection(OpenSection):
@@ -211,6 +212,7 @@ class Plot(Section):
     y: list[str] = Field(min_length=1)
     by: list[str] = Field(default_factory=list)
     cases: list[str] | None = None
+    against: str | Annotated[dict[str, Any], Field(min_length=1)] | None = None
     points: bool = False
     log: Literal["none", "x", "y", "both"] = "none"
     band: Literal["range", "ci95"] = "range"
@@ -218,6 +220,16 @@ class Plot(Section):
     xlabel: str | None = None
     ylabel: str | None = None
     labels: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _interval_of_a_difference(cls, data: Any) -> Any:
+        return {"band": "ci95"} | data if isinstance(data, dict) and data.get("against") else data
+
+    @property
+    def baseline(self) -> dict[str, Any]:
+        """The columns and values that pick out the rows to subtract. A name alone is that of a case."""
+        return {"case": self.against} if isinstance(self.against, str) else self.against or {}
 
 
 class Devices(Section):
@@ -248,6 +260,7 @@ TASKS = (
     "intervals",
     "instruments",
     "tariff_war",
+    "train",
 )
 
 
@@ -281,11 +294,31 @@ class Config(Section):
     intervals: IntervalsSection | None = None
     instruments: InstrumentsSection | None = None
     tariff_war: TariffWarSection | None = None
+    train: TrainSection | None = None
     sweep: Sweep = Field(default_factory=dict)
     cases: list[Case] = Field(default_factory=list)
     plots: list[Plot] = Field(default_factory=list)
     chunk_size: Count | None = None
     devices: Devices | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_market_beside_a_generator(cls, data: Any) -> Any:
+        """A training that has a generator of its own needs no `market`."""
+        training = data.get("train") if isinstance(data, dict) else None
+        return {"market": {}} | data if isinstance(training, dict) and training.get("generator") else data
+
+    @model_validator(mode="after")
+    def _fits_training(self) -> Self:
+        if self.train is None:
+            return self
+        if self.train.generator and self.market != MarketSection():
+            raise ValueError("`market` and train.generator both say where the rows come from; keep one")
+        if self.devices and (self.devices.coordinator or self.devices.shard == "traders"):
+            raise ValueError("`train` shares its minibatches among one host's devices; keep only devices.cpus")
+        if unused := [key for key in ("allocation", "whole", "chunk_size") if getattr(self, key)]:
+            raise ValueError(f"`{unused[0]}` does not apply to `train`. Remove it")
+        return self
 
     @model_validator(mode="after")
     def _one_task(self) -> Self:
@@ -330,12 +363,15 @@ class Config(Section):
 
     @property
     def _metrics_used(self) -> list[str]:
-        return [*(self.metrics or ()), *(study.objective for study in (self.design, self.gradient) if study)]
+        objectives = [study.objective for study in (self.design, self.gradient) if study]
+        return [*(self.metrics or ()), *objectives, *([self.train.objective.name] if self.train else [])]
 
     @property
     def sections(self) -> list[OpenSection]:
         """Those that may name the user's code."""
         found: list[OpenSection] = [self.solver, self.market]
+        if self.train:
+            found += filter(None, (self.train.model, self.train.generator, self.train.objective))
         for section in found:  # It grows, since parts may have parts.
             found += vars(section).get("parts") or ()
         return found
@@ -343,7 +379,7 @@ class Config(Section):
     @property
     def users_code(self) -> tuple[Own, ...]:
         named = [*(section.users_code for section in self.sections), *(own("metric", x) for x in self._metrics_used)]
-        return tuple(filter(None, named))
+        return tuple(each for each in named if each and each not in BUILT_IN_MODELS.values())
 
     @property
     def pictures(self) -> list[Plot]:
@@ -360,6 +396,10 @@ class Config(Section):
             labels, by = {"real_income_percent": "real income", "real_wage_percent": "real wage"}, [*self.sweep]
             shown = {"table": "regions", "x": "region", "y": list(labels), "by": ["case"] * bool(self.cases) + by}
             plots.append(Plot(name="regions", ylabel="change (%)", labels=labels, **shown))
+        if self.train is not None:
+            by = [*["case"] * bool(self.cases), *self.sweep]
+            title = "On the markets held out"
+            plots.append(Plot(name="learning", title=title, table="held_out", x="step", y=["objective"], by=by))
         if self.inverse is not None and self.inverse.observed is not None:
             plots.append(
                 Plot(

@@ -109,7 +109,8 @@ def _inputs(job: Job, count: int, job_at: Callable[[int], Job]) -> Inputs:
     """Of the job, and of the next seeds."""
     seeds = range(job.builder.seed, job.builder.seed + count)
     at_once = count >= _FEWEST_BUILT_AT_ONCE or isinstance(job.builder, Generating)
-    built = job.builder.markets(seeds, job.point.config.dtype) if at_once else None
+    builder: Any = job.builder
+    built = builder.markets(seeds, job.point.config.dtype) if at_once else None
     if built is None:
         jobs = [job, *(job_at(job.run + k) for k in range(1, count))]
         alone = (eqx.filter((each.market, each.builder.recipe), eqx.is_array) for each in jobs)
@@ -122,7 +123,8 @@ def _inputs(job: Job, count: int, job_at: Callable[[int], Job]) -> Inputs:
 def _capacity(config: Config, job: Job) -> int:
     if config.devices and config.devices.shard == "traders":
         return 1
-    if not isinstance(job.market, Market) or job.facts is not None or job.point.config.intervals:  # Each is much work.
+    own = job.point.config
+    if not isinstance(job.market, Market) or job.facts is not None or own.intervals or own.train:  # Each is much work.
         return 1
     fitting = chunk_size_for(job.compiled_market, _BYTES_PER_QUICK_CHUNK if job.is_quick else _BYTES_PER_SLOW_CHUNK)
     fitting = max(min(fitting, int(_BYTES_PER_QUICK_CHUNK // max(study_bytes(job.point.config, job.market), 1))), 1)

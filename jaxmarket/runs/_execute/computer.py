@@ -15,6 +15,7 @@ from ..._api.equilibrium import Equilibrium
 from ..._api.members import without_padding
 from ..._api.sharding import shard_traders
 from ..._api.stacking import in_frame
+from ..._api.steps import Watch
 from ..._markets import Market
 from ..._numerics.arrays import on_device
 from ..._numerics.jaxpr.fingerprints import Call, traced_afresh
@@ -24,12 +25,15 @@ from ..._runtime.compiling import OWN_REDUCTIONS, tuned
 from ..._runtime.meshes import mesh_of
 from ..._runtime.workload import workload
 from ...measures import envy_up_to_one
+from .._build.lessons import Lessons
 from .._config.registry import own
+from .._store import models
 from .._studies.metrics import measured
 from .._studies.tasks import compute
+from .._studies.training import training_study
 from .chunks import Chunk, Inputs
 from .jobs import Job
-from .parts import pack
+from .parts import pack, with_files
 from .threads import in_order
 
 _LARGEST_DEFAULT_ALLOCATION = 1_000_000
@@ -159,10 +163,14 @@ class Computer:
     def __init__(self):
         self._programs: dict[Any, Callable[[Inputs], Any]] = {}
 
-    def __call__(self, chunks: Iterable[Chunk]) -> Iterator[Computed]:
+    def __call__(self, chunks: Iterable[Chunk], watch: Callable[[int], Watch]) -> Iterator[Computed]:
+        """`watch(run)` says who follows the training of that run."""
         # A kind at a time, so that no finished chunk waits to be saved while the next kind compiles.
         for kind, alike in itertools.groupby(chunks, lambda chunk: (chunk.first.program, chunk.size, chunk.lanes)):
             first = next(alike)
+            if first.first.point.config.train is not None:
+                yield from (_trained(each, watch(each.runs.start)) for each in itertools.chain([first], alike))
+                continue
             if kind not in self._programs:
                 self._programs[kind] = _compiled(first)
             tasks = (
@@ -193,6 +201,18 @@ def _computed(program: Callable[[Inputs], Any], chunk: Chunk) -> Computed:
             arrays["whole_allocation"], values, envy = map(np.stack, zip(*each, strict=True))
             columns |= {("traders", "whole_value"): values, ("traders", "envy_up_to_one"): envy}
         return Computed(chunk, first, pack(chunk, columns, arrays))
+
+
+def _trained(chunk: Chunk, watch: Watch) -> Computed:
+    """Train the model of a chunk's only run. Its file is kept with the chunk, and so is as sound as that is."""
+    job, lessons = chunk.first, chunk.first.builder
+    assert isinstance(lessons, Lessons)
+    (eq, tables), model, notes = training_study(job.point.config, lessons, job.solver, watch)
+    columns = {(table, name): np.asarray(x)[None] for table, own in tables.items() for name, x in own.items()}
+    arrays = {"prices": eq.prices[None], "utilities": eq.utilities[None]}
+    recipe = {"name": lessons.task.model.name, "arguments": lessons.task.model.users_arguments, "seed": lessons.seed}
+    part = pack(chunk._replace(notes=[*chunk.notes, *notes]), columns, arrays)
+    return Computed(chunk, eq, with_files(part, {models.file_of(job.run): models.packed(model, recipe)}))
 
 
 def _whole(eq: Equilibrium, kind: Any, seed: int) -> tuple[Any, Any, Any]:

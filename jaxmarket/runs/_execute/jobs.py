@@ -15,6 +15,7 @@ from ..._api.summary import price_level
 from ..._markets import Market
 from ..._solvers.auto import Auto
 from ..._solvers.base import Chooser, Exact
+from .._build.lessons import Lessons
 from .._build.markets import Builder, Files
 from .._build.recipes import Generating
 from .._build.sizes import require_room_for_study
@@ -40,7 +41,7 @@ class Job(NamedTuple):
     point: SweepPoint
     market: Any
     solver: Chooser
-    builder: Builder | Generating | WorldBuilder
+    builder: Builder | Generating | WorldBuilder | Lessons
     facts: Any = None
     frame: Market | None = None
 
@@ -122,7 +123,9 @@ class Jobs:
         point = point._replace(notes=(*point.notes, str(seen.reading)))
         return Job(run, point, eqx.tree_at(lambda each: each.utility, market, named), solver, builder, facts)
 
-    def _builder(self, config: Config, section: Any, seed: int) -> Builder | Generating | WorldBuilder:
+    def _builder(self, config: Config, section: Any, seed: int) -> Builder | Generating | WorldBuilder | Lessons:
+        if config.train is not None:
+            return Lessons(config.train, section, seed, self._files)
         if isinstance(section, MarketSection):
             return Builder(section, seed, self._files, config.over)
         if isinstance(section, TradeSection):
@@ -137,7 +140,7 @@ class Jobs:
         firsts: dict[str, int] = {}
         for number, point in enumerate(self._points):
             firsts.setdefault(_kind(point.config), number)
-        if len(firsts) == 1:
+        if len(firsts) == 1 or all(point.config.train for point in self._points):
             return {}
         jobs = {kind: self._alone(number * len(self._seeds)) for kind, number in firsts.items()}
         kinds = [kind for kind, job in jobs.items() if _can_share(job)]

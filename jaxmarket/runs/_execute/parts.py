@@ -64,14 +64,14 @@ def _fault(chunk: Chunk, row: int) -> str | None:
     return None
 
 
-def with_pictures(part: Mapping[str, Any], pictures: Mapping[str, bytes]) -> dict[str, np.ndarray]:
-    """The first market's pictures are kept with its chunk, so that they are as sound as it is."""
-    return {**part, **{name: np.frombuffer(contents, np.uint8) for name, contents in pictures.items()}}
+def with_files(part: Mapping[str, Any], files: Mapping[str, bytes]) -> dict[str, np.ndarray]:
+    """Keep pictures or a model with their chunk, so that they are as sound as it is."""
+    return {**part, **{name: np.frombuffer(contents, np.uint8) for name, contents in files.items()}}
 
 
-def pictures(part: Mapping[str, Any]) -> dict[str, bytes]:
-    """By their paths in a run folder."""
-    return {name: part[name].tobytes() for name in part if name.startswith("plots/")}
+def files(part: Mapping[str, Any], folder: str) -> dict[str, bytes]:
+    """Return the files that a chunk holds for this folder of a run, by their paths."""
+    return {name: part[name].tobytes() for name in part if name.startswith(f"{folder}/")}
 
 
 def about(part: Mapping[str, Any]) -> dict[str, Any]:

@@ -65,6 +65,11 @@ class RunProgress:
         return self._chunks / ".staged"
 
     @property
+    def checkpoint(self) -> Path:
+        """The file that holds an unfinished training."""
+        return self._chunks / ".training.npz"
+
+    @property
     def _record(self) -> Path:
         return self._chunks / ".manifest.json"
 
@@ -88,11 +93,12 @@ class RunProgress:
 
     def save(self, runs: range, arrays: Mapping[str, Any]) -> None:
         SavedChunk.write(self._chunks, runs, self.manifest["fingerprint"], arrays)
+        self.checkpoint.unlink(missing_ok=True)
 
     def _clear(self) -> None:
         self._record.unlink(missing_ok=True)  # First, so that it never describes another run's chunks.
-        for path in (*chunk_files(self._chunks), *self._chunks.glob(".*.partial")):
-            path.unlink()
+        for path in (*chunk_files(self._chunks), *self._chunks.glob(".*.partial"), self.checkpoint):
+            path.unlink(missing_ok=True)
         shutil.rmtree(self.stage, ignore_errors=True)
 
     def begin(self, results: Collection[str]) -> None:

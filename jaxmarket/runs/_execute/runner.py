@@ -16,6 +16,7 @@ from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 from ..._api.equilibrium import Equilibrium
+from ..._api.steps import Watch
 from ..._numerics.memory import if_memory_runs_out
 from ..._version import __version__
 from ...io._options import FileError, FileName
@@ -28,6 +29,7 @@ from .._store.folder import FORMAT_VERSION, Run, load
 from .._store.outline import Outline
 from .._store.saved import gaps
 from . import parts
+from .checkpoints import Checkpoints
 from .chunks import Chunk, chunks
 from .code_digests import code_digests
 from .computer import Computed, Computer
@@ -83,11 +85,16 @@ def execute(
 
     def announced(built: Iterable[Chunk]) -> Iterator[Chunk]:
         for chunk in built:
-            if len(points) * config.seeds == 1:  # A lone market's fault is the config's, and no row of a table.
+            # A lone market's fault is the config's, and no row of a table. A training has many markets.
+            if len(points) * config.seeds == 1 and points[0].config.train is None:
                 chunk.first.market._raise_fault()
             for note in chunk.notes if jax.process_index() == 0 else ():
                 on_note(note)
             yield chunk
+
+    def watch(run: int) -> Watch:
+        assert folder is not None  # A config that trains has one host.
+        return Checkpoints(folder, run).watch(None if progress else False)
 
     require_dtype(config.dtype)
     writes, total = jax.process_index() == 0, len(points) * config.seeds
@@ -97,7 +104,7 @@ def execute(
         code = code_digests(imported, {each for point in points for each in point.config.users_code})
         # The config's own sections count too, since they are in the fingerprint even where a sweep replaces them.
         configs = (config, *(point.config for point in points))
-        sections = (getattr(each, key) for each in configs for key in ("market", "solver", "inverse"))
+        sections = (getattr(each, key) for each in configs for key in ("market", "solver", "inverse", "train"))
         inputs = inputs_of(sections, Path(out or DEFAULT_PARENT))
         folder = None
         if writes:
@@ -108,7 +115,7 @@ def execute(
             on_folder(folder.folder)
         missing = _on_every_host(gaps(folder.saved(runs), runs) if folder else [])
         with tqdm(total=len(runs), initial=len(runs) - sum(map(len, missing)), unit="market", disable=hidden) as bar:
-            for number, computed in enumerate(Computer()(announced(chunks(config, points, missing)))):
+            for number, computed in enumerate(Computer()(announced(chunks(config, points, missing)), watch)):
                 if folder:
                     _keep(folder, computed, is_first=number == 0)
                 bar.update(len(computed.chunk.runs))
@@ -141,7 +148,7 @@ def _keep(folder: RunProgress, computed: Computed, is_first: bool) -> None:
         network, gradient = chunk.first.builder.network, part.get("tables/goods/gradient", [None])[0]
         drawn = figures.of_equilibrium(equilibrium, network and network.positions, gradient)
         folder.show_pictures(pictures := {f"plots/{name}": picture for name, picture in drawn.items()})
-        part = parts.with_pictures(part, pictures)
+        part = parts.with_files(part, pictures)
     folder.save(chunk.runs, part)
 
 

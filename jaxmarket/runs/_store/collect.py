@@ -16,7 +16,7 @@ from .._execute import parts
 from .._execute.threads import in_order
 from . import csv
 from .archives import add_array, new_archive, stored_shape
-from .files import atomic, write_csv
+from .files import atomic, write_bytes, write_csv
 from .means import Means
 from .outcomes import outcomes, succeeded
 from .outline import Outline
@@ -108,8 +108,10 @@ class Collector:
 
     def _plotted(self, table: str) -> set[str]:
         specs = [spec for spec in self._outline.pictures if spec.table == table]
-        columns = {column for spec in specs for column in ("case", spec.x, *spec.y, *spec.by, *spec.labels)}
-        return columns | {"run", "seed"} if any(spec.band == "ci95" for spec in specs) else columns
+        columns = {
+            column for spec in specs for column in ("case", spec.x, *spec.y, *spec.by, *spec.labels, *spec.baseline)
+        }
+        return columns | {"run", "seed"} if any(spec.band == "ci95" or spec.against for spec in specs) else columns
 
     def summary(self) -> Overview:
         """Of that table alone. Nothing is written."""
@@ -136,6 +138,10 @@ class Collector:
             write_csv(stage / "tables" / "means.csv", means := self._means.table(self._labels))
             overview.add("means", means, self._plotted("means"))
         self._write_arrays(stage / "arrays.npz")
+        for chunk in self._holders.get("held_out", ()):  # Only a training has that table, and a model.
+            with chunk.opened() as part:
+                for name, contents in parts.files(part, "models").items():
+                    write_bytes(stage / name, contents)
         if "arrays/allocation" in self._shapes and overview.tables["summary"].length == 1:
             overview.first_allocation = next(self._blocks("arrays/allocation"))[0]
         return overview

@@ -78,15 +78,34 @@ def check_columns(spec: Plot, tables: Mapping[str, Any]) -> None:
     """Each table may be just the names of its columns."""
     _require(spec, spec.table, tables, "table", {})
     homes = {column: table for table in tables for column in tables[table]}
-    for column in (spec.x, *spec.y, *spec.by, *spec.labels):
+    for column in (spec.x, *spec.y, *spec.by, *spec.labels, *spec.baseline):
         _require(spec, column, list(tables[spec.table]), "column", homes)
 
 
-def _chosen(spec: Plot, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+def _differences(spec: Plot, table: pd.DataFrame, failed: Collection[int]) -> pd.DataFrame:
+    """Subtract from each row the baseline's with the same seed, x and group. The noise that they share then cancels."""
+    is_baseline = np.all([table[name] == value for name, value in spec.baseline.items()], axis=0)
+    if is_baseline.all() or not is_baseline.any():
+        raise ConfigError(
+            f"The plot {spec.name!r} is against {spec.against!r}, which must pick some rows of its table and leave "
+            "others. Correct it and run again: the solves are kept."
+        )
+    sound = ~table["run"].isin(list(failed)).to_numpy()
+    baseline, others = table.loc[is_baseline & sound], table.loc[~is_baseline & sound]
+    # A baseline that lacks a column of the sweep is the same for all its values.
+    varied = (name for name in (spec.x, *spec.by) if name not in spec.baseline and baseline[name].notna().any())
+    keys, columns = list(dict.fromkeys(["seed", *varied])), list(dict.fromkeys(spec.y))
+    levels = baseline[columns].astype(float).groupby([baseline[key] for key in keys], dropna=False).mean()
+    matched = others[keys].join(levels, on=keys)
+    return others.assign(**{name: others[name].astype(float) - matched[name] for name in columns})
+
+
+def _chosen(spec: Plot, tables: Mapping[str, pd.DataFrame], failed: Collection[int]) -> pd.DataFrame:
     check_columns(spec, tables)
     table = tables[spec.table]
     for case in spec.cases or ():
         _require(spec, case, set(dict(table.items()).get("case", ["none"])), "case", {})
+    table = _differences(spec, table, failed) if spec.against else table
     return table if spec.cases is None else table.loc[table["case"].isin(spec.cases)]
 
 
@@ -132,7 +151,10 @@ def _set_words(ax: Axes, spec: Plot) -> None:
     title, families = _typeset(spec.title or "")
     ax.set_title(title, fontfamily=families, pad=14 if ax.texts else None)  # Above any note on fonts.
     for axis, own, columns in ((ax.xaxis, spec.xlabel, [spec.x]), (ax.yaxis, spec.ylabel, spec.y)):
-        label, families = _typeset(", ".join(spec.labels.get(name, name) for name in columns) if own is None else own)
+        usual = ", ".join(spec.labels.get(name, name) for name in columns)
+        if spec.against and axis is ax.yaxis:
+            usual += f", less that of {', '.join(map(str, spec.baseline.values()))}"
+        label, families = _typeset(usual if own is None else own)
         axis.set_label_text(label, fontfamily=families)
 
 
@@ -141,7 +163,7 @@ def draw_table(ax: Axes, spec: Plot, tables: Mapping[str, pd.DataFrame], failed:
 
     A confidence interval leaves out the `failed` runs, as the table of means does.
     """
-    table = _chosen(spec, tables).dropna(subset=[spec.x])
+    table = _chosen(spec, tables, failed).dropna(subset=[spec.x])
     if spec.band == "ci95" and "run" in table:
         table = table.loc[~table["run"].isin(list(failed))]
     groups: list[Any] = list(table.groupby(spec.by, sort=False, dropna=False)) if spec.by else [((), table)]
@@ -177,6 +199,8 @@ def draw_table(ax: Axes, spec: Plot, tables: Mapping[str, pd.DataFrame], failed:
                 ax.bar(middles, mean, width, yerr=errors, capsize=2, color=f"C{bar % 10}", label=label)
     if not numeric:
         _name_ticks(ax.xaxis, kinds, most=_MOST_BARS_NAMED)
+    if spec.against and spec.log in ("none", "x"):
+        ax.axhline(0, color="grey", linewidth=0.8)
     _set_scales(ax, spec.log)
     _set_words(ax, spec)
     if has_legend:

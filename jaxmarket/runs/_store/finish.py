@@ -27,7 +27,7 @@ def first_pictures(chunks: Sequence[SavedChunk]) -> dict[str, bytes]:
     if not chunks:
         return {}
     with chunks[0].opened() as first:
-        return parts.pictures(first)
+        return parts.files(first, "plots")
 
 
 def finish(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import json
 import re
 import zipfile
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ...io._options import FileError, FileName
+from . import models
 from .escapes import ESCAPING, added_apostrophes
 
 FORMAT_VERSION = 1
@@ -46,6 +48,27 @@ class Run:
     def summary(self) -> pd.DataFrame:
         """`tables["summary"]`."""
         return self.tables["summary"]
+
+    def parameters(self, run: int = 0) -> dict[str, np.ndarray]:
+        """The arrays of the model that this run trained, by their paths, such as `network.layers.0.weight`."""
+        return self._model_file(run)[0]
+
+    def model(self, run: int = 0, like: Any = None) -> Any:
+        """The model that this run trained.
+
+        Its class must be registered under the name that the config gave it. Or else pass `like`, which is any model
+        of the same structure.
+        """
+        arrays, recipe = self._model_file(run)
+        return models.with_arrays(models.rebuilt(recipe) if like is None else like, arrays)
+
+    def _model_file(self, run: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        if (digest := self.manifest.get("files", {}).get(name := models.file_of(run))) is None:
+            raise ValueError(f"Run {run} of {self.path} trained no model. The summary's column `run` has the numbers.")
+        contents = (self.path / name).read_bytes()
+        if hashlib.sha256(contents).hexdigest() != digest:
+            raise FileError(f"{self.path / name} has changed since it was written. Load the folder again.")
+        return models.unpacked(contents)
 
 
 class _ReadOnUse(UserDict[str, Any]):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from ..._analysis.training.train import TOLERATED_FAILURES
 from ..._solvers.base import Status
 from .._config.schema import Config
 
@@ -14,6 +15,7 @@ _NOTES = {
         "See the column design_converged, and raise the study's `steps`."
     ),
     "failed_draws": "Some draws failed, so an interval may be biased. See the column failed_draws.",
+    "failed_markets": "Over 1% of a training's markets failed, so it may be biased. See the column failed_share.",
 }
 # These studies have no answer at all unless their search ends well, so the market then counts as stalled.
 _IF_STALLED = {
@@ -25,9 +27,10 @@ _IF_STALLED = {
 
 def _shortfalls(summary: pd.DataFrame) -> dict[str, np.ndarray]:
     """By outcome, the rows with a sound equilibrium whose study fell short. A case without that study has NaN."""
-    columns = summary.reindex(columns=["design_converged", "failed_draws"]).to_numpy(float)
+    columns = summary.reindex(columns=["design_converged", "failed_draws", "failed_share"]).to_numpy(float)
     solved = summary["converged"].to_numpy(bool)
-    return {"unfinished_search": solved & (columns[:, 0] == 0), "failed_draws": solved & (columns[:, 1] > 0)}
+    short = (columns[:, 0] == 0, columns[:, 1] > 0, columns[:, 2] > TOLERATED_FAILURES)
+    return {outcome: solved & rows for outcome, rows in zip(_NOTES, short, strict=True)}
 
 
 def succeeded(summary: pd.DataFrame) -> np.ndarray:

@@ -55,7 +55,9 @@ def _results(overview: Overview) -> list[tuple[str, pd.DataFrame, int]]:
     tables = overview.tables
     if (summary := tables["summary"]).length > 1:
         return [("Markets", main_columns(summary.head), summary.length)]
-    searched = [("Study", main_columns(summary.head), 1)] * ("design_converged" in summary.head)
+    searched = [("Study", main_columns(summary.head), 1)] * bool(
+        {"design_converged", "failed_share"} & set(summary.head)
+    )
     if "regions" in tables:
         return [*searched, ("Regions", overview.results("regions"), tables["regions"].length)]
     goods, traders = overview.results("goods"), overview.results("traders")

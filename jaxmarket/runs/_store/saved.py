@@ -13,7 +13,7 @@ import numpy as np
 from ...io._options import FileError
 from .archives import write_arrays
 
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 class SavedChunk(NamedTuple):
@@ -47,7 +47,7 @@ def _labelled(path: Path, arrays: Any) -> SavedChunk:
 
 def _verified(path: Path) -> SavedChunk | None:
     """None unless every array passes its checksum."""
-    with contextlib.suppress(*_DAMAGE), path.open("rb") as file:
+    with contextlib.suppress(*DAMAGE), path.open("rb") as file:
         arrays: Any = np.lib.npyio.NpzFile(file)
         if arrays.zip.testzip() is None:
             return _labelled(path, arrays)
