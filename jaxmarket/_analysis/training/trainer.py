@@ -77,7 +77,7 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
         return f"objective {np.mean(records.objective):.4g}" + f", {failed:,} failed" * (failed > 0)
 
     def step(self, state: TrainingState, rows: Any, number: Count) -> tuple[TrainingState, TrainingHistory]:
-        totals = summed_over_devices(lambda *share: self._gradient(state.arrays, *share), rows, self.devices)
+        totals = self._summed(self._gradient, state.arrays, rows)
         weight = (-1 if self.maximize else 1) / jnp.maximum(totals.markets, 1).astype(self.dtype)
         slope = jax.tree.map(lambda x: weight.astype(x.dtype) * x, totals.gradient)
         moves, memory = self.optimizer.update(slope, state.memory, state.arrays)
@@ -86,7 +86,7 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
         state = select(applied, TrainingState(arrays, memory, state.sloped | _is_sloped(totals, state.arrays)), state)
 
         def validated() -> tuple[Scalar, Count]:
-            found = summed_over_devices(lambda *share: self._score(state.arrays, *share), self.validation, self.devices)
+            found = self._summed(self._score, state.arrays, self.validation)
             return self._mean_and_failures(found, self.validation)
 
         held_out = (None, None)
@@ -94,6 +94,15 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
             due = ((number + 1) % self.validate_every == 0) | (number + 1 == self.steps)
             held_out = jax.lax.cond(due, validated, lambda: (jnp.full((), jnp.nan, self.dtype), jnp.int32(0)))
         return state, TrainingHistory(*self._mean_and_failures(totals, rows), *held_out)
+
+    def _summed(self, function: Callable[[Any, Any, Array], _Totals], arrays: Any, rows: Any) -> _Totals:
+        """Add up `function(arrays, rows, real)` over the devices."""
+
+        def share(own: Any, real: Bool[Array, " rows"]) -> _Totals:
+            # The arrays' types name the whole mesh, which `zeros_like` refuses here. A product has the device's type.
+            return function(jax.tree.map(lambda x: x * 1, arrays), own, real)
+
+        return summed_over_devices(share, rows, self.devices)
 
     def _mean_and_failures(self, totals: _Totals, rows: Any) -> tuple[Scalar, Count]:
         mean = divide(totals.objective, totals.markets.astype(self.dtype), jnp.nan)
