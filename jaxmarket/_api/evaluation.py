@@ -188,6 +188,8 @@ def _faults(market: Market, prices: PerGood | None, allocation: Allocation) -> l
 
 @jit_afresh
 def _scored(market: Market, prices: PerGood | None, allocation: Allocation, levels: Any) -> tuple[Evaluation, Flag]:
+    if (real := market._real) is not None:  # Whatever stands in a batch's padding is given to nobody.
+        allocation = jnp.where(real[0][:, None] & real[1][None], allocation, 0)
     invalid = market._is_invalid | any_fault(_faults(*tree_stop_gradient((market, prices, allocation))), allocation)
     allocation, plan, outcome = jnp.where(allocation < 0, 0, allocation), None, None
     incomes = market._clearing.incomes(market.supply) if market._clearing.fixed_incomes else None

@@ -101,3 +101,10 @@ def test_batches_of_unequal_markets():
     assert_allclose(measures.duality_gap(listed), [gap(SHARED, PRICES), alone])
     solved = jm.solve_batch(markets)
     assert_allclose(measures.duality_gap(jm.evaluate(markets, solved.allocation, solved.prices)), 0, atol=1e-9)
+
+
+def test_amounts_in_the_padding_count_for_nothing():
+    markets = [jm.FisherMarket(jm.Linear(np.ones((count, 2)))) for count in (3, 1)]
+    found = jm.evaluate(markets, np.full((2, 3, 2), 0.25), np.ones((2, 2)))
+    assert_allclose(found.revenue, [1.5, 0.5])
+    assert_allclose(found.utilities[1], [0.5, 0, 0])
