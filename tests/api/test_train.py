@@ -188,3 +188,16 @@ def test_a_network_keeps_what_is_not_trained():
     found = jm.train(objective, subsidised, network, BUDGETS, validation=BUDGETS[:4] * 1.01, steps=300)
     assert found.params.activation is jax.nn.tanh
     assert found.history.validation[-1] > 0.02 * found.history.validation[0]
+
+
+def test_listed_markets_must_have_their_names_in_one_order():
+    table = pd.DataFrame(TASTES, ["Ann", "Bo"], ["tea", "jam"])
+    first, second = (jm.FisherMarket(jm.CobbDouglas(each)) for each in (table, table.iloc[::-1]))
+    for data, validation in [([first, second], None), ([first], [second])]:
+        with pytest.raises(ValueError, match="same traders in different orders"):
+            jm.train(objective, lambda _, market: market, 0.0, data, validation=validation)
+
+
+@pytest.mark.slow
+def test_a_list_of_devices_changes_no_step():
+    assert_allclose(trained(devices=jax.devices()).params["logs"], by_hand(BUDGETS, 5)[0])

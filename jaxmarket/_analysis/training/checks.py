@@ -22,6 +22,7 @@ def count_of(rows: Any) -> int:
 
 def checked_rows(build: Callable[[Any, Any], Any], params: Any, data: Any, validation: Any) -> tuple[Any, Any, Any]:
     """Return the data and the validation rows as arrays in one order of columns, and the outline of a row's market."""
+    _require_one_order(data, validation)
     market = _built(build, params, rows := _as_rows(data, "data", ()), "data")
     # Only now is it known in which order the market has its goods and traders.
     known = [names for names in (market._names.goods, market._names.traders) if names]
@@ -30,6 +31,18 @@ def checked_rows(build: Callable[[Any, Any], Any], params: Any, data: Any, valid
         validation = _as_rows(validation, "validation", [*known, *column_orders(data)])
         _built(build, params, validation, "validation")
     return rows, validation, market
+
+
+def _require_one_order(data: Any, validation: Any) -> None:
+    """Refuse listed markets whose names are the same but for their order. A row reaches `build` by position."""
+    listed = [each for own in (data, validation) if isinstance(own, list) for each in own]
+    for kind in ("traders", "goods"):
+        orders = {getattr(each._names, kind) for each in listed if isinstance(each, MarketBase)} - {None}
+        if len(set(map(frozenset, orders))) < len(orders):
+            raise ValueError(
+                f"The markets list the same {kind} in different orders, so shared parameters would mix them up. Give "
+                "them all one order."
+            )
 
 
 def _as_rows(data: Any, what: str, known: Any) -> Any:
