@@ -18,7 +18,7 @@ from ._api.evaluation import Evaluation
 from ._api.stacking import Groups
 from ._markets.common import Need, require
 from ._model.abilities import HasFeasibleSet, Homogeneous, UserFormula
-from ._model.inputs import unlabelled
+from ._model.inputs import order_of, unlabelled
 from ._model.storage import Outcome
 from ._model.traders import Traders
 from ._numerics.arrays import divide, dot, log, tree_stop_gradient
@@ -225,7 +225,12 @@ def equivalent_variation(eq: _Scored, before: _Scored) -> PerTrader:
     """
     if not all(isinstance(group, Homogeneous) for group in eq.market.utility._traders().groups) or eq._paced:
         raise ValueError("equivalent_variation needs homogeneous utilities. For others, compare `eq.utilities`.")
-    return before.incomes * (divide(eq.utilities, before.utilities, 1.0) - 1)
+    incomes, utilities = before.incomes, before.utilities
+    theirs, ours = before.market._names.traders, eq.market._names.traders
+    if theirs and ours and theirs != ours:
+        order = order_of(theirs, ours, "before", "trader")
+        incomes, utilities = incomes[order], utilities[order]
+    return incomes * (divide(eq.utilities, utilities, 1.0) - 1)
 
 
 @_batched(padding=1)

@@ -108,3 +108,11 @@ def test_amounts_in_the_padding_count_for_nothing():
     found = jm.evaluate(markets, np.full((2, 3, 2), 0.25), np.ones((2, 2)))
     assert_allclose(found.revenue, [1.5, 0.5])
     assert_allclose(found.utilities[1], [0.5, 0, 0])
+
+
+def test_the_equivalent_variation_matches_traders_by_name():
+    values = pd.DataFrame([[3, 2], [1, 4]], ["Ann", "Bo"], ["tea", "jam"])
+    bundles = pd.DataFrame(np.eye(2), values.index, values.columns)
+    before = jm.evaluate(jm.FisherMarket(jm.Linear(values.iloc[::-1]), {"Ann": 1, "Bo": 2}), bundles)
+    after = jm.evaluate(jm.FisherMarket(jm.Linear(values)), 2 * bundles)
+    assert_allclose(measures.equivalent_variation(after, before), [1, 2])
