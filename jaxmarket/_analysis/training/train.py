@@ -146,10 +146,9 @@ def train_watched(
     )
 
     optimizer = optimizer or falling_adam(0.01, steps)
-    held_out, counts = jax.device_put((validation, (np.int32(validate_every), np.int32(steps))))
-    trainer = Trainer(
-        objective, build, fixed, optimizer, solver, held_out, *counts, maximize, tuple(devices or ()) or None, dtype
-    )
+    held_out, (every, last) = jax.device_put((validation, (np.int32(validate_every), np.int32(steps))))
+    spread = tuple(devices or ()) or None
+    trainer = Trainer(objective, build, fixed, optimizer, solver, held_out, every, last, maximize, spread, dtype)
     order = minibatch_order(as_key(0 if key is None else key), count_of(rows), size, steps)
     state = TrainingState(arrays, optimizer.init(arrays), jnp.bool_(False))
 
