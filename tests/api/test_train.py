@@ -201,3 +201,17 @@ def test_listed_markets_must_have_their_names_in_one_order():
 @pytest.mark.slow
 def test_a_list_of_devices_changes_no_step():
     assert_allclose(trained(devices=jax.devices()).params["logs"], by_hand(BUDGETS, 5)[0])
+
+
+@pytest.mark.slow
+def test_a_row_whose_build_has_no_finite_slope_does_not_spoil_the_others():
+    def kinked(params, budgets):
+        root = jnp.sqrt(0 * params["logs"] + (budgets[0] != BUDGETS[3, 0]))
+        return build(params, budgets * root)
+
+    def funded(params, budgets):
+        return eqx.tree_at(lambda each: each.budgets, kinked(params, budgets), replace_fn=lambda x: x + (x == 0))
+
+    with pytest.warns(jm.ConvergenceWarning, match="12.5%"):
+        found = jm.train(objective, funded, {"logs": np.zeros(2)}, BUDGETS, optimizer=SGD, steps=5)
+    assert_allclose(found.params["logs"], by_hand(np.delete(BUDGETS, 3, axis=0), 5)[0])

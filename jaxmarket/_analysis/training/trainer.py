@@ -128,6 +128,15 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
 
         return map_solves(one, (rows, probes), self.build(params, jax.tree.map(lambda x: x[0], rows)))
 
+    def _builds_smoothly(self, arrays: Any, rows: Any) -> Bool[Array, " rows"]:
+        """Say whether each row's market has finite slopes in the parameters, which no probe can see."""
+
+        def total(arrays: Any, row: Any) -> Scalar:
+            market = eqx.filter(self.build(eqx.combine(arrays, self.fixed), row), eqx.is_inexact_array)
+            return jnp.stack([x.sum() for x in jax.tree.leaves(market)]).sum()
+
+        return jax.lax.map(lambda row: _is_finite(jax.grad(total)(arrays, row)), rows)
+
     def _score(self, arrays: Any, rows: Any, real: Bool[Array, " rows"]) -> _Totals:
         values, usable = self._objectives(arrays, rows, None)
         return _totals(values, usable & real)
@@ -150,8 +159,11 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
             probes = jnp.zeros(wanted.size, self.dtype)
             (gradient, probed), (values, usable) = jax.grad(total, (0, 1), has_aux=True)(arrays, probes)
             sound = _is_finite(gradient)
+            built = jax.lax.cond(
+                sound, lambda: jnp.ones(wanted.size, bool), lambda: self._builds_smoothly(arrays, rows)
+            )
             # A probe also reaches numbers that are not trained, so it is heard only when nothing else is to blame.
-            kept = jnp.where((usable != wanted).any(), usable, usable & jnp.isfinite(probed))
+            kept = jnp.where((usable != wanted).any(), usable, usable & jnp.isfinite(probed) & built)
             gradient = jax.tree.map(lambda x: jnp.where(sound, x, 0), gradient)
             return ~sound & kept.any() & (kept != wanted).any(), kept, _totals(values, usable & sound, gradient)
 
