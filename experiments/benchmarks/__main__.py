@@ -18,6 +18,7 @@ from . import (
     reading,
     runs,
     scale,
+    shapes,
     speed,
     training,
 )
@@ -25,6 +26,8 @@ from .measure import markdown
 
 TABLES = {
     "speed": speed.SINGLE,
+    "passes": shapes.PASSES,
+    "shapes": shapes.SHAPES,
     "flows": speed.FLOWS,
     "networks": scale.NETWORKS,
     "bargaining": models.BARGAINING,

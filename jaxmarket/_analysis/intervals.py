@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._api.batch import map_solves
 from .._api.solve import ConvergenceWarning, solve
+from .._api.steps import Watch, map_with_progress
 from .._markets import Market
 from .._markets.common import Need, require
 from .._model.inputs import Labels
@@ -121,41 +122,39 @@ def _if_solved(statistic: Callable[[Any], Any], eq: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(eq.converged, jnp.asarray(x).astype(dtype), jnp.nan), statistic(eq))
 
 
-@eqx.filter_jit
-def _bootstrap(
-    statistic: Callable[[Any], Any],
-    markets: tuple[Market, ...],
-    key: PRNGKeyArray,
-    over: str,
-    draws: int,
-    level: float,
-    solver: Chooser | None,
-) -> tuple[Interval, Flag]:
-    def measured(market: Market, counts: Array) -> tuple[Any, Flag]:
-        sample, copies = resampled(market, counts, over)
-        eq = solve(sample, solver)
-        factors = market.utility._copies_factor(counts) if over == "goods" else 1
-        eq = dataclasses.replace(eq, utilities=eq.utilities * factors, _copies=copies)
-        return _if_solved(statistic, eq), eq.converged
+class _Resampling(eqx.Module):
+    """One draw of the bootstrap, of a market or of the difference between two."""
 
-    def one(each: tuple[PRNGKeyArray, Flag]) -> tuple[Any, Flag]:
-        counts = copies_of(markets, each[0], over)
-        counts = jnp.where(each[1], 1, counts)
+    statistic: Callable[[Any], Any]
+    markets: tuple[Market, ...]
+    over: str
+    solver: Chooser | None
+
+    def __call__(self, draw: tuple[PRNGKeyArray, Flag]) -> tuple[Any, Flag]:
+        """Return the statistic, and whether the solves converged. A draw with its flag set is the sample itself."""
+        markets, counts = self.markets, jnp.where(draw[1], 1, copies_of(self.markets, draw[0], self.over))
         if len(markets) == 1:
-            return measured(markets[0], counts)
+            return self._measured(markets[0], counts)
         try:  # Two markets of one structure share the solver's code.
             pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), *markets)
         except (ValueError, TypeError):
-            found, solved = jax.tree.map(lambda *x: jnp.stack(x), *(measured(market, counts) for market in markets))
+            found, solved = jax.tree.map(lambda *x: jnp.stack(x), *(self._measured(each, counts) for each in markets))
         else:
-            found, solved = jax.lax.map(lambda market: measured(market, counts), pair)
+            found, solved = jax.lax.map(lambda market: self._measured(market, counts), pair)
         return jax.tree.map(lambda x: x[1] - x[0], found), solved.all()
 
-    # The sample itself is the first draw, so it needs no program of its own.
-    batch = jax.random.split(key, draws + 1), jnp.arange(draws + 1) == 0
-    found, solved = map_solves(one, batch, markets[0])
+    def _measured(self, market: Market, counts: Array) -> tuple[Any, Flag]:
+        sample, copies = resampled(market, counts, self.over)
+        eq = solve(sample, self.solver)
+        factors = market.utility._copies_factor(counts) if self.over == "goods" else 1
+        eq = dataclasses.replace(eq, utilities=eq.utilities * factors, _copies=copies)
+        return _if_solved(self.statistic, eq), eq.converged
+
+
+@eqx.filter_jit
+def _around_the_first(found: Any, solved: Flag, level: float) -> Interval:
     estimate, drawn = (jax.tree.map(lambda x, rows=rows: x[rows], found) for rows in (0, slice(1, None)))
-    return summarised(estimate, drawn, solved[0], level), solved[0]
+    return summarised(estimate, drawn, solved[0], level)
 
 
 def bootstrap(
@@ -168,6 +167,7 @@ def bootstrap(
     level: float = 0.95,
     treated: Market | None = None,
     solver: Chooser | None = None,
+    progress: bool | None = None,
 ) -> Interval:
     """A confidence interval for any result of a market whose goods, such as auctions, or traders are a sample.
 
@@ -186,6 +186,7 @@ def bootstrap(
         treated: The same sample under a treatment, as in an A/B test. The result is then its statistic less that of
             `market`, with both resampled alike.
         solver: As in `solve`.
+        progress: Whether to show a progress bar. By default a terminal shows one.
 
     Examples:
         >>> market = jm.FisherMarket(jm.QuasiLinear([[1, 2, 3, 6]]), budgets=100)
@@ -205,9 +206,17 @@ def bootstrap(
         raise ValueError(f'over is {over!r}. Give "goods" or "traders".')
     key = as_key(key)
     draws, level = _checked_draws(draws), checked_level(level)
-    with traced_afresh(*(Call(lambda each, solver: statistic(solve(each, solver)), each, solver) for each in markets)):
-        found, solved = _bootstrap(statistic, markets, key, over, draws, level, solver)
-    if concrete(~solved):
+    with traced_afresh(
+        *(Call(lambda each, solver: statistic(solve(each, solver)), each, solver) for each in markets)
+    ) as captured:
+        resampling = _Resampling(statistic, markets, over, solver)
+        one = eqx.filter_eval_shape(resampling, (key, np.False_))
+        _checked_draws(draws, one)
+        # The sample itself is the first draw, so it needs no program of its own.
+        rows = jax.random.split(key, draws + 1), np.arange(draws + 1) == 0
+        results, solved = map_with_progress(resampling, rows, one, market, Watch("Resampling", progress), captured)
+    found = _around_the_first(results, solved, level)
+    if concrete(~solved[0]):
         for each in markets:
             solve(each, solver)  # It says what is wrong.
     found._warn()

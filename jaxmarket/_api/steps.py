@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from .._markets import MarketBase
 from .._numerics.memory import require_memory
 from .._numerics.types import Count
+from .._runtime.chunks import in_chunks
 from .._runtime.device import is_plain
 from .._runtime.meshes import mesh_of, on_devices
+from .._runtime.workload import chunk_size_for
 
 S = TypeVar("S")
 R = TypeVar("R")
@@ -136,6 +139,32 @@ def _some_steps(stepper: Stepper[S, R], state: S, rows: Any, first: Any, count: 
     width = len(jax.tree.leaves(rows)[0])
     records = jax.tree.map(lambda x: jnp.zeros((width, *x.shape), x.dtype), stepper.blank())
     return jax.lax.fori_loop(jnp.int32(0), count, turn, (state, records))
+
+
+class _Mapping(Stepper[tuple[()], Any]):
+    """Each step applies a function to a chunk of rows, and leaves the results as its record."""
+
+    function: Callable[[Any], Any]
+    shapes: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
+
+    def blank(self) -> list[Array]:
+        return [jnp.zeros(x.shape, x.dtype) for x in self.shapes]
+
+    def step(self, state: tuple[()], rows: Any, number: Count) -> tuple[tuple[()], list[Array]]:
+        return state, jax.tree.leaves(in_chunks(self.function, rows, len(jax.tree.leaves(rows)[0])))
+
+
+def map_with_progress(
+    function: Callable[[Any], R], rows: Any, one: R, like: MarketBase, watch: Watch, captured: Any
+) -> R:
+    """Do what `map_solves` does, with a progress bar. The function is a pytree, and `one` outlines a result."""
+    count, (leaves, structure) = len(jax.tree.leaves(rows)[0]), jax.tree.flatten(one)
+    chunks = -(-count // chunk_size_for(like))
+    size = -(-count // chunks)
+    mapping = _Mapping(function, tuple(jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in leaves))
+    order = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
+    found = run_steps(mapping, (), rows, order, watch, captured)[1]
+    return structure.unflatten([x.reshape(chunks * size, *x.shape[2:])[:count] for x in found])
 
 
 def summed_over_devices(function: Callable[[Any, Array], R], rows: Any, devices: Sequence[Any] | None) -> R:

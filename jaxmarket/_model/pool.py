@@ -40,6 +40,18 @@ class Pool(eqx.Module):
         """Those of the market that is restricted to the pool."""
         return market._conditions()
 
+    def starting_prices(self, conditions: KKTSystem) -> PerGood | None:
+        """The scaled prices from which the path sets out, if the pool's goods are not the market's own."""
+        return None
+
+    def is_hopeless(self) -> Flag | bool:
+        """Whether the pool is known to lack options that are needed, so that no step is worth taking."""
+        return False
+
+    def unscaled(self, conditions: KKTSystem, x: PerGood) -> PerGood:
+        """Convert the restricted market's prices, or their errors, to the whole market's goods and units."""
+        return conditions.unscaled(x)
+
     def restated(self, market: MarketModel) -> KKTSystem:
         """The same, from the market's own numbers and no rounded ones that the pool keeps."""
         return self.conditions(market)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._numerics.types import Allocation, Flag, GoodMask, PerGood, PerTrader, Scalar
 from .kkt import KKTSystem, PrimalDualSolution
 from .menu import Menu
+from .pool import Pool
 
 
 class Screenable(eqx.Module):
@@ -25,6 +26,18 @@ class Screenable(eqx.Module):
     def _charged_menu(self, block: Any) -> Menu | None:
         """Likewise for the `ChargedBlock` that they make under quotas."""
         return None
+
+
+class ListsBids(eqx.Module):
+    """Each good goes to its highest bids, so rough multipliers show the few bids that may win."""
+
+    @abc.abstractmethod
+    def _has_bids_to_list(self, conditions: KKTSystem) -> bool:
+        """Whether the market is large enough for that to be worth it."""
+
+    @abc.abstractmethod
+    def _bid_list(self, conditions: KKTSystem, prices: PerGood | None) -> Pool:
+        """Return the pool of those bids. The search starts from these prices, if there are any."""
 
 
 class Bids(NamedTuple):

@@ -19,6 +19,7 @@ _Marked: TypeAlias = tuple[Float[Array, "*shape"], Bool[Array, "*shape"]]
 """Numbers, and where one was NaN."""
 _SMALL = 4096
 _SHORT = 16
+_WORD = 32
 _UNSPLIT = (
     32  # XLA splits a plain reduction along a longer axis into several kernels. A shorter one joins its neighbours.
 )
@@ -122,6 +123,24 @@ def places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]:
     """The first so many places that are chosen, and after them one past the end. Quicker than `jnp.nonzero`."""
     ranks = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, size)
     return jnp.full(size, chosen.size, jnp.int32).at[ranks].set(jnp.arange(chosen.size, dtype=jnp.int32), mode="drop")
+
+
+def few_places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]:
+    """Do what `places_of` does, without an array of numbers as long as `chosen`. That is quicker if few are wanted.
+
+    The flags are packed into words. Each place is found by a search among the words' counts, and then within its word.
+    """
+    if chosen.size < _WORD * size:
+        return places_of(chosen, size)
+    bits, ranks = jnp.arange(_WORD, dtype=jnp.uint32)[None], jnp.arange(size, dtype=jnp.int32)
+    flags = jnp.pad(chosen, (0, -chosen.size % _WORD)).reshape(-1, _WORD)
+    words = jax.lax.reduce(flags.astype(jnp.uint32) << bits, np.uint32(0), jax.lax.bitwise_or, (1,))
+    counts = jax.lax.population_count(words).astype(jnp.int32)
+    ends = jnp.cumsum(counts, dtype=jnp.int32)
+    word = jnp.minimum(jnp.searchsorted(ends, ranks, side="right"), words.size - 1).astype(jnp.int32)
+    up_to_each_bit = jax.lax.population_count(words[word][:, None] << (_WORD - 1 - bits)).astype(jnp.int32)
+    offsets = (up_to_each_bit <= (ranks - (ends - counts)[word])[:, None]).sum(axis=1, dtype=jnp.int32)
+    return jnp.where(ranks < ends[-1], word * _WORD + offsets, chosen.size)
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .arrays import dot
+from .entry_list import grouped_gram
 from .memory import require_memory
 from .types import Allocation, Entries, PerGood, PerTrader, TraderMask
 
@@ -55,6 +56,13 @@ class Dense(NamedTuple):
 
     def gram(self, left: Entries, right: Entries) -> Float[Array, "goods goods"]:
         return dot(left.T, right)
+
+    def row_gram(self, x: Entries) -> Float[Array, "traders traders"]:
+        return dot(x, x.T)
+
+    def located(self, places: Int[Array, " some"]) -> tuple[Int[Array, " some"], Int[Array, " some"]]:
+        """Return the rows and the columns of the entries at these places of their flat order."""
+        return places // self.shape[1], places % self.shape[1]
 
     def by_good(self) -> list[PerTrader] | None:
         """Return the layout in which `best_in_rows` is fastest, for callers who search many times.
@@ -223,6 +231,15 @@ class Sparse(NamedTuple):
             return total + dot(spread.T, spread if right is left else place.set(b, mode="drop"))
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(chunks), accumulate, jnp.zeros((goods, goods), left.dtype))
+
+    def row_gram(self, x: Entries) -> Float[Array, "traders traders"]:
+        """`x @ x.T`, from the pairs of entries that share a column. At an equilibrium most of `x` is 0."""
+        key = jnp.where(x == 0, self.shape[1], self.matrix.columns)
+        columns, rows, x = jax.lax.sort((key, self.matrix.rows, jax.lax.stop_gradient(x)), is_stable=False)
+        return grouped_gram(columns, rows, x, x != 0, self.shape[0])
+
+    def located(self, places: Int[Array, " some"]) -> tuple[Int[Array, " some"], Int[Array, " some"]]:
+        return self.matrix.rows[places], self.matrix.columns[places]
 
     def by_good(self) -> None:
         return None

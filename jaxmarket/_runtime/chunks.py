@@ -21,6 +21,8 @@ T = TypeVar("T")
 def in_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int) -> Any:
     """`jax.vmap(function)(batch)` in equal chunks, which share one compilation."""
     count = len(jax.tree.leaves(batch)[0])
+    if chunk_size == 1:  # Without `vmap`, a branch that is not taken does not run.
+        return jax.lax.map(function, batch)
     fewest = math.ceil(count / chunk_size)
     # Chunks that fill up exactly save padding the inputs and trimming the results.
     chunks = next((k for k in range(fewest, 2 * fewest) if count % k == 0), fewest)

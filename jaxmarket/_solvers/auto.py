@@ -40,7 +40,7 @@ class Auto(Chooser):
             (kind.own_demand, Newton),  # A user's formula may leave a good free, which log prices cannot reach.
             (kind.written_sum, Matched),
             (kind.annealed, Annealing),
-            (kind.crowded, Screening),
+            (kind.crowded or kind.contested, Screening),
         )
         first = next(
             (method(self.tol, self.max_steps, rescue=self.rescue) for suits, method in short_cuts if suits), None

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 
 from .._markets.base import Market
 from .._model.kkt import KKTSystem, PrimalDualSolution
+from .._model.market import only_group
 from .._model.pool import Pool, Pooled, Refill, growing_pool
+from .._model.shortcuts import ListsBids
 from .._numerics.arrays import epsilon, select
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Flag, PerGood, Scalar
@@ -85,12 +87,14 @@ class InteriorPoint(Exact):
             return Exploring(conditions, restart.number, self.rescue and not conditions.clearing.fixed_incomes)
         return Mehrotra(conditions, cautious) if conditions.block.traits.linear else Damped(conditions)
 
-    def _set_out(self, conditions: KKTSystem, restart: Restart) -> Iterate:
-        return self._step(conditions, restart).set_out(restart.prices(conditions))
+    def _set_out(self, pool: Pool, conditions: KKTSystem, restart: Restart) -> Iterate:
+        if (prices := pool.starting_prices(conditions)) is None:
+            return self._step(conditions, restart).set_out(restart.prices(conditions))
+        return self._step(conditions, restart).set_out(prices)._replace(stuck=jnp.asarray(pool.is_hopeless()))
 
     def _begin(self, market: Market, start: Start | None) -> InteriorPointState:
         pool, yes = self._first_pool(market, start), jnp.bool_(True)
-        shapes = jax.eval_shape(lambda: self._set_out(pool.conditions(market), Restart.first(None)))
+        shapes = jax.eval_shape(lambda: self._set_out(pool, pool.conditions(market), Restart.first(None)))
         iterate = jax.tree.map(jnp.zeros_like, shapes)
         if start is None and (prices := market._benchmark_prices) is not None:
             start = _near(pool.conditions(market), prices)
@@ -111,10 +115,12 @@ class InteriorPoint(Exact):
         pool, conditions, clear = state.pool, state.pool.conditions(market), tolerances(state.goal).clear
 
         # Follow the central path until it is clear which side of each pair goes to zero.
-        iterate = jax.lax.cond(state.anew, lambda: self._set_out(conditions, state.restart), lambda: state.iterate)
+        iterate = jax.lax.cond(
+            state.anew, lambda: self._set_out(pool, conditions, state.restart), lambda: state.iterate
+        )
         waste = None if self.tol is None else state.goal / clear * self._tolerance(state.goal)
         step = self._step(conditions, state.restart, cautious=(state.goal < clear) & ~state.hasty)
-        iterate, clock, paused = follow_path(step, iterate, Goal(state.goal, waste), clock)
+        iterate, clock, paused = follow_path(step, iterate, Goal(state.goal, waste), clock, pool)
 
         # Solve that active set exactly. A pool that is still rough, or a loose tolerance that is met, is not worth it.
         end = PathEnd.of(conditions, iterate)
@@ -168,10 +174,15 @@ class InteriorPoint(Exact):
 
 
 class Screening(InteriorPoint):
-    """On a shortlist. It stalls if too many traders are tied for one."""
+    """The interior point on a short list of the traders or the bids in doubt. It stalls if too many are tied."""
 
     def _first_pool(self, market: Market, start: Start | None) -> Pool:
-        return Shortlist.first(market, start and start.prices)
+        prices = start and start.prices
+        if profile(market).crowded:
+            return Shortlist.first(market, prices)
+        group = only_group(market, ListsBids)
+        assert group is not None
+        return group._bid_list(market._conditions(), prices)
 
 
 def _near(conditions: KKTSystem, prices: PerGood) -> Start:

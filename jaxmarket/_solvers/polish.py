@@ -198,5 +198,5 @@ def offered(
     plan = market._traders.each(lambda group, own: group._storage.tidy(own), plan)
     interior_errors = jnp.fmin(polished.start.errors, jnp.maximum(start.errors, polished.start.drift))
     errors = jnp.where(exact, polished.errors, jnp.where(polished.needs_rescue, jnp.inf, interior_errors))
-    errors = conditions.unscaled(jnp.where(used, errors, 0))
+    errors = pool.unscaled(conditions, jnp.where(used, errors, 0))
     return chosen, Candidate(prices, plan, solution, steps=polished.steps, errors=errors)

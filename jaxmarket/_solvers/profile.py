@@ -9,7 +9,7 @@ from .._model.inputs import unlabelled
 from .._model.kkt import KKTSystem
 from .._model.market import only_group
 from .._model.pool import growing_pool
-from .._model.shortcuts import Annealable, Matchable
+from .._model.shortcuts import Annealable, ListsBids, Matchable
 from .._model.smooth_block import ShareBlock, SmoothBlock
 from .._numerics.jaxpr.programs import by_shape
 from .._numerics.tolerances import is_double
@@ -26,7 +26,8 @@ class Profile(NamedTuple):
         own_demand: Every trader's demand is a smooth function of prices, and for some it is a user's formula.
         unbounded_demand: It is smooth, and grows without limit as a wanted good's price falls, so no such good is free.
         smooth_value: The traders are one dense group whose utility is twice differentiable.
-        crowded: It is worth screening.
+        crowded: It is tall, and worth screening for the traders in doubt.
+        contested: It is any other large linear or pacing market, and worth screening for the bids in doubt.
         annealed: It is a large sparse linear or pacing market in float64.
         written_sum: It is large, and its one utility is a user's sum over goods, or an increasing function of that.
         convex: One start is as good as another, so markets of this shape take about as many steps as each other.
@@ -40,6 +41,7 @@ class Profile(NamedTuple):
     unbounded_demand: bool
     smooth_value: bool
     crowded: bool
+    contested: bool
     annealed: bool
     written_sum: bool
     convex: bool
@@ -70,12 +72,16 @@ def _profile(market: Market) -> Profile:
     # Newton's log prices cannot rest on a floor.
     smooth = all(isinstance(block, SmoothBlock) for block in blocks) and conditions.clearing.floors is None
     has_rescues = not (conditions.clearing.fixed_incomes and conditions.block.traits.unique_prices)
+    bidders, crowded = only_group(market, ListsBids), worth_screening(market, conditions)
+    contested = bidders is not None and conditions.clearing.fixed_incomes and bidders._has_bids_to_list(conditions)
+    annealed = _suits_annealing(market, conditions) and not (contested and goods > 4 * count)
     return Profile(
         own_demand=smooth and not all(isinstance(block, ShareBlock) for block in blocks),
         unbounded_demand=smooth and all(isinstance(b, ShareBlock) and b.traits.unique_prices for b in blocks),
         smooth_value=traders.dense and domain_of(traders.groups[0]) is not None,
-        crowded=worth_screening(market, conditions),
-        annealed=_suits_annealing(market, conditions),
+        crowded=crowded,
+        contested=contested and not (crowded or annealed),
+        annealed=annealed,
         written_sum=_is_written_sum(market, conditions),
         convex=conditions.convex,
         has_rescues=has_rescues,

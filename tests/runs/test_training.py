@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxmarket as jm
 from jaxmarket import runs
+from jaxmarket.runs._build import lessons
 from jaxmarket.runs._config.reading import read_config
 from jaxmarket.runs._config.schema import Plot
 from jaxmarket.runs._execute import checkpoints
@@ -82,7 +83,10 @@ def test_an_interrupted_training_resumes_to_the_same_result(tmp_path, monkeypatc
 @pytest.mark.slow
 def test_markets_that_fail_show_in_the_summary_and_the_notes(tmp_path):
     run = runs.run(CONFIG, ["train.generator.broken=0.3"], out=tmp_path)
-    assert 0.1 < run.summary["failed_share"][0] < 0.6
+    keys = jax.random.split(lessons.key_of(0, lessons.HELD_OUT), 16)
+    broken = np.isnan(jax.vmap(lambda key: noisy_budgets(key, 0.3))(keys)["budget"]).sum()
+    assert run.tables["held_out"]["failed"].tolist() == [broken] * 8
+    assert run.summary["failed_share"][0] >= broken / 16 > 0
     assert run.parameters()["factor"] == pytest.approx(2, abs=1e-3)
     assert any("failed and were left out" in note for note in run.manifest["notes"])
 

@@ -2,13 +2,17 @@
 
 import hard_markets
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+import scipy.sparse
 from cases import FAMILIES, MODELS, N, draw, sampled, slow_unless
 from numpy.testing import assert_allclose
 
 import jaxmarket as jm
+from jaxmarket._families.linear import multipliers
+from jaxmarket._numerics.arrays import few_places_of
 from jaxmarket._solvers.interior import Screening
 
 HARD = [
@@ -81,3 +85,96 @@ def test_hard_markets_with_many_traders(family, dtype):
         eq = jm.solve(market, throw=False)
         assert eq.converged, name
         assert reference.residual(model, eq) <= tolerance, name
+
+
+def auctions(kind, shape, seed=0):
+    """Values of several kinds, with penniless bidders, unwanted and missing goods, and budgets that pace only some."""
+    (traders, goods), rng = shape, np.random.default_rng(seed)
+    values = {
+        "log-normal": lambda: rng.lognormal(size=shape),
+        "uniform": lambda: rng.random(shape),
+        "low rank": lambda: rng.random((traders, 3)) @ rng.random((3, goods)),
+        "thin": lambda: rng.lognormal(0, 1.5, goods) * rng.lognormal(0, 0.5, shape) * (rng.random(shape) < 0.7),
+        "ratings": lambda: rng.integers(1, 6, shape).astype(float),
+    }[kind]()
+    budgets, supply = rng.lognormal(0, 1, traders) * values.max(axis=0).sum() / traders / 2, rng.uniform(0.5, 2, goods)
+    budgets[0], supply[1], values[:, 2] = 0, 0, 0
+    return values, budgets, supply, rng.uniform(0, 1, goods) * values.max(axis=0)
+
+
+def pacing_errors(values, budgets, supply, reserves, targets, eq):
+    """The conditions of first-price pacing, from the prices and the allocation alone."""
+    prices, bought, stocked = np.asarray(eq.prices, float), np.asarray(eq.allocation, float), supply > 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        multipliers = np.minimum(np.nanmin(np.where(stocked, prices / values, np.inf), axis=1), 1 / targets)
+    spent, funded, money = bought @ prices, budgets > 0, budgets.sum()
+    return max(
+        (bought.sum(axis=0) - supply).max(),
+        (prices - reserves) @ (supply - bought.sum(axis=0)) / money,
+        (reserves - prices).max(),
+        ((spent - multipliers * (values * bought).sum(axis=1))[funded] / budgets[funded]).max(),
+        np.abs((1 - multipliers * targets) * (budgets - spent))[funded].max() / money,
+        (spent - budgets).max() / money,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "dtype", "sparse"),
+    [
+        ((20, 3000), float, False),
+        ((300, 200), float, False),
+        ((20, 4000), float, True),
+        ((20, 3000), np.float32, False),
+    ],
+)
+def test_screening_alone_solves_wide_and_square_pacing_markets(shape, dtype, sparse):
+    for seed, kind in enumerate(["thin"] * 3 if sparse else ["log-normal", "uniform", "low rank", "thin"]):
+        (values, budgets, supply, reserves), targets = (
+            auctions(kind, shape, 0 if sparse else seed),
+            1 + np.arange(shape[0]) % 2 / 4,
+        )
+        reserves = reserves * seed / 3
+        table = scipy.sparse.csr_array(values) if sparse else values.astype(dtype)
+        utility = jm.QuasiLinear(table, targets.astype(dtype))
+        market = jm.FisherMarket(utility, *(x.astype(dtype) for x in (budgets, supply, reserves)))
+        assert isinstance(jm.Auto()._choose(market)[0], Screening)
+        eq = jm.solve(market, Screening(), trace=True)
+        assert pacing_errors(values, budgets, supply, reserves, targets, eq) < (1e-8 if dtype is float else 1e-3), kind
+        assert eq.steps <= 50
+        assert eq.trace.prices.shape[1] == shape[1]
+
+
+@pytest.mark.slow
+def test_wide_markets_have_the_derivatives_of_their_differences_with_or_without_ties():
+    """Ratings tie too many bids for any list, so the plain interior point takes over."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(budgets, values, supply, start):
+        eq = jm.solve(jm.FisherMarket(jm.Linear(values), budgets, supply), init=start)
+        return jnp.where(eq.converged, jnp.log(eq.utilities[1:]).sum() + eq.prices[3:] @ supply[:-3], jnp.nan)
+
+    for kind in ("log-normal", "ratings"):
+        values, budgets, supply, _ = auctions(kind, (20, 3000))
+        step, near = 1e-7 * budgets * np.cos(np.arange(20)), values.max(axis=0)
+        (middle, slope), (up, _), (down, _) = (score(budgets + k * step, values, supply, near) for k in (0, 1, -1))
+        assert slope @ step == pytest.approx((up - down) / 2, rel=1e-5)
+        for start in (near * np.nan, near * 1e6, near * (np.arange(3000) % 2)):
+            assert score(budgets, values, supply, start)[0] == pytest.approx(middle, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_bids_that_were_misjudged_are_added(monkeypatch):
+    values, budgets, supply, reserves = auctions("log-normal", (20, 2600))
+    monkeypatch.setattr(multipliers, "_CLOSE", 0.3)
+    eq = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply, reserves), Screening())
+    assert pacing_errors(values, budgets, supply, reserves, 1, eq) < 1e-8
+    assert eq.steps > 25  # More than one run of the path.
+
+
+def test_a_few_places_are_found_among_many():
+    rng, find = np.random.default_rng(0), jax.jit(few_places_of, static_argnums=1)
+    for count in (0, 7, 30):
+        chosen = np.isin(np.arange(1001), [0, 31, 32, 1000, *rng.choice(1001, 26)][:count])
+        assert find(chosen, 20).tolist() == [*np.flatnonzero(chosen), *[1001] * 20][:20]

@@ -22,12 +22,14 @@ from ..._model.faults import wants_nothing
 from ..._model.inputs import Fault, as_matrix, improper_entries, labels_of
 from ..._model.kkt import KKTSystem, PrimalDualSolution
 from ..._model.menu import Menu
-from ..._model.shortcuts import Annealable, Bids, BreaksTies, Screenable
+from ..._model.pool import Pool
+from ..._model.shortcuts import Annealable, Bids, BreaksTies, ListsBids, Screenable
 from ..._numerics.arrays import divide, tree_stop_gradient
 from ..._numerics.tables import Dense, Matrix, SparseMatrix, Table, as_table, column_maxima, row_maxima
 from ..._numerics.types import Allocation, Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from ..registry import family
 from ..tabular import Tabular
+from .bid_list import BidList, room_for
 from .bids import solution_from_spending, sparse_bids
 from .block import LinearBlock
 from .charged_menu import ChargedMenu
@@ -36,7 +38,7 @@ from .ties import with_exact_ties
 
 
 @family("linear", pads=True)
-class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, Annealable, BreaksTies, Auctionable):
+class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, ListsBids, Annealable, BreaksTies, Auctionable):
     """`u(x) = sum_j v_j x_j`.
 
     Where several goods tie for the best value for money, `demand` buys the first.
@@ -126,6 +128,12 @@ class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, Annealable,
 
     def _charged_menu(self, block: Any) -> Menu | None:
         return ChargedMenu(block)
+
+    def _has_bids_to_list(self, conditions: KKTSystem) -> bool:
+        return room_for(self._table) is not None
+
+    def _bid_list(self, conditions: KKTSystem, prices: PerGood | None) -> Pool:
+        return BidList.first(conditions, prices)
 
     def _bids(self, conditions: KKTSystem) -> Bids | None:
         return sparse_bids(conditions)

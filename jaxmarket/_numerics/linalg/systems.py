@@ -1,12 +1,13 @@
 """Solving the n x n linear system for a price step, in whichever way suits its shape."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from ..arrays import dot, epsilon, places_of, unit
+from ..entry_list import EntryList
 from ..tables import Dense, Sparse, Table
 from ..tolerances import is_double
 from ..types import Entries, Flag, PerGood
@@ -69,7 +70,13 @@ def factor(matrix: PriceMatrix, definite: bool) -> Solve:
     goods = matrix.diagonal.size
     rank = sum(product.table.shape[0] for product in matrix.products)
     sparse = any(isinstance(product.table, Sparse) for product in matrix.products)
-    if matrix.dense is None and goods > max(4 * rank, 256) and not (sparse and rank > LARGEST_FACTORED_SPARSE):
+    wide = goods > max(4 * rank, 256) and not (sparse and rank > LARGEST_FACTORED_SPARSE)
+    if matrix.dense is None and definite and len(matrix.products) == 1:
+        (only,) = matrix.products
+        listed = isinstance(only.table, EntryList)
+        if only.left is only.right and only.sign < 0 and (only.table.is_wide if listed else wide):
+            return _through_roots(matrix.diagonal, only.table, only.left)
+    if matrix.dense is None and wide:
         return _through_traders(matrix)
     if matrix.dense is None and definite and sparse and goods > LARGEST_FACTORED_SPARSE:
         return _matrix_free(matrix)
@@ -95,6 +102,13 @@ def _through_traders(matrix: PriceMatrix) -> Solve:
     core = PriceMatrix(jnp.ones_like(left[:, 0]), (Product(Dense(left.T), (right * inverse[None]).T, left.T, 1),))
     solve = _direct(core.full(), core.diagonal, definite=False)
     return lambda b: inverse * (b - dot(solve(dot(right, inverse * b)), left))
+
+
+def _through_roots(diagonal: PerGood, table: Any, root: Entries) -> Solve:
+    """Use Woodbury's identity on `diag(diagonal) - root.T @ root`, whose core is then positive definite."""
+    inverse, one = 1 / diagonal, jnp.ones(table.shape[0], root.dtype)
+    solve = _direct(jnp.diag(one) - table.row_gram(root * table.by_column(jnp.sqrt(inverse))), one, definite=True)
+    return lambda b: inverse * (b + table.dot_columns(root, solve(table.dot_rows(root, inverse * b))))
 
 
 def _matrix_free(matrix: PriceMatrix) -> Solve:

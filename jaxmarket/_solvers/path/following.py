@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..._model.kkt import CentralPath, KKTSystem, Point
+from ..._model.pool import Pool
 from ..._numerics.arrays import add, divide, select, worst
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Count, Flag, PerGood, Scalar
@@ -75,9 +76,11 @@ class PathStep(eqx.Module):
         return Iterate.at(self.conditions.start(prices, jnp.ones((), prices.dtype)))
 
 
-def follow_path(step: PathStep, start: Iterate, goal: Goal, clock: Clock) -> tuple[Iterate, Clock, Flag | None]:
+def follow_path(
+    step: PathStep, start: Iterate, goal: Goal, clock: Clock, pool: Pool | None = None
+) -> tuple[Iterate, Clock, Flag | None]:
     """Step until the goal is reached, the path is stuck, or the clock stops. Also returns whether it only paused."""
-    conditions = step.conditions
+    conditions, pool = step.conditions, pool or Pool()
 
     def advance(state: tuple[Iterate, Flag], allowed: Count) -> tuple[tuple[Iterate, Flag], Progress]:
         before, move = step.propose(state[0])
@@ -87,7 +90,7 @@ def follow_path(step: PathStep, start: Iterate, goal: Goal, clock: Clock) -> tup
         stuck = ~useful | (barrier < tolerances(barrier).least_barrier)
         after = before._replace(point=point, barrier=barrier, stuck=stuck)
         error, arrived = step.assess(before, move, after, goal)
-        prices = conditions.clearing.normalized(conditions.unscaled(point.prices))
+        prices = conditions.clearing.normalized(pool.unscaled(conditions, point.prices))
         return (after, ~arrived & ~stuck), Progress.single(error, prices)
 
     (end, _), clock, paused = clock.run_or_pause(advance, (start, ~start.stuck), lambda state: state[1])

@@ -15,6 +15,7 @@ from .following import Iterate, PathStep
 from .moves import Move, shrinkage
 
 _TO_BOUNDARY = 0.99  # The largest part of any variable that one step may take away.
+_MANY_PAIRS = 50_000
 
 
 class Mehrotra(PathStep):
@@ -56,7 +57,10 @@ def predictor_corrector(
 
     # The corrector aims at the centred point, and makes up for the products of the predictor's steps.
     target = centring * barrier
-    corrector = solve(residual._replace(quantities=_corrected(pairs, point, predictor, reach, target)))
+    # The reach is set by the worst pair of all. Among very many it is so short that the corrector would do nothing.
+    many = conditions.block.traits.unique_prices and point.quantities[0].size >= _MANY_PAIRS
+    weight = reach**0.25 if many else reach
+    corrector = solve(residual._replace(quantities=_corrected(pairs, point, predictor, weight, target)))
     length = jnp.minimum(1, _TO_BOUNDARY / shrinkage(point, corrector))
     return Move(corrector, length, (1 - length) * barrier + length * target)
 
