@@ -167,7 +167,7 @@ def test_wide_markets_have_the_derivatives_of_their_differences_with_or_without_
 @pytest.mark.slow
 def test_bids_that_were_misjudged_are_added(monkeypatch):
     values, budgets, supply, reserves = auctions("log-normal", (20, 2600))
-    monkeypatch.setattr(multipliers, "_CLOSE", 0.3)
+    monkeypatch.setattr(multipliers, "_CLOSE", 0.5)
     eq = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply, reserves), Screening())
     assert pacing_errors(values, budgets, supply, reserves, 1, eq) < 1e-8
     assert eq.steps > 25  # More than one run of the path.
