@@ -47,7 +47,8 @@ def interface():
         for name in module.__all__:
             thing = getattr(module, name)
             yield from describe(f"{module.__name__}.{name}", thing if inspect.isclass(thing) else inspect.unwrap(thing))
-    for name, command in main.commands.items():
+    for name in main.list_commands(None):
+        command = main.get_command(None, name)
         yield from (
             f"command {name} {flag}" for option in command.params for flag in (*option.opts, *option.secondary_opts)
         )

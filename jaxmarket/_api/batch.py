@@ -114,6 +114,6 @@ def _solve_one(market: Any, init: Any, work: Work) -> Any:
     )
 
 
-def map_solves(function: Callable[[Any], Any], rows: Any, like: MarketBase) -> Any:
+def map_solves(function: Callable[[Any], Any], rows: Any, like: MarketBase, tangents: int = 0) -> Any:
     """Compute `jax.vmap(function)(rows)` in chunks that fit, for a function that solves a market like this one."""
-    return in_chunks(function, rows, chunk_size_for(like))
+    return in_chunks(function, rows, chunk_size_for(like, tangents))

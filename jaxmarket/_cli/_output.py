@@ -4,7 +4,6 @@ import dataclasses
 import json
 import re
 import shutil
-import sys
 import textwrap
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -23,6 +22,7 @@ from ..runs._store.files import write_bytes, write_csv, write_json
 from ..runs._store.folder import FORMAT_VERSION
 from . import _interrupt
 from ._intervals import Intervals
+from ._messages import printable
 
 if TYPE_CHECKING:
     from ..runs._store.collect import Overview
@@ -31,14 +31,6 @@ _RESULT = "result.json"
 _FEWEST_ROWS = 12
 _LONGEST_STATUS = len("unfinished_search")
 _FILES = (_RESULT, "prices.csv", "traders.csv", "allocation.csv", "whole.csv", "paths.csv", "map.png", "intervals.csv")
-
-
-def printable(text: Any) -> str:
-    """Without what the terminal cannot show, or the control characters by which a name in a file could drive it."""
-    encoding = sys.stdout.encoding or "utf-8"
-    return (
-        re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text)).encode(encoding, "backslashreplace").decode(encoding)
-    )
 
 
 def as_flags(keys: Sequence[Any]) -> str:

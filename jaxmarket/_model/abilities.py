@@ -126,7 +126,7 @@ class Auctionable(eqx.Module):
 
 
 class Oracle(eqx.Module):
-    """Its recipes are too many to list, so solvers keep a pool of them: see `_pools.columns`."""
+    """Its recipes are too many to list, so solvers keep a pool of them by column generation."""
 
     _pool_size: eqx.AbstractVar[int]
 
@@ -138,6 +138,11 @@ class Oracle(eqx.Module):
     @abc.abstractmethod
     def _oracle_factor(self) -> float:
         """How many times cheaper the truly cheapest recipe may be."""
+
+    @property
+    def _oracle_workspace(self) -> int:
+        """Roughly how many numbers a search for the cheapest recipes holds at once, if that is more than a step's."""
+        return 0
 
 
 class Routed(eqx.Module):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -220,3 +221,11 @@ def on_device(tree: Any) -> Any:
 def on_host(tree: Any) -> Any:
     """`jax.device_get` would make arrays of a user's whole numbers too."""
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, tree)
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """Ask for matrix products at full precision, since recent GPUs otherwise round float32 factors to ten bits.
+
+    A precision that the user has chosen for their own code stands.
+    """
+    return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")

@@ -24,7 +24,10 @@ def device_in_use() -> Any:
 
 
 def device_memory() -> float:
-    """Bytes that the device in use can hold: an accelerator's own memory, or the host's within the process's limits."""
+    """Return the bytes that the device in use can hold, or infinity if that is not known.
+
+    An accelerator has its own memory. A CPU has the host's, within the limits of the process.
+    """
     return _memory_of(device_in_use())
 
 
@@ -32,6 +35,8 @@ def device_memory() -> float:
 def _memory_of(device: Any) -> float:
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
+    if device.platform != "cpu":  # Its allocator keeps no statistics, and the host's memory says nothing of its own.
+        return math.inf
     try:
         host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf.

@@ -45,6 +45,11 @@ class Batch(NamedTuple):
 
 def run_batch(work: Work, batch: Batch, chunk_size: int | None, devices: Sequence[Any] | None) -> Any:
     """Do the work on each market, and stack the results."""
+    with device.placed_like(batch, devices):
+        return _run_batch(work, batch, chunk_size, devices)
+
+
+def _run_batch(work: Work, batch: Batch, chunk_size: int | None, devices: Sequence[Any] | None) -> Any:
     markets = batch.markets
     (count,), shards = markets._batch_shape, len(devices or [None])
     stored = sum(leaf.nbytes for leaf in jax.tree.leaves(markets) if eqx.is_array(leaf))

@@ -175,7 +175,8 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs between Python processes, so that only the first waits for them.
 
     A plain `solve` of built-in families on a CPU is kept whole. Everything else, your own jitted functions included,
-    goes to JAX's persistent cache, which this turns on unless you have given it a folder already.
+    goes to JAX's persistent cache, which this turns on unless you have given it a folder already. After
+    `jax.distributed.initialize` no cache is used.
 
     Args:
         folder: By default the command line's: `JAXMARKET_CACHE`, or else `~/.cache/jaxmarket`. It is held to 256 MB.
@@ -184,7 +185,9 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
     global _in_use
     notice.silence()
     ours_to_set = not _jax_folder() or (_in_use is not None and _jax_folder() == str(_in_use.jax_folder))
-    _in_use = Cache.find(folder)
+    # JAX writes its cache on the first host alone. In a second run that host would skip the tuning of a GPU's kernels,
+    # and the others would wait for it for ever.
+    _in_use = None if jax.distributed.is_initialized() else Cache.find(folder)
     if _in_use:
         _in_use.trim()
     wanted = _in_use and str(_in_use.jax_folder)

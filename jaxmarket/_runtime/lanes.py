@@ -24,6 +24,9 @@ from .._solvers.driver import Driver, Result, Rounds
 from . import device
 from .solving import MarketSearch
 
+_FREE_LANES = 1024
+_MARKETS_PER_LANE = 64  # The slowest market of a large batch can take about so many times the mean.
+
 
 class _Lanes(NamedTuple):
     """`places` are the lanes' markets; past the batch's end, a lane is idle. `endings` has a row for each market."""
@@ -48,11 +51,21 @@ class Resumed(Implicit):
         )
 
 
+def lanes_for(count: int) -> int:
+    """Choose the number of lanes for a batch of so many markets.
+
+    More lanes share each kernel's overhead, but the last straggler keeps them all running. A CPU pays for every lane.
+    An accelerator takes about as long over a thousand as over one, so it never gets fewer.
+    """
+    if device.current().is_cpu:
+        return math.isqrt(count) // 2
+    return max(count // _MARKETS_PER_LANE, _FREE_LANES)
+
+
 def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Rounds | None:
     """Run the solver's first method on a batch of markets in lanes. Returns None if lanes would not help."""
     (count,), markets = markets._batch_shape, markets._lowered()
-    # More lanes share each kernel's overhead, but the last straggler keeps them all running, which a CPU pays for.
-    width = min(chunk_size, math.isqrt(count) // 2 if device.current().is_cpu else count)
+    width = min(chunk_size, lanes_for(count))
     if not 1 < width < count:
         return None
     method = solver._choose(jax.tree.map(lambda x: x[0], markets))[0]

@@ -21,7 +21,7 @@ from .._solvers.profile import profile
 from . import padding, workload
 from .chunks import chunked_under_vmap
 from .compiling import LIGHTLY_OPTIMISED, UNOPTIMISED, Option, tuned
-from .device import is_plain, is_plain_on_cpu
+from .device import is_plain, is_plain_on_cpu, is_plain_on_one_device, placed_like
 from .meshes import device_count, untyped
 
 _only_solve = contextvars.ContextVar("only_solve", default=False)
@@ -39,9 +39,15 @@ def solving_once() -> Iterator[None]:
 
 def run_solve(market: Market, solver: Chooser, start: Start | None, adjoint: Adjoint, trace_rows: int) -> Result:
     """Solve a lowered market, and attach derivatives unless the call is a plain one."""
-    if not (type(adjoint) is Implicit and is_plain_on_cpu((market, solver, start, adjoint))):
+    with placed_like(market):
+        if type(adjoint) is Implicit and is_plain_on_one_device((market, solver, start, adjoint)):
+            return _plain_solve(market, solver, start, trace_rows)
         methods = methods_for(market, solver)
         return untyped(type(adjoint)._solve, adjoint, market, methods, start, trace_rows, _search)
+
+
+def _plain_solve(market: Market, solver: Chooser, start: Start | None, trace_rows: int) -> Result:
+    """Solve a small market in a standard shape, so that it shares its program with others, and any other as it is."""
     shapes = padding.ROOMY_SHAPES if _only_solve.get() else padding.SMALL_SHAPES
     if start is None and not trace_rows and (standard := padding.padded(market, solver, shapes)) is not None:
         result = _plain_search(standard, solver, None, 0)
@@ -67,7 +73,7 @@ def _plain_search(market: Market, solver: Chooser, start: Start | None, trace_ro
         methods, options = methods[-1:], UNOPTIMISED  # A short cut would take longer to compile than it could save.
     elif isinstance(methods[0], InteriorPoint) and (cost.takes_one_core or (cost.small and market._traders.by_trader)):
         options = LIGHTLY_OPTIMISED
-    return _search(market, methods, start, trace_rows, options)
+    return _search(market, methods, start, trace_rows, options if is_plain_on_cpu((market, solver, start)) else ())
 
 
 def _search(

@@ -1,6 +1,7 @@
 """How much memory and time a market's solve takes, and so how many such markets are solved at once."""
 
 import functools
+import math
 from typing import NamedTuple
 
 from .._families.tabular import Tabular
@@ -13,6 +14,8 @@ from . import device
 from .meshes import device_count
 
 CPU_CHUNK_BYTES = 3 * 2**19  # The workspace of markets that are solved together should stay in a core's cache.
+_SMALL_CARD_BYTES = 4e9  # What is assumed of an accelerator that does not report its memory.
+_FOOTPRINTS_PER_TANGENT = 0.5  # The tangents share the factorisation, but each has its own copy of the variables.
 
 
 class Workload(NamedTuple):
@@ -54,11 +57,15 @@ def _(market: TradeEconomy) -> Workload:
     return Workload(trade.footprint(market))
 
 
-def chunk_size_for(market: MarketBase, cpu_bytes: int = CPU_CHUNK_BYTES) -> int:
-    """Choose how many such markets to solve at once: on a CPU as many as stay in cache, and elsewhere in memory."""
-    chosen = device.current()
-    room = cpu_bytes if chosen.is_cpu else chosen.memory / 4  # The rest is for the batch itself and its results.
-    return max(int(room // workload(market).footprint), 1)
+def chunk_size_for(market: MarketBase, tangents: int = 0) -> int:
+    """Choose how many such markets to solve at once: on a CPU as many as stay in cache, and elsewhere in memory.
+
+    `tangents` is the number of directions in which each market is differentiated at the same time.
+    """
+    chosen, need = device.current(), workload(market).footprint * (1 + _FOOTPRINTS_PER_TANGENT * tangents)
+    memory = chosen.memory if math.isfinite(chosen.memory) else _SMALL_CARD_BYTES
+    room = CPU_CHUNK_BYTES if chosen.is_cpu else memory / 4  # The rest is for the batch itself and its results.
+    return max(int(room // need), 1)
 
 
 def require_room(market: Market) -> None:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._markets import Market
-from .._model.abilities import HasFeasibleSet, Routed, domain_of
+from .._model.abilities import HasFeasibleSet, Oracle, Routed, domain_of
 from .._model.inputs import unlabelled
 from .._model.kkt import KKTSystem
 from .._model.market import only_group
@@ -69,6 +69,8 @@ def _profile(market: Market) -> Profile:
     conditions = market._conditions() if pool is None else pool().conditions(market)
     blocks = conditions.block.parts
     through_incomes = 0 if conditions.clearing.fixed_incomes else 6 * goods**2 + 40 * count * goods
+    oracles = sum(group._oracle_workspace for group in traders.groups if isinstance(group, Oracle))
+    numbers = sum(block.workspace for block in blocks) + through_incomes + oracles
     # Newton's log prices cannot rest on a floor.
     smooth = all(isinstance(block, SmoothBlock) for block in blocks) and conditions.clearing.floors is None
     has_rescues = not (conditions.clearing.fixed_incomes and conditions.block.traits.unique_prices)
@@ -86,7 +88,7 @@ def _profile(market: Market) -> Profile:
         convex=conditions.convex,
         has_rescues=has_rescues,
         seldom_rescued=has_rescues and not (traders.any_has(HasFeasibleSet) or traders.any_has(Routed)),
-        footprint=(sum(block.workspace for block in blocks) + through_incomes) * market.supply.dtype.itemsize,
+        footprint=numbers * market.supply.dtype.itemsize,
     )
 
 

@@ -11,8 +11,7 @@ import pytest
 from cheap_runs import SMALL
 from click.testing import CliRunner
 
-from jaxmarket import _cli
-from jaxmarket._cli import _process, main
+from jaxmarket._cli import _process, _solve, main
 from jaxmarket._numerics import memory
 from jaxmarket.runs import ConfigError, run
 from jaxmarket.runs._execute import precision as _precision
@@ -33,7 +32,7 @@ def _in_xla(*_):
 @pytest.mark.parametrize("allocate", [_in_xla, lambda *_: np.ones(2**57), lambda *_: bytes(2**60)])
 @pytest.mark.parametrize(("line", "remedy"), [("solve v.csv", "long form"), ("run c.yaml", "chunk_size")])
 def test_running_out_of_memory_gives_a_remedy_and_2(monkeypatch, allocate, line, remedy):
-    monkeypatch.setattr(_cli, "solve", lambda *_, **__: allocate())
+    monkeypatch.setattr(_solve, "solve", lambda *_, **__: allocate())
     monkeypatch.setattr(_runner, "Computer", allocate)
     result = CliRunner().invoke(main, line.split())
     assert (result.exit_code, "Traceback" in result.stderr) == (2, False)
@@ -42,7 +41,7 @@ def test_running_out_of_memory_gives_a_remedy_and_2(monkeypatch, allocate, line,
 
 
 def test_a_crash_is_not_taken_for_a_failure_to_converge(monkeypatch):
-    monkeypatch.setattr(_cli, "solve", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(_solve, "solve", lambda *_, **__: 1 / 0)
     result = CliRunner().invoke(main, ["solve", "v.csv"])
     assert (result.exit_code, "ZeroDivisionError" in result.stderr) == (3, True)
 
@@ -78,6 +77,8 @@ def test_the_tightest_control_group_bounds_memory(tmp_path, monkeypatch, groups,
 
 def test_memory_is_that_of_the_default_device(monkeypatch):
     class Accelerator:
+        platform = "gpu"
+
         def memory_stats(self):
             return {"bytes_limit": 123}
 

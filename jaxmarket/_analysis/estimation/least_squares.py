@@ -69,7 +69,7 @@ def fit_at(problem: Problem, x: Vector, solver: Chooser | None, last: Any) -> Fi
 
         return jax.jacfwd(errors, has_aux=True)(x)
 
-    jacobian, (residuals, eq, compared, terms) = problem.over_markets(one, (problem.cases, last))
+    jacobian, (residuals, eq, compared, terms) = problem.over_markets(one, (problem.cases, last), x.size)
     jacobian = jnp.where(problem.fixed[None, None] > 0, 0, jacobian)
     factor = triangle(jnp.concatenate([jacobian, residuals[..., None]], axis=-1).reshape(-1, x.size + 1))
     scores = einsum("gkp,gk->gp", jacobian, residuals)

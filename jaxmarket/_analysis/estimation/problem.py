@@ -54,9 +54,10 @@ class Problem(eqx.Module):
         )
         return found[0]
 
-    def over_markets(self, function: Callable[[Any], Any], rows: Any) -> Any:
+    def over_markets(self, function: Callable[[Any], Any], rows: Any, tangents: int = 0) -> Any:
         """Compute `jax.vmap(function)(rows)` in chunks that fit, for a function that solves one of the markets."""
-        return map_solves(function, rows, self.build(self.unknowns.tree, jax.tree.map(lambda x: x[0], self.cases.row)))
+        like = self.build(self.unknowns.tree, jax.tree.map(lambda x: x[0], self.cases.row))
+        return map_solves(function, rows, like, tangents)
 
     @property
     def has_kinks(self) -> bool:

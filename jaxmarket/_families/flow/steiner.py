@@ -101,13 +101,23 @@ class SteinerTree(Networked, Oracle, Pooled):
         sizes = [size for size in self._sizes if self._method(size) == _APPROXIMATE]
         return max((size - 1.0 if self.network.directed else 2 - 2 / size for size in sizes), default=1.0)
 
+    @property
+    def _most_exact(self) -> int:
+        """The most terminals, the root left out, of any trader whose tree is found by dynamic programming."""
+        return max((size for size in self._sizes if self._method(size) == _EXACT), default=1) - 1
+
+    @property
+    def _oracle_workspace(self) -> int:
+        nodes, arcs = self.network.num_nodes, self.network.arcs.edges.shape[-1]
+        each = trees.dreyfus_wagner_workspace(self._most_exact, nodes) + 4 * max(self._sizes) * arcs
+        return 4 * nodes * arcs + min(self.shape[0], _SIDE_BY_SIDE) * each
+
     def _tree(self, trader: Count, prices: PerGood, pairs: Forest) -> PerGood:
         arcs, nodes = self.network.arcs, self.network.num_nodes
         costs, root, terminals = prices[arcs.edges], self._roots[trader], self._terminals[trader]
         methods = [self._method(size) for size in self._sizes]
-        few = max((size for size in self._sizes if self._method(size) == _EXACT), default=0) - 1
         oracles = {
-            _EXACT: lambda: trees.dreyfus_wagner(arcs, pairs, root, terminals[:few]),
+            _EXACT: lambda: trees.dreyfus_wagner(arcs, pairs, root, terminals[: self._most_exact]),
             _SPANNING: lambda: trees.spanning_arborescence(arcs, costs, root, nodes),
             _APPROXIMATE: lambda: trees.nearest_first(arcs, pairs, root, terminals),
         }

@@ -6,11 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..arrays import divide
+from ..arrays import divide, epsilon
+from ..types import Count, Flag
 from .arcs import Arcs
 from .paths import PerArc, PerNode
 
 _ROUNDS_PER_NODE = 1000  # Without cycles one is enough. With them the sums converge geometrically.
+
+
+class _Series(NamedTuple):
+    """A partial sum, its last term, and the sum of its terms' absolute values."""
+
+    total: PerNode
+    term: PerNode
+    size: PerNode
+    rounds: Count
 
 
 class Tracing(NamedTuple):
@@ -41,11 +51,16 @@ class Tracing(NamedTuple):
             return jax.ops.segment_sum(self.parts * x[start], end, len(x))
 
         def summed(move: Callable[[PerNode], PerNode], first: PerNode) -> PerNode:
-            def again(state: tuple[PerNode, Any, Any]) -> tuple[PerNode, Any, Any]:
-                x = first + move(state[0])
-                return x, (jnp.abs(x - state[0]) > 0).any() & (state[2] < _ROUNDS_PER_NODE * len(x)), state[2] + 1
+            # The terms shrink to nothing in whatever order a scatter adds. Two partial sums need never agree on a GPU.
+            def matters(state: _Series) -> Flag:
+                large = jnp.abs(state.term) > epsilon(first) / 4 * state.size
+                return large.any() & (state.rounds < _ROUNDS_PER_NODE * len(first))
 
-            return jax.lax.while_loop(lambda state: state[1], again, (first, True, jnp.int32(0)))[0]
+            def add_term(state: _Series) -> _Series:
+                term = move(state.term)
+                return _Series(state.total + term, term, state.size + jnp.abs(term), state.rounds + 1)
+
+            return jax.lax.while_loop(matters, add_term, _Series(first, first, jnp.abs(first), jnp.int32(0))).total
 
         return jax.lax.custom_linear_solve(
             lambda x: x - moved(x),

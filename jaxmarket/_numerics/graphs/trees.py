@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import Any, TypeAlias
 
 import jax
@@ -48,6 +49,12 @@ def _splits(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
         sides = (np.arange(1, 2 ** (size - 1))[:, None] >> np.arange(size)) & 1
         levels.append((bits.sum(axis=1, dtype=np.int32), (bits @ sides.T).astype(np.int32)))
     return levels
+
+
+def dreyfus_wagner_workspace(count: int, num_nodes: int) -> int:
+    """Estimate the numbers that `dreyfus_wagner` holds for so many terminals: its tables, and its widest level."""
+    levels = (math.comb(count, size) * (2**size + num_nodes) for size in range(count + 1))
+    return num_nodes * (4 * 2**count + max(levels))
 
 
 def dreyfus_wagner(arcs: Arcs, pairs: Forest, root: Node, terminals: Terminals) -> Tree:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from ..arrays import is_traced
+from ..arrays import full_precision, is_traced
 from .walker import evaluate, is_program
 
 P = ParamSpec("P")
@@ -77,11 +77,16 @@ def shapes_of(tree: T, batch_axes: int = 0) -> T:
 def traced_afresh(*trees: Any) -> Iterator[list[jax.Array]]:
     """Make the jitted calls within use the user's code in these pytrees as it behaves now.
 
+    That code's matrix products run at full precision.
+
     Yields:
         The arrays of an enclosing transformation that the code closes over.
     """
     calls, captured = user_calls(trees), []
-    with current_fingerprint(tuple(_fingerprint(call, captured) for call in calls) or None):
+    with (
+        full_precision() if calls else contextlib.nullcontext(),
+        current_fingerprint(tuple(_fingerprint(call, captured) for call in calls) or None),
+    ):
         yield captured
 
 

@@ -21,13 +21,13 @@ _JUMPS = 4  # They span a chain of 16 clusters. A longer one is cut, and joined 
 
 
 class _Hierarchy(NamedTuple):
-    """So many `levels` are filled in. `top` are the next one's clusters, and `held` the last one's ground."""
+    """So many `levels` are filled in. `top` are the next one's clusters, and `sizes` count the last one's nodes."""
 
     clusters: Int[Array, "levels nodes"]
     softness: Float[Array, "levels nodes"]
     levels: Count
     top: Clusters
-    held: PerNode
+    sizes: Int[Array, " nodes"]
     growing: Flag
 
 
@@ -38,12 +38,13 @@ def preconditioner(
     nodes, own = ground.size, jnp.arange(ground.size, dtype=jnp.int32)
 
     def coarsen(state: _Hierarchy) -> _Hierarchy:
-        clusters, earlier = state.top, state.held
+        clusters, earlier = state.top, state.sizes
         here = clusters.at[ends].get(mode="fill", fill_value=nodes)
         cut = jnp.broadcast_to(jnp.where(here[0] == here[1], 0, weights)[None], ends.shape)
         held = jax.ops.segment_sum(ground, clusters, nodes)
-        # A cluster that is the same as at the last level is not counted again.
-        softness = jnp.where(held == earlier, 0, divide(1, held.at[here].add(cut, mode="drop")))
+        # A cluster that has not grown is not counted again. Whole numbers show that, in whatever order a scatter adds.
+        sizes = jax.ops.segment_sum(jnp.ones_like(own), clusters, nodes)
+        softness = jnp.where(sizes == earlier, 0, divide(1, held.at[here].add(cut, mode="drop")))
         # As in Boruvka's method, each joins the neighbour to which it has the strongest link.
         cut = jnp.where(here[::-1] < nodes, cut, 0)
         strongest = held.at[here].max(cut, mode="drop")
@@ -53,11 +54,11 @@ def preconditioner(
         above = jnp.where(above[above] == own, jnp.minimum(above, own), above)
         above = jax.lax.fori_loop(0, _JUMPS, lambda _, above: above[above], above)
         filled = state.clusters.at[state.levels].set(clusters), state.softness.at[state.levels].set(softness)
-        return _Hierarchy(*filled, state.levels + 1, above[clusters], held, (above != own).any())
+        return _Hierarchy(*filled, state.levels + 1, above[clusters], sizes, (above != own).any())
 
     shape = (nodes.bit_length() + 1, nodes)  # Each level has at most half as many clusters that can still grow.
     blank = jnp.zeros(shape, jnp.int32), jnp.zeros(shape, ground.dtype)
-    first = _Hierarchy(*blank, levels=jnp.int32(0), top=own, held=0 * ground, growing=jnp.bool_(True))
+    first = _Hierarchy(*blank, levels=jnp.int32(0), top=own, sizes=0 * own, growing=jnp.bool_(True))
     whole = jax.lax.while_loop(lambda state: state.growing & (state.levels < shape[0]), coarsen, first)
 
     def apply(x: PerNode) -> PerNode:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._markets import Market
 from ..._runtime import device
-from ..._runtime.workload import chunk_size_for
+from ..._runtime.workload import chunk_size_for, workload
 from .._build.recipes import Generating, Recipe
 from .._build.sizes import require_room_for_chunk, study_bytes
 from .._config.reading import SweepPoint
@@ -19,8 +19,9 @@ from .jobs import Job, Jobs
 # A chunk is a file, a step of the progress bar, and what an interruption loses: aim at under a second of work.
 _BYTES_PER_QUICK_CHUNK = 2**28
 _BYTES_PER_SLOW_CHUNK = 2**22
-_MOST_MARKETS = {"cpu": 2**12}  # Results of the tiniest markets outweigh their workspace, and the host holds them.
-_MOST_ON_ACCELERATOR = 2**16
+_MOST_MARKETS = 2**12  # Results of the tiniest markets outweigh their workspace, and the host holds them.
+_ACCELERATOR_FACTOR = 16  # An accelerator's chunks may be so many times larger, to keep it busy.
+_FEWEST_ON_ACCELERATOR = 64  # But a run keeps so many of them, since a part solves every chunk that it touches.
 _FEWEST_BUILT_AT_ONCE = 32  # Below this, compiling the broadcasts of a `vmap` costs more than it saves.
 
 
@@ -62,16 +63,16 @@ class _Stretch(NamedTuple):
 def chunks(config: Config, points: Sequence[SweepPoint], wanted: Sequence[range]) -> Iterator[Chunk]:
     """Of these runs, in order.
 
-    The cuts depend only on the config. So however a run is resumed or shared out, each market has the same place in
-    the same program, and its results the same digits.
+    The cuts depend only on the config and the kind of device. So however a run is resumed or shared out, each market
+    has the same place in the same program, and its results the same digits.
     """
     if not wanted:
         return
     job_at = Jobs(config, points)
     # Markets that are solved one at a time may be slow to build, and the earlier ones have no bearing on their cuts.
     start = wanted[0].start
-    start = start if start and _capacity(config, job_at(start)) == 1 else 0
-    for stretches in _cuts(config, job_at, range(start, len(points) * config.seeds)):
+    start = start if start and _capacity(config, job_at(start), len(job_at)) == 1 else 0
+    for stretches in _cuts(config, job_at, range(start, len(job_at))):
         whole = range(stretches[0].runs.start, stretches[-1].runs.stop)
         for runs in filter(None, (_shared(whole, each) for each in wanted)):
             own = [(job, _shared(all_runs, runs)) for job, all_runs in stretches]
@@ -85,7 +86,7 @@ def _shared(first: range, second: range) -> range:
     return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
-def _cuts(config: Config, job_at: Callable[[int], Job], runs: range) -> Iterator[list[_Stretch]]:
+def _cuts(config: Config, job_at: Jobs, runs: range) -> Iterator[list[_Stretch]]:
     """Each chunk's stretches. Only the first market of each is built."""
     held, run, signature, room = list[_Stretch](), runs.start, None, 0
     while run < runs.stop:
@@ -94,7 +95,7 @@ def _cuts(config: Config, job_at: Callable[[int], Job], runs: range) -> Iterator
             yield held
             held = []
         if not held:
-            signature, room = job.signature, _capacity(config, job)
+            signature, room = job.signature, _capacity(config, job, len(job_at))
         count = min(room, config.seeds - run % config.seeds) if job.builder.seeds_are_alike else 1
         held.append(_Stretch(job, range(run, run + count)))
         run, room = run + count, room - count
@@ -120,20 +121,23 @@ def _inputs(job: Job, count: int, job_at: Callable[[int], Job]) -> Inputs:
     return Inputs(eqx.filter(built[0], eqx.is_array), solvers, np.asarray(seeds, np.uint32), built[1], facts)
 
 
-def _capacity(config: Config, job: Job) -> int:
+def _capacity(config: Config, job: Job, runs: int) -> int:
+    """Choose how many markets like this job's make a chunk, in an experiment of so many runs."""
     if config.devices and config.devices.shard == "traders":
         return 1
     own = job.point.config
     if not isinstance(job.market, Market) or job.facts is not None or own.intervals or own.train:  # Each is much work.
         return 1
-    fitting = chunk_size_for(job.compiled_market, _BYTES_PER_QUICK_CHUNK if job.is_quick else _BYTES_PER_SLOW_CHUNK)
-    fitting = max(min(fitting, int(_BYTES_PER_QUICK_CHUNK // max(study_bytes(job.point.config, job.market), 1))), 1)
-    # A power of two divides evenly into lanes.
-    most = min(2 ** (fitting.bit_length() - 1), _MOST_MARKETS.get(device.current().platform, _MOST_ON_ACCELERATOR))
+    room = _BYTES_PER_QUICK_CHUNK if job.is_quick else _BYTES_PER_SLOW_CHUNK
+    most = min(room // workload(job.compiled_market).footprint, _MOST_MARKETS)
+    if not device.current().is_cpu:
+        most = max(most, min(_ACCELERATOR_FACTOR * most, runs // _FEWEST_ON_ACCELERATOR))
+    most = max(min(most, int(_BYTES_PER_QUICK_CHUNK // max(study_bytes(own, job.market), 1))), 1)
+    most = 2 ** (most.bit_length() - 1)  # A power of two divides evenly into lanes.
     return (config.chunk_size or most) * (jax.device_count() if config.devices else 1)
 
 
-def _joined(config: Config, jobs: Sequence[tuple[Job, int]], job_at: Callable[[int], Job], whole: range) -> Chunk:
+def _joined(config: Config, jobs: Sequence[tuple[Job, int]], job_at: Jobs, whole: range) -> Chunk:
     """Each job comes with its number of seeds. They are some or all of the runs of a `whole` chunk."""
     first = jobs[0][0]
     if config.chunk_size and len(whole) > 1:
@@ -141,7 +145,7 @@ def _joined(config: Config, jobs: Sequence[tuple[Job, int]], job_at: Callable[[i
     pieces = [_inputs(job, count, job_at) for job, count in jobs]
     inputs = pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
     # A short chunk that follows full ones is filled up, which is quicker than compiling again.
-    capacity = _capacity(config, first)
+    capacity = _capacity(config, first, len(job_at))
     size = capacity if first.is_quick and config.seeds > capacity else len(whole)
     notes = list(dict.fromkeys(note for job, _ in jobs for note in job.notes))
     lanes = config.chunk_size or (chunk_size_for(first.compiled_market) if capacity > 1 else 1)

@@ -83,6 +83,9 @@ class Jobs:
         self._seeds, self._points = range(config.seed, config.seed + config.seeds), points
         self._files, self._solvers = Files(config.seed), dict[str, Chooser]()
 
+    def __len__(self) -> int:
+        return len(self._points) * len(self._seeds)
+
     def __call__(self, run: int) -> Job:
         job = self._alone(run)
         require_room_for_study(job.point.config, job.market)

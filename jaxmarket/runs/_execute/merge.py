@@ -112,9 +112,10 @@ def merge(parts: Sequence[FileName], out: FileName, overwrite: bool, hidden: boo
     outline = Outline.from_json((first.folder / _OUTLINE).read_text("utf-8"))
     manifest = {key: value for key, value in first.manifest.items() if key not in _OF_A_FOLDER}
     notes = [
-        f"Part {share.part.number} was solved with other versions: {json.dumps(share.manifest['versions'])}."
+        f"Part {share.part.number} was solved {how}: {json.dumps(share.manifest.get(key))}."
         for share in shares
-        if share.manifest["versions"] != manifest["versions"]
+        for key, how in (("versions", "with other versions"), ("device", "on another device"))
+        if share.manifest.get(key) != manifest.get(key)
     ]
     with claimed_folder(outline.name, out, manifest, (), overwrite) as folder:
         folder.begin(())

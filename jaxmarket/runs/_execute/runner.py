@@ -18,6 +18,7 @@ from tqdm import tqdm
 from ..._api.equilibrium import Equilibrium
 from ..._api.steps import Watch
 from ..._numerics.memory import if_memory_runs_out
+from ..._runtime import device
 from ..._version import __version__
 from ...io._options import FileError, FileName
 from .._build.inputs import identity, inputs_of
@@ -161,6 +162,7 @@ def _manifest(
         "seed": config.seed,
         "runs": runs,
         "versions": _versions(),
+        "device": device.described(),
         **({"code": code} if code else {}),
         "fingerprint": _fingerprint(config, inputs, code),
     }
