@@ -58,7 +58,7 @@ def _is_defined_in(finder: doctest.DocTestFinder, module: object, thing: object)
 
 
 _from_module, doctest.DocTestFinder._from_module = doctest.DocTestFinder._from_module, _is_defined_in
-_SLOW_EXAMPLES = ("NashBargaining", "Flow", "ProductionEconomy", "Concave", "find_equilibria", "subject_to")
+_QUICK_EXAMPLES = ("solve", "FisherMarket", "Linear", "Equilibrium", "certify")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -69,8 +69,8 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:
-    """A docstring cannot carry a marker."""
-    if isinstance(item, pytest.DoctestItem) and item.name.rpartition(".")[2] in _SLOW_EXAMPLES:
+    """Most examples compile a program of their own, and a docstring cannot carry a marker."""
+    if isinstance(item, pytest.DoctestItem) and item.name.rpartition(".")[2] not in _QUICK_EXAMPLES:
         item.add_marker(pytest.mark.slow)
 
 

@@ -4,7 +4,8 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+hooks: [experiments/manual/hooks.py]
+markdown_extensions: [tables, {pymdownx.arithmatex: {generic: true}}, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
 validation: {anchors: warn, omitted_files: warn}
 plugins:
   - search
@@ -21,6 +22,7 @@ nav:
   - Guide:
       - models.md
       - own-utility.md
+      - piecewise.md
       - feasible-sets.md
       - bargaining.md
       - pacing.md

@@ -36,6 +36,7 @@ from ._families.flow.utility import Flow
 from ._families.leontief.utility import Leontief, Routes
 from ._families.linear.quasilinear import QuasiLinear
 from ._families.linear.utility import Linear
+from ._families.piecewise.minimum import PiecewiseLinear
 from ._families.production.activities import Activities
 from ._families.production.sectors import Sectors
 from ._families.recipes.utility import ResourceAllocation
@@ -103,6 +104,7 @@ __all__ = [
     "Network",
     "Newton",
     "Pacer",
+    "PiecewiseLinear",
     "Positive",
     "PriceUpdates",
     "ProductionEconomy",

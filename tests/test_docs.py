@@ -3,13 +3,13 @@
 import re
 import shlex
 
-import jax
 import matplotlib.pyplot as plt
 import pytest
 from cases import ROOT, data
 from click.testing import CliRunner
 
 import jaxmarket as jm
+from experiments.manual.examples import agree, examples, outputs
 from jaxmarket._cli import main
 from jaxmarket.runs._config import market_schema as _market_schema
 from jaxmarket.runs._config import schema as _schema
@@ -29,17 +29,38 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", [pytest.param(ROOT / "README.md", id="README.md"), *PAGES])
-def test_python_examples(page, monkeypatch):
-    code = "\n".join(blocks(page, "python"))
-    if "household.csv" in code:
-        monkeypatch.chdir(data("valuations"))
-    else:
-        monkeypatch.chdir(ROOT)
-    assert re.search(r"jm\.(solve|design|simulate)", code)
-    with jax.enable_x64("jax_enable_x64" in code):
-        exec(compile(code, page, "exec"), {})
+@pytest.mark.parametrize("page", [pytest.param(ROOT / "README.md", marks=pytest.mark.slow, id="README.md"), *PAGES])
+def test_python_examples_print_what_their_page_shows(page, monkeypatch):
+    text = page.read_text("utf-8")
+    monkeypatch.chdir(data("valuations") if "household.csv" in text else ROOT)
+    shown, printed = [each.output for each in examples(text)], outputs(page)
     plt.close("all")
+    assert any(shown)
+    assert [each for each in zip(shown, printed, strict=True) if not agree(*each)] == []
+
+
+@pytest.mark.parametrize(
+    ("printed", "same"),
+    [
+        ("price  [1.251 -0. ], in 12 steps to 3e-16", True),
+        ("price [1.26 0.], in 12 steps to 1e-15", False),
+        ("price [1.25 0.], in 13 steps to 1e-15", False),
+        ("price [1.25 0.], in 12 steps to 1e-03", False),
+        ("cost [1.25 0.], in 12 steps to 1e-15", False),
+        ("", False),
+    ],
+)
+def test_outputs_may_differ_only_by_rounding(printed, same):
+    assert agree("price [1.250 0.], in 12 steps to 1e-15", printed) == same
+
+
+def test_a_notebook_has_its_pages_code_and_output():
+    hooks = pytest.importorskip("experiments.manual.hooks")
+    for name in hooks.TUTORIALS:
+        text = (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+        cells = [cell for cell in hooks.notebook(text)["cells"] if cell["cell_type"] == "code"]
+        found = [(cell["source"] + "\n", "".join(each["text"] for each in cell["outputs"])) for cell in cells]
+        assert found == examples(text) != []
 
 
 def test_the_spreadsheet_example(tmp_path, monkeypatch):

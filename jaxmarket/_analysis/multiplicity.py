@@ -15,7 +15,7 @@ from .._api.equilibrium import Equilibrium
 from .._api.solve import solve
 from .._markets import Market, ProductionEconomy
 from .._markets.common import Need, require
-from .._model.abilities import HasFeasibleSet
+from .._model.abilities import Cornered
 from .._model.inputs import unlabelled
 from .._numerics.arrays import default_tolerance, divide
 from .._numerics.jaxpr.fingerprints import jit_afresh, traced_afresh
@@ -82,7 +82,7 @@ def _linearized(market: Market, prices: PerGood) -> tuple[PerGood, Float[Array, 
 def _classify(equilibrium: Equilibrium, starts: int) -> Found:
     market = equilibrium.market
     # Neither a producer's supply nor a linear program's solution has a slope that could be trusted.
-    if isinstance(market, ProductionEconomy) or market._traders.any_has(HasFeasibleSet):
+    if isinstance(market, ProductionEconomy) or market._traders.any_has(Cornered):
         return Found(equilibrium, "undetermined", np.empty(0, complex), starts)
     rates, jacobian = (np.asarray(x, float) for x in _linearized(unlabelled(equilibrium.market), equilibrium.prices))
     margin = default_tolerance(equilibrium.prices) ** 0.5

@@ -35,9 +35,10 @@ def resampled(market: Market, counts: Float[Array, " members"], over: str) -> tu
         return replaced(market, utility=market.utility._with_copies(counts), supply=market.supply * counts), None
     if all(isinstance(group, Homogeneous) for group in market._traders.groups):
         if (quotas := getattr(market, "quotas", None)) is not None:  # A quota cannot go to a trader who was not drawn.
-            market = replaced(
-                market, quotas=replaced(quotas, matrix=jnp.where(counts[None, :, None] > 0, quotas.matrix, 0))
-            )
+            rows = quotas.matrix.shape[1]
+            drawn = counts if quotas._types is None else jax.ops.segment_sum(counts, quotas._types, rows)
+            matrix = jnp.where(drawn[None, :, None] > 0, quotas.matrix, 0)
+            market = replaced(market, quotas=replaced(quotas, matrix=matrix))
         owned = getattr(market, wealth)
         return replaced(market, **{wealth: owned * counts.reshape(-1, *[1] * (owned.ndim - 1))}), counts
     return _repeated(market, counts), None
@@ -54,5 +55,6 @@ def _repeated(market: Market, counts: PerTrader) -> Market:
             "Write your own utility with `Concave`, and use one family."
         )
     rows = jnp.repeat(jnp.arange(traders), counts.astype(jnp.int32), total_repeat_length=traders)
-    drawn = [x[rows] if axes.letters.startswith("t") else x for x, axes in zip(leaves, layout, strict=True)]
+    each = zip(leaves, layout, strict=True)
+    drawn = [jnp.take(x, rows, axes.letters.index("t")) if "t" in axes.letters else x for x, axes in each]
     return replaced(structure.unflatten(drawn), _extent=market._extent)

@@ -12,7 +12,7 @@ from .._markets import Market, ProductionEconomy
 from .._markets.certificate import Certificate
 from .._markets.rationed import Rationed
 from .._model.abilities import KeepsMoney, Oracle, Routed
-from .._model.charged_block import Charges, apart, together
+from .._model.charged_sparse import ChargedSparse
 from .._model.inputs import position
 from .._model.kkt import ActiveSet, PrimalDualSolution
 from .._model.storage import Outcome, SparseStorage, used_recipes
@@ -110,6 +110,10 @@ class Equilibrium(EquilibriumBase):
     def _raise_fault(self) -> None:
         self.market._raise_fault((self._posed().prices, self._plan))
 
+    def _raise_hidden_fault(self) -> None:
+        if isinstance(posed := self.market._masked()._posed(), Rationed):
+            posed._raise_conflict()
+
     def _degeneracy(self) -> tuple[Degeneracy, Flag]:
         eq = self
         if (rough := concrete(eq.converged & ~_is_exact(eq))) is not None and rough.any():
@@ -132,7 +136,10 @@ class Equilibrium(EquilibriumBase):
 
     @property
     def sparse_allocation(self) -> SparseMatrix:
-        """The allocation of a sparse market, with the pattern of its values."""
+        """The allocation of a sparse market, with the pattern of its values.
+
+        A quota can oblige a group to take goods for which none of them has an entry. Only `allocation` shows those.
+        """
         if (allocation := self._each(_sparse_allocation)) is None:
             raise ValueError("This market is not sparse, or mixes families. Use `allocation`.")
         return allocation
@@ -298,12 +305,15 @@ def _degeneracy(eq: Equilibrium) -> tuple[Degeneracy, Flag]:
 
 
 def _allocation(eq: Equilibrium) -> Allocation:
-    return eq.market._traders.expand(eq._plan)
+    return eq.market._posed()._traders.expand(eq._plan)
 
 
 def _sparse_allocation(eq: Equilibrium) -> SparseMatrix | None:
     storage, *others = (group._storage for group in eq.market._traders.groups)
-    return storage.table.matrix.with_data(eq._plan[0]) if isinstance(storage, SparseStorage) and not others else None
+    if others or not isinstance(storage, SparseStorage):
+        return None
+    (group,), (plan,) = eq.market._posed()._traders.groups, eq._plan
+    return storage.table.matrix.with_data(group._amounts(plan) if isinstance(group, ChargedSparse) else plan)
 
 
 def _incomes(eq: Equilibrium) -> PerTrader:
@@ -325,20 +335,20 @@ def _tax_revenue(eq: Equilibrium) -> jax.Array:
 def _trader_prices(eq: Equilibrium) -> Allocation:
     if not isinstance(posed := eq.market._posed(), Rationed):
         return jnp.broadcast_to(eq.prices, eq.market.shape)
-    return Charges(posed.quotas.matrix).own_prices(eq._posed().prices)
+    return posed.quotas._charges.by_trader().own_prices(eq._posed().prices)
 
 
 def _quota_payments(eq: Equilibrium) -> PerTrader:
-    return ((_trader_prices(eq) - eq.prices[None]) * _allocation(eq)).sum(axis=1)
+    if eq._quotas is None:
+        return jnp.zeros_like(eq.spending)
+    eq = eq._posed()
+    return joined(eq.market._traders.each(lambda group, own: group._quota_payments(own, eq.prices), eq._plan))
 
 
 def _pacing(eq: Equilibrium) -> PerTrader:
-    def pacing(group: Any, like: PerTrader, own_prices: Allocation | None = None) -> PerTrader:
-        if not isinstance(group, KeepsMoney):
-            return jnp.full_like(like, jnp.nan)
-        if own_prices is None:
-            return group._pacing(eq.prices)
-        return together(jax.vmap(lambda one, own: one._pacing(own))(apart(group), own_prices))
+    def pacing(group: Any, posed_group: Any, like: PerTrader) -> PerTrader:
+        return posed_group._pacing(posed.prices) if isinstance(group, KeepsMoney) else jnp.full_like(like, jnp.nan)
 
-    found = joined(eq.market._traders.each(pacing, eq.utilities, *([] if eq._quotas is None else [_trader_prices(eq)])))
+    posed = eq._posed()
+    found = joined(eq.market._traders.each(pacing, posed.market._traders.groups, eq.utilities))
     return found if (real := eq.market._real) is None else jnp.where(real[0], found, 1)

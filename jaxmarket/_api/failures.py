@@ -7,7 +7,7 @@ import numpy as np
 from .. import measures
 from .._markets import NashBargaining, ProductionEconomy
 from .._markets.certificate import price_tolerance
-from .._model.abilities import HasFeasibleSet, UserFormula, domain_of
+from .._model.abilities import Cornered, UserFormula, domain_of
 from .._numerics.arrays import default_tolerance
 from .._numerics.tolerances import is_double
 from .._solvers.base import SMOOTH_FISHER_STEPS, Status
@@ -106,14 +106,10 @@ def _solver_cause(eq: Equilibrium) -> str:
             f"An exchange economy need not have one, if some trader owns only goods that the others do not value.{free}"
             " Give everyone a little of every good, or search more widely with `find_equilibria`."
         )
-    if (
-        eq.market._traders.any_has(HasFeasibleSet)
-        and not isinstance(eq.market, NashBargaining)
-        and is_double(eq.prices)
-    ):
+    if eq.market._traders.any_has(Cornered) and not isinstance(eq.market, NashBargaining) and is_double(eq.prices):
         return (
-            "With feasible sets the search is not sure to succeed, above all if budgets differ by many decades. "
-            "`find_equilibria` searches more widely."
+            "With feasible sets or kinks the search is not sure to succeed, above all if budgets differ by many "
+            "decades. `find_equilibria` searches more widely."
         )
     if not is_double(eq.prices):
         return f"Rounding errors stopped the solver. {_USE_FLOAT64}"

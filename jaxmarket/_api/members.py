@@ -56,6 +56,9 @@ class EquilibriumBase(eqx.Module):
         """Raise the `ValueError` that the status `INVALID_INPUT` stands for."""
         self.market._raise_fault()
 
+    def _raise_hidden_fault(self) -> None:
+        """After a failed solve, raise `ValueError` for any fault of the market that only the host can look for."""
+
     @abc.abstractmethod
     def _as_solution_of(self, market: Any, solver: Chooser | None) -> Self:
         """Return this equilibrium with its derivatives in a market that it solves. No step is taken."""

@@ -173,7 +173,9 @@ def raise_for_status(equilibrium: EquilibriumBase, throw: bool) -> None:
     known = tree_stop_gradient(equilibrium)
     if status == Status.INVALID_INPUT:
         known._raise_fault()
-    elif throw:
+        return
+    known._raise_hidden_fault()
+    if throw:
         raise ConvergenceError(f"{failure_message(known)} Pass `throw=False` to get that answer.", equilibrium)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.abilities import Domain, KeepsMoney, Smooth, domain_of
+from .._model.abilities import Domain, Homogeneous, KeepsMoney, Smooth, domain_of
 from .._model.faults import demand_faults
 from .._model.inputs import Fault, Labels, as_dense, as_floats, by_name, is_nested, one_each, trader_fault, unique_names
 from .._model.padding import Axes, laid_out, layout_of, replaced
@@ -103,6 +103,12 @@ class Utility(eqx.Module, UserCode):
         """These traders as the solvers see them. Without `closed_form`, a subclass's own `demand` is not used."""
         kind = ClosedForm if closed_form and type(self).demand is not Utility.demand else Searched
         return Traders((kind(self, self if isinstance(self, Smooth) else None),))
+
+    def _traders_under_quotas(self) -> Traders:
+        """Return these traders in a form in which each can face prices of their own."""
+        return Traders(
+            self._traders().each(lambda group: group if isinstance(group, Homogeneous) else constrained(group))
+        )
 
     def _user_calls(self, closed_form: bool = True) -> list[Call]:
         if not is_users_class(self):

@@ -176,7 +176,7 @@ class Market(MarketModel, MarketBase, UserCode):
                 "The supply is too small for every trader to stay in their feasible set, and trader {trader} needs the "
                 "most. Add supply, or loosen a constraint.",
             ),
-            trader_fault(
+            trader_fault(  # This one alone depends on the prices being those that the traders face.
                 clearing.overspending(cost, clearing.incomes(prices)) > 1 - margin,
                 "Trader {trader} cannot afford any bundle of their feasible set, at the prices that the others bid. "
                 "Loosen a constraint, or raise that trader's income.",

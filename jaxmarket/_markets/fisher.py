@@ -10,6 +10,7 @@ from .._model.abilities import KeepsMoney
 from .._model.clearing import Budgets, Clearing, Pacing
 from .._model.inputs import Fault, good_fault, improper, one_each, trader_fault
 from .._model.padding import Axes, laid_out, layout_of
+from .._model.traders import Traders
 from .._numerics.arrays import example_of
 from .._numerics.groups import joined
 from .._numerics.types import Data, PerGood, PerTrader
@@ -67,6 +68,10 @@ class FisherMarket(WithQuotas):
         return laid_out(
             self, utility=layout_of(self.utility), budgets=traders, supply=goods, reserves=goods, quotas=quotas
         )
+
+    @property
+    def _traders(self) -> Traders:
+        return self.utility._traders() if self.quotas is None else self.utility._traders_under_quotas()
 
     @property
     def _clearing(self) -> Clearing:

@@ -6,15 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._families.utility import Utility
-from .._model.abilities import Homogeneous
-from .._model.charged import is_by_trader
-from .._model.charged_block import QuotaMatrix
+from .._model.abilities import Homogeneous, Routed
+from .._model.charges import Charges, QuotaMatrix
 from .._model.inputs import Labels, Names, as_floats, by_names, labels_of, one_each, order_of, unique_names
 from .._model.padding import Axes, laid_out, replaced
 from .._model.traders import Traders
+from .._numerics.arrays import concrete
 from .._numerics.types import Data, PerGood
 
 
@@ -31,6 +32,7 @@ class Quotas(eqx.Module):
         names: One for each quota, for tables and messages.
 
     Attributes:
+        matrix: In a sparse market, `with_quota` keeps one row for all the traders whom the quotas treat alike.
         bound: For a quota from `with_quota`, this is its amount at the supply with which the market was built. The
             bound in force follows the supply, and `Equilibrium.quotas_table` shows it.
 
@@ -45,6 +47,7 @@ class Quotas(eqx.Module):
     bound: Float[Array, " quotas"]
     _shares: Float[Array, "quotas goods"] = eqx.field(repr=False)  # What a unit of supply adds to each bound.
     _from_shares: Float[Array, " quotas"] = eqx.field(repr=False)  # The amount of `bound` that came from `_shares`.
+    _types: Int[Array, " traders"] | None = eqx.field(repr=False)  # In a sparse market, each trader's row of `matrix`.
     _labels: Labels = eqx.field(repr=False)
     _axes: Labels = eqx.field(repr=False)  # The names of the matrix's traders and goods.
     _in_market: bool = eqx.field(static=True, repr=False)  # Whether those names are a market's, and not the user's.
@@ -62,7 +65,7 @@ class Quotas(eqx.Module):
         self._labels = Labels(None if names is None else unique_names(names, "quota"))
         self.bound = one_each(bound, len(self.matrix), "bound", "quota", self.matrix, self._labels.traders)
         self._shares = jnp.zeros(self.matrix.shape[::2], self.bound.dtype)
-        self._from_shares = jnp.zeros_like(self.bound)
+        self._from_shares, self._types = jnp.zeros_like(self.bound), None
 
     @property
     def names(self) -> Sequence[Hashable]:
@@ -74,6 +77,31 @@ class Quotas(eqx.Module):
         from_shares = (self._shares * supply[..., None, :]).sum(axis=-1)
         # The old amount is taken off first, which leaves exactly 0, so no digits are lost however far supply has moved.
         return replaced(self, bound=(self.bound - self._from_shares) + from_shares, _from_shares=from_shares)
+
+    @property
+    def _charges(self) -> Charges:
+        return Charges(self.matrix, None if self._types is None else jnp.asarray(self._types))
+
+    def _with_types(self) -> "Quotas":
+        """Return the quotas as a sparse market holds them. In a user's own matrix, every trader is a type."""
+        return replaced(self, _types=np.arange(self.matrix.shape[1], dtype=np.int32)) if self._types is None else self
+
+    def _without_types(self) -> "Quotas":
+        return replaced(self, matrix=self._charges.by_trader().matrix, _types=None)
+
+    def _followed_by(self, later: "Quotas") -> "Quotas":
+        """Return both sets of quotas as one, without names. Two traders are then of one type if they are in both."""
+        matrices, types = (self.matrix, later.matrix), None
+        if self._types is not None and later._types is not None:
+            width = later.matrix.shape[1]
+            types, pairs = self._types * width + later._types, np.arange(self.matrix.shape[1] * width)
+            if (known := concrete(types)) is not None:  # Only the pairs that occur need rows.
+                pairs, types = np.unique(known, return_inverse=True)
+            matrices, types = (self.matrix[:, pairs // width], later.matrix[:, pairs % width]), types.astype(np.int32)
+        others = {
+            x: jnp.concatenate([getattr(self, x), getattr(later, x)]) for x in ("bound", "_shares", "_from_shares")
+        }
+        return replaced(later, matrix=jnp.concatenate(matrices), _types=types, **others)
 
     def _ordered(self, labels: Labels) -> "Quotas":
         """Return the quotas with their traders and goods in the order of a market that has these names."""
@@ -87,8 +115,9 @@ class Quotas(eqx.Module):
             order(self._axes.traders, labels.traders, "trader"),
             order(self._axes.goods, labels.goods, "good"),
         )
-        matrix, shares = self.matrix[:, traders][:, :, goods], self._shares[:, goods]
-        return replaced(self, matrix=matrix, _shares=shares, _axes=labels, _in_market=True)
+        matrix, types = (self.matrix[:, traders], None) if self._types is None else (self.matrix, self._types[traders])
+        ordered = {"matrix": matrix[:, :, goods], "_shares": self._shares[:, goods], "_types": types}
+        return replaced(self, **ordered, _axes=labels, _in_market=True)
 
     def _layout(self) -> Any:
         return laid_out(self, matrix=Axes("-tg", 0), bound=Axes("-"), _shares=Axes("-g", 0), _from_shares=Axes("-"))
@@ -108,15 +137,18 @@ def checked_quotas(quotas: Quotas | None, utility: Utility, supply: PerGood) -> 
         return None
     if not isinstance(quotas, Quotas):
         raise ValueError(f"quotas is a {type(quotas).__name__}. Pass `Quotas(matrix, bound)`.")
-    if quotas.matrix.shape[1:] != utility.shape:
+    rows = quotas.matrix.shape[1] if quotas._types is None else quotas._types.size
+    if (rows, quotas.matrix.shape[2]) != utility.shape:
         raise ValueError(
-            f"The quotas' matrix has shape {quotas.matrix.shape}, and the market {utility.shape}. "
-            "Give each quota a row for each trader and a column for each good."
+            f"The quotas' matrix has shape {(len(quotas.matrix), rows, quotas.matrix.shape[2])}, and the market "
+            f"{utility.shape}. Give each quota a row for each trader and a column for each good."
         )
-    groups = utility._traders().groups
-    if not all(isinstance(g, Homogeneous) and Traders((g,)).by_trader and is_by_trader(g) for g in groups):
-        raise ValueError(
-            "Quotas need dense, homogeneous traders without feasible sets: Linear, QuasiLinear, Leontief, CobbDouglas, "
-            "CES, NestedCES or ResourceAllocation."
-        )
-    return jax.tree.map(lambda x: x.astype(supply.dtype), quotas._ordered(utility._labels))._at(supply)
+    traders = utility._traders()
+    if traders.any_has(Routed):
+        raise ValueError("Flow and SteinerTree traders cannot have quotas. List their paths or trees as recipes.")
+    dense = (group for group in traders.groups if isinstance(group, Homogeneous) and Traders((group,)).by_trader)
+    if not all(eqx.is_array(x) and x.shape[:1] == group.shape[:1] for group in dense for x in jax.tree.leaves(group)):
+        raise ValueError("Under quotas, each field of a built-in family's subclass needs a row for each trader.")
+    quotas = quotas._with_types() if traders.any_sparse else quotas._without_types()
+    quotas = quotas._ordered(utility._labels)
+    return jax.tree.map(lambda x: x.astype(supply.dtype) if eqx.is_inexact_array(x) else x, quotas)._at(supply)

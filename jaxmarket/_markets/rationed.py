@@ -7,17 +7,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._families.utility import Utility
+from .._model.abilities import HasFeasibleSet
 from .._model.block import Earnings, Units
-from .._model.charged import charged
-from .._model.charged_block import Charges
+from .._model.charged import ChargedHomogeneous
+from .._model.charged_sparse import ChargedSparse
+from .._model.charges import Charges
 from .._model.clearing import Clearing
 from .._model.inputs import Fault, one_each, trader_fault
 from .._model.preferences import TraderPreferences
-from .._model.storage import DenseStorage
+from .._model.storage import DenseStorage, SparseStorage
 from .._model.traders import Traders
 from .._numerics.arrays import default_tolerance, divide, dot, einsum, select, tree_stop_gradient, unit
+from .._numerics.groups import summed
 from .._numerics.types import Data, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
 from .base import Market
+from .conflicts import conflicting_quotas
 from .quotas import Quotas
 
 
@@ -114,10 +118,18 @@ class Rationed(Market):
 
     @property
     def _traders(self) -> Traders:
-        traders, matrix = self.market._traders, self.quotas.matrix
+        traders, (matrix, types) = self.market._traders, self.quotas._charges
         bounds = self.supply[..., self.market.shape[1] :]
-        each = zip(traders.groups, traders.rows, strict=True)
-        return Traders(tuple(charged(group, Charges(matrix[..., rows, :]), bounds) for group, rows in each))
+
+        def charged(group: TraderPreferences, rows: slice) -> TraderPreferences:
+            own = Charges(matrix[..., rows, :]) if types is None else Charges(matrix, types[..., rows])
+            if isinstance(group._storage, SparseStorage):
+                return ChargedSparse(group, own, bounds, self.market._clearing.budgets[..., rows] > 0)
+            if isinstance(group, HasFeasibleSet):
+                return group._under_quotas(own.by_trader(), bounds)
+            return ChargedHomogeneous(group, own.by_trader(), bounds)
+
+        return Traders(tuple(map(charged, traders.groups, traders.rows)))
 
     @property
     def _clearing(self) -> Clearing:
@@ -140,7 +152,7 @@ class Rationed(Market):
         """A plan of recipes records the utility that is made, which must include what comes of a quota's gifts."""
 
         def with_gifts_used(group: TraderPreferences, own: Plan, funded: TraderMask) -> Plan:
-            if isinstance(storage := group._storage, DenseStorage):
+            if isinstance(storage := group._storage, DenseStorage | SparseStorage):
                 return own
             used = storage.compress(jnp.where(funded[:, None], 0, storage.expand(own)))
             # What the bundles do not determine, such as a constraint's multiplier, stays as it was.
@@ -151,8 +163,10 @@ class Rationed(Market):
 
     def _excess_scales(self, clearing: Clearing, prices: PerGood, plan: Plan) -> PerGood:
         """A quota is judged against what it allows: its bound, or the sum of its negative terms if that is larger."""
-        quotas, allocation = tree_stop_gradient((self.quotas, self._traders.expand(plan)))
-        credits = einsum("kij,ij->k", jnp.maximum(-quotas.matrix, 0), allocation)
+        quotas, traders, plan = tree_stop_gradient((self.quotas, self._traders, plan))
+        credits = summed(
+            traders.each(lambda g, own: einsum("kij,ij->k", jnp.maximum(-g.charges.matrix, 0), g._bundles(own)), plan)
+        )
         # A bound of 0 may allow nothing at all, and then what rounding leaves of an amount must not count against it.
         # No real money may go to that remainder, or a ban on an essential good would pass at a huge price.
         incomes = clearing.incomes(prices)
@@ -171,7 +185,12 @@ class Rationed(Market):
     def _own_faults(self) -> list[Fault]:
         matrix, bound = self.quotas.matrix, self.quotas.bound
         undefined = ~(jnp.isfinite(matrix).all(axis=(1, 2)) & (bound > -jnp.inf))
-        shortfall = self._least(matrix) - bound
+        shortfall, capped = self._least(matrix) - bound, []
+        if all(isinstance(group, HasFeasibleSet) for group in self._traders.groups):
+            funded = self._clearing.units().funded
+            excess = summed(self._traders.each(lambda group, own: group._least_counted(own), funded)) - bound
+            message = "Quota {trader} cannot be met: its traders' own limits fall short of it by {value}. Loosen it."
+            capped.append(self._named(excess > default_tolerance(bound) * jnp.abs(bound), message, excess))
         return [
             *self.market._own_faults(),
             self._named(undefined, "Quota {trader} is not a number. Its matrix must be finite; its bound may be inf."),
@@ -180,7 +199,18 @@ class Rationed(Market):
                 "Quota {trader} cannot be met: the whole supply falls short of it by {value}. Loosen it.",
                 shortfall,
             ),
+            *capped,
         ]
+
+    def _raise_conflict(self) -> None:
+        """Raise `ValueError` if no allocation meets the quotas within the traders' straight limits."""
+        names = [
+            self.quotas._labels.trader(k)
+            for k in conflicting_quotas(self._traders, self.supply, self._clearing.units().funded)
+        ]
+        if names:
+            subject = f"Quota {names[0]} cannot" if len(names) == 1 else f"Quotas {', '.join(names)} cannot all"
+            raise ValueError(f"{subject} be met within the supply and the traders' feasible sets. Loosen one of these.")
 
     @property
     def _may_be_obstructed(self) -> bool:
@@ -197,6 +227,7 @@ class Rationed(Market):
         # A tiny cap has a huge price too, but the room that it leaves is its whole bound.
         scales = jnp.where(self.supply[goods:] == 0, sizes, jnp.minimum(jnp.abs(self.supply[goods:]), sizes))
         return [
+            *self.market._obstacles(prices[:goods], plan)[:-1],
             self._named(
                 involved & (room < -margin * total),
                 "Quota {trader} cannot be met together with the others. Loosen it, or one that opposes it.",

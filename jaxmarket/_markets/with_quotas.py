@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from .._model.inputs import Labels, Names, as_floats, chosen, unique_names
@@ -62,10 +61,12 @@ class WithQuotas(Market):
         group = _chosen(traders, labels.traders, self.shape[0], "trader", name)
         counted = _chosen(goods, labels.goods, self.shape[1], "good", name).astype(self.supply.dtype)
         counted *= 1 if at_least is None else -1
+        types = None
+        if self.utility._traders().any_sparse:  # One row for the group and one for the rest.
+            group, types = np.unique(group, return_inverse=True)
         quotas = replaced(Quotas(np.outer(group, counted)[None], 0), _shares=(part * counted)[None])
-        if earlier is not None:
-            arrays = ("matrix", "bound", "_shares", "_from_shares")
-            quotas = replaced(quotas, **{x: jnp.concatenate([getattr(earlier, x), getattr(quotas, x)]) for x in arrays})
+        quotas = replaced(quotas, _types=None if types is None else types.astype(np.int32))
+        quotas = quotas if earlier is None else earlier._followed_by(quotas)
         quotas = replaced(quotas, _labels=Labels(unique_names([*names, name], "quota")))
         return promoted(replaced(self, quotas=checked_quotas(quotas, self.utility, self.supply)))
 

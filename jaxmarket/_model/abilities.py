@@ -84,10 +84,18 @@ def domain_of(preferences: Any) -> Domain | None:
 
 
 class Pieces(NamedTuple):
-    """The best of `payoffs @ levels` within `needs @ levels <= bundle`. Without `needs`, `payoffs @ bundle`."""
+    """A utility as a linear program: the best of `payoffs @ levels` within `needs @ levels <= bundle`.
+
+    Without `needs` it is `payoffs @ bundle`. With `gives`, the right side is `gives @ bundle + room`, and `base` is
+    added to the value. `most` is then the most that the levels can ever pay, which may be infinite.
+    """
 
     payoffs: Float[Array, "traders recipes"]
-    needs: Float[Array, "traders goods recipes"] | None = None
+    needs: Float[Array, "traders rows recipes"] | None = None
+    gives: Float[Array, "traders rows goods"] | None = None
+    room: Float[Array, "traders rows"] | None = None
+    base: PerTrader | None = None
+    most: PerTrader | None = None
 
 
 class Piecewise(eqx.Module):
@@ -157,8 +165,23 @@ class Routed(eqx.Module):
         """The block of traders who have only a pool's paths or trees."""
 
 
-class HasFeasibleSet(eqx.Module):
-    """Its traders may hold only some bundles. That can leave a market without any answer, and folds the path."""
+class Cornered(eqx.Module):
+    """Its traders' best bundles often lie in corners that do not move with income, at kinks or against limits.
+
+    That folds the central path, and often leaves a whole set of equilibria whose utilities differ.
+    """
+
+
+class FirstCoins(eqx.Module):
+    """`_best_plan` has the right derivative at an income of 0, as it has for homogeneous preferences."""
+
+
+class HasFeasibleSet(Cornered):
+    """Its traders may hold only some bundles, which can leave a market without any answer."""
+
+    @abc.abstractmethod
+    def _under_quotas(self, charges: Any, bounds: Float[Array, " quotas"]) -> TraderPreferences:
+        """Return these traders as they are when each pays for their part in some quotas."""
 
     @abc.abstractmethod
     def _breach(self, plan: Plan, units: Units) -> PerTrader:

@@ -1,26 +1,28 @@
 """Traders who pay for their part in some quotas, and so each face prices of their own.
 
 To the solvers a quota is one more good. Its supply is its bound, and a trader uses `matrix[k, i] @ bundle` of it, which
-may be negative. Each trader is then a family of one, at the prices `p + sum_k quota_price[k] * matrix[k, i]`. So any
-family serves as it is, mapped over its traders. See Peysakhovich, Kroer and Usunier, "Implementing Fairness
-Constraints in Markets Using Taxes and Subsidies" (2023).
+may be negative. Each trader then faces the prices `p + sum_k quota_price[k] * matrix[k, i]`. A dense homogeneous family
+serves as it is, mapped over its traders. `charged_sparse.py` adapts the sparse ones, and all others state their
+traders' programs. See Peysakhovich, Kroer and Usunier, "Implementing Fairness Constraints in Markets Using Taxes and
+Subsidies" (2023).
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import default_tolerance, divide, dot, tangent_of, tree_stop_gradient
-from .._numerics.derivatives import vetted, with_jvp
+from .._numerics.derivatives import without_derivative
 from .._numerics.types import Allocation, GoodMask, PerGood, PerTrader, Plan, TraderMask
 from .abilities import Homogeneous
 from .block import Block, Units
-from .charged_block import ChargedBlock, Charges, apart, together
+from .charged_block import MappedBlock, apart, together
+from .charges import Charges
 from .inputs import Fault
 from .menu import Menu
 from .preferences import Losses, TraderPreferences
@@ -29,8 +31,11 @@ from .storage import Outcome, Storage
 from .traders import Traders
 
 
-class Charged(TraderPreferences):
-    """Its prices and demand list the goods and then the quotas. Its plans are those of the `group`."""
+class ChargedGroup(TraderPreferences):
+    """A group under quotas, whose prices and demand list the goods and then the quotas.
+
+    As it stands, it suits a `group` that takes a row of prices for each trader, and it has that group's plans.
+    """
 
     group: TraderPreferences
     charges: Charges
@@ -42,61 +47,102 @@ class Charged(TraderPreferences):
         return traders, goods + self.charges.quotas
 
     def _each(self, function: Callable[..., Any], prices: PerGood, *by_trader: Any) -> Any:
-        """`function(group, prices, ...)` for each trader alone. Rounding may leave a trace of a negative price."""
-        own = self.charges.own_prices(prices)
-        own -= tree_stop_gradient(jnp.minimum(own, 0))
-        return eqx.filter_vmap(function)(apart(self.group), own, *apart(by_trader))
+        """Call `function(group, own prices, ...)`, whose results are by trader."""
+        return function(self.group, self.charges.own_prices(prices), *by_trader)
 
     def _outcome(self, function: Callable[..., Outcome], plan: Plan, prices: PerGood, *more: PerTrader) -> Outcome:
         bundles, *others = self._each(function, prices, plan, *more)
-        return Outcome(self.charges.total(bundles), *together(others))
+        return Outcome(self.charges.total(bundles.reshape(-1, self.charges.goods)), *others)
+
+    def _bundles(self, plan: Plan) -> Allocation:
+        """Return what is bought at each row of own prices."""
+        return self.group._storage.expand(plan)
+
+    def _quota_payments(self, plan: Plan, prices: PerGood) -> PerTrader:
+        return (self.charges.taxes(prices) * self._bundles(plan)).sum(axis=1)
+
+    def _pacing(self, prices: PerGood) -> PerTrader:
+        """Return the pacing multipliers at the traders' own prices, if the group keeps money."""
+        return self._each(lambda group, own: group._pacing(own), prices)
 
     @property
     def _storage(self) -> Storage:
-        return _ChargedStorage(self)
+        return ChargedStorage(self)
 
     def _value(self, allocation: Allocation) -> PerTrader:
         return self.group._value(allocation)
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Plan:
-        return together(self._each(lambda one, *terms: one._best_plan(*terms), prices, incomes))
+        return self._each(lambda group, *terms: group._best_plan(*terms), prices, incomes)
 
     def _optimal_outcome(self, plan: Plan, prices: PerGood, incomes: PerTrader) -> Outcome:
-        def outcome(one: TraderPreferences, own: PerGood, plan: Plan, income: PerTrader) -> Outcome:
-            return Traders((one,)).combined(lambda each: each._optimal_outcome(plan, own, income))
+        def outcome(group: TraderPreferences, own: PerGood, plan: Plan, income: PerTrader) -> Outcome:
+            return Traders((group,)).combined(lambda each: each._optimal_outcome(plan, own, income))
 
         return self._outcome(outcome, plan, prices, incomes)
 
     def _losses(self, plan: Plan, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> Losses:
         demand = outcome.demand[: self.charges.goods]
 
-        def losses(one: TraderPreferences, own: PerGood, plan: Plan, income: PerTrader, *had: PerTrader) -> Losses:
-            return one._losses(plan, Outcome(demand, *had), own, income)
+        def losses(group: TraderPreferences, own: PerGood, plan: Plan, income: PerTrader, *had: PerTrader) -> Losses:
+            return group._losses(plan, Outcome(demand, *had), own, income)
 
-        return together(self._each(losses, prices, plan, incomes, outcome.spending, outcome.utilities))
+        return self._each(losses, prices, plan, incomes, outcome.spending, outcome.utilities)
+
+    def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
+        return self.group._faults(stocked[: self.charges.goods], funded)
+
+
+class Wasting(ChargedGroup):
+    """Its traders may take goods and throw them away, so none of their prices can be negative."""
+
+    def _own_prices(self, prices: PerGood) -> Allocation:
+        """Return the traders' own prices, without the trace of a negative one that rounding may leave."""
+        own = self.charges.own_prices(prices)
+        return own - tree_stop_gradient(jnp.minimum(own, 0))
 
     def _price_breaches(self, prices: PerGood, units: Units) -> list[PerTrader]:
         """At a negative price a trader would take without limit. It counts as a part of the worth of everything."""
         gifts = -self.charges.own_prices(prices) * units.goods[None, : self.charges.goods]
         return [divide(gifts.max(axis=1), jnp.minimum(dot(jnp.abs(prices), units.goods), units.money))]
 
+    @abc.abstractmethod
+    def _own_choke_prices(self, prices: PerGood, stocked: GoodMask) -> Allocation:
+        """Return the own prices at which nobody asks for each good."""
+
     def _choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
-        goods = self.charges.goods
-        chokes = self._each(lambda one, own: one._choke_prices(own, stocked[:goods]), prices)
+        chokes = self._own_choke_prices(prices, stocked[: self.charges.goods])
         return jnp.pad(jnp.maximum(chokes - self.charges.taxes(prices), 0).max(axis=0), (0, self.charges.quotas))
 
-    def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
-        return self.group._faults(stocked[: self.charges.goods], funded)
+
+class Charged(Wasting):
+    """Each trader is a family of one, so every array of the `group` must have a row for each trader."""
+
+    def _mapped(self, function: Callable[..., Any], prices: PerGood, *by_trader: Any) -> Any:
+        return eqx.filter_vmap(function)(apart(self.group), self._own_prices(prices), *apart(by_trader))
+
+    def _each(self, function: Callable[..., Any], prices: PerGood, *by_trader: Any) -> Any:
+        return together(self._mapped(function, prices, *by_trader))
+
+    def _outcome(self, function: Callable[..., Outcome], plan: Plan, prices: PerGood, *more: PerTrader) -> Outcome:
+        bundles, *others = self._mapped(function, prices, plan, *more)
+        return Outcome(self.charges.total(bundles), *together(others))
+
+    def _own_choke_prices(self, prices: PerGood, stocked: GoodMask) -> Allocation:
+        return self._mapped(lambda one, own: one._choke_prices(own, stocked), prices)
 
     def _block(self, units: Units) -> Block:
-        return ChargedBlock.of(self.group, self.charges, self.bounds, units)
+        def block(one: TraderPreferences, share: PerTrader) -> Block:
+            return one._block(self.charges.without_quotas(units)._replace(shares=share))
+
+        return MappedBlock.of(self, eqx.filter_vmap(block)(*apart((self.group, units.shares))), units)
 
 
 class ChargedHomogeneous(Charged, Homogeneous, Screenable):
     """Known to be homogeneous, traders without money have a derivative in their first coins."""
 
     def _unit_cost(self, prices: PerGood) -> PerTrader:
-        return together(self._each(lambda one, own: one._unit_cost(own), prices))
+        return self._each(lambda one, own: one._unit_cost(own), prices)
 
     def _gifts(self, prices: PerGood, incomes: PerTrader) -> Bool[Array, "traders goods"]:
         """The goods that subsidies make free to a trader without money, if those goods alone give them utility."""
@@ -109,7 +155,7 @@ class ChargedHomogeneous(Charged, Homogeneous, Screenable):
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Plan:
         """A trader who lives on gifts would bid up their prices with a first coin, so that derivative is NaN."""
         given = self._gifts(prices, incomes).any(axis=1)
-        unknown = tangent_of(_without_derivative(incomes, given))
+        unknown = tangent_of(without_derivative(incomes, given))
         plan = super()._best_plan(prices, jnp.where(given, 0, incomes))
         return self.group._storage.with_extra(plan, jnp.broadcast_to(unknown[:, None], self.group.shape))
 
@@ -130,31 +176,14 @@ class ChargedHomogeneous(Charged, Homogeneous, Screenable):
         return self._outcome(outcome, plan, prices, incomes, self._gifts(prices, incomes))
 
     @staticmethod
-    def _menu(block: ChargedBlock, floors: PerGood | None) -> Menu | None:
+    def _menu(block: MappedBlock, floors: PerGood | None) -> Menu | None:
         group = block.group
         return group._charged_menu(block) if isinstance(group, Screenable) and floors is None else None
 
 
-def _without_derivative(incomes: PerTrader, marked: TraderMask) -> PerTrader:
-    """Return zeros, whose derivative is NaN along any change of a marked trader's income, and 0 along all others."""
-
-    def rule(zeros: PerTrader, given: tuple[PerTrader, TraderMask], tangents: Any) -> tuple[PerTrader, Any]:
-        def checked(change: PerTrader) -> PerTrader:
-            return jnp.where(given[1] & (change != 0), jnp.nan, change)
-
-        moved = None if tangents[0] is None else vetted(jnp.where(given[1], tangents[0], 0), checked, checked)
-        return with_jvp(rule, zeros, given), moved
-
-    return with_jvp(rule, jnp.zeros_like(incomes), (incomes, marked))
-
-
-def charged(group: TraderPreferences, charges: Charges, bounds: Float[Array, " quotas"]) -> Charged:
-    return (ChargedHomogeneous if isinstance(group, Homogeneous) else Charged)(group, charges, bounds)
-
-
 @dataclasses.dataclass
-class _ChargedStorage(Storage):
-    traders: Charged
+class ChargedStorage(Storage):
+    traders: ChargedGroup
 
     def expand(self, plan: Plan) -> Allocation:
         return self.traders.group._storage.expand(plan)
@@ -163,12 +192,7 @@ class _ChargedStorage(Storage):
         return self.traders.group._storage.compress(allocation)
 
     def total(self, plan: Plan) -> PerGood:
-        return self.traders.charges.total(self.expand(plan))
+        return self.traders.charges.total(self.traders._bundles(plan))
 
     def outcome(self, plan: Plan, prices: PerGood) -> Outcome:
         return self.traders._outcome(lambda one, own, plan: Traders((one,)).outcome((plan,), own), plan, prices)
-
-
-def is_by_trader(group: TraderPreferences) -> bool:
-    """Whether each of its arrays has a row for each trader."""
-    return all(eqx.is_array(x) and x.shape[:1] == group.shape[:1] for x in jax.tree.leaves(group))

@@ -6,26 +6,22 @@ group to hold what it has no use for, and then its subsidy takes that price to 0
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.arrays import divide, dot, einsum, unit
-from .._numerics.groups import summed
-from .._numerics.linalg.systems import PriceMatrix, Product
+from .._numerics.arrays import divide, dot, unit
+from .._numerics.linalg.systems import PriceMatrix
 from .._numerics.memory import require_memory
-from .._numerics.tables import Dense
 from .._numerics.types import Allocation, PerGood, PerTrader, Plan, Scalar
 from .block import Arrays, Block, Equations, Homotopy, Local, Pair, Scales, SchurComplement, Traits, Units
+from .charges import Charges
 from .preferences import TraderPreferences
 
 T = TypeVar("T")
-_UNROLLED = 8
-_PRICE_MATRICES = 5  # The copies of the square matrix over goods and quotas that assembling and factoring it hold.
-QuotaMatrix: TypeAlias = Float[Array, "quotas traders goods"]
 
 
 def apart(tree: T) -> T:
@@ -37,71 +33,6 @@ def together(tree: T) -> T:
     return jax.tree.map(lambda x: x[:, 0], tree)
 
 
-class Charges(NamedTuple):
-    """The linear map from the prices of goods and quotas to each trader's own prices, and its transpose."""
-
-    matrix: QuotaMatrix
-
-    @property
-    def quotas(self) -> int:
-        return self.matrix.shape[-3]
-
-    @property
-    def goods(self) -> int:
-        return self.matrix.shape[-1]
-
-    @property
-    def workspace(self) -> int:
-        """Roughly how many numbers the quotas add to a Newton step, which couples every quota with every other."""
-        return 4 * self.matrix.size + _PRICE_MATRICES * self.quotas * (self.quotas + 2 * self.goods)
-
-    def taxes(self, prices: PerGood) -> Allocation:
-        """Written out over the quotas, so that it joins the kernel that uses it."""
-        if self.quotas > _UNROLLED:
-            return einsum("k,kij->ij", prices[self.goods :], self.matrix)
-        return summed(prices[self.goods + k] * self.matrix[k] for k in range(self.quotas))
-
-    def own_prices(self, prices: PerGood) -> Allocation:
-        return prices[None, : self.goods] + self.taxes(prices)
-
-    def total(self, bundles: Allocation) -> PerGood:
-        """What the bundles take of each good and each quota."""
-        return jnp.concatenate([bundles.sum(axis=0), einsum("kij,ij->k", self.matrix, bundles)])
-
-    def scaled(self, units: Units) -> "Charges":
-        goods, quotas = jnp.split(units.goods, [self.goods])
-        stocked, binding = jnp.split(units.stocked, [self.goods])
-        factors = jnp.where(binding[:, None] & stocked[None], goods[None] / quotas[:, None], 0)
-        return Charges(self.matrix * factors[:, None])
-
-    def widened(self, rows: Float[Array, "traders rows goods"]) -> Float[Array, "traders rows prices"]:
-        """Each row of each trader, followed by what it takes of each quota."""
-        terms = self.matrix[:, :, None] * rows[None]
-        # On a CPU a product with a vector is several times faster than a sum, or than a product for each trader.
-        taken = dot(terms.reshape(-1, self.goods), jnp.ones(self.goods, rows.dtype)).reshape(terms.shape[:3])
-        return jnp.concatenate([rows, taken.transpose(1, 2, 0)], axis=2)
-
-    def combined(self, each: PriceMatrix, symmetric: bool) -> PriceMatrix:
-        """The sum of the traders' price matrices, as one in the prices of goods and quotas."""
-        flat, ones = self.matrix.reshape(self.quotas, -1), jnp.ones_like(each.diagonal[:, 0])
-
-        def couplings(own: Allocation) -> tuple[PerGood, Float[Array, " quotas"]]:
-            """Of one quota's price, with the goods' and with the quotas'."""
-            return dot(ones, own * each.diagonal), dot(flat, (own * each.diagonal).ravel())
-
-        cross, corner = jax.lax.map(couplings, self.matrix)
-        own = jnp.diag(corner)
-        dense = jnp.block([[jnp.zeros((self.goods,) * 2, cross.dtype), cross.T], [cross, corner - jnp.diag(own)]])
-        if (full := each.dense) is not None:
-            full = jnp.tril(full) + jnp.tril(full, -1).mT if symmetric else full
-            dense += self.widened(self.widened(full).mT).sum(axis=0).T
-        products = []
-        for product in each.products:
-            left, right = (self.widened(x).reshape(-1, len(dense)) for x in (product.left, product.right))
-            products.append(Product(Dense(left), left, right, product.sign))
-        return PriceMatrix(jnp.concatenate([each.diagonal.sum(axis=0), own]), tuple(products), dense)
-
-
 def _without_waste(local: Local) -> Local:
     return Local(local.quantities[:-1], local.slacks[:-1], local.free)
 
@@ -111,10 +42,11 @@ def _with_waste(local: Local, amounts: Allocation, prices: Allocation) -> Local:
 
 
 class ChargedBlock(Block, Homotopy):
-    """`blocks` is a batch of blocks of one trader each, and so are the variables. The new pair comes last.
+    """`blocks` takes the traders' own prices, and gives its demand and price matrix by trader. The new pair comes last.
 
     Attributes:
-        subsidised: Where some quota lowers a trader's price.
+        group: The traders, whose storage holds what is wasted.
+        wasting: Where some quota lowers a trader's price, so that they may take the good without using it.
         extremes: For each quota and good, the largest subsidy and the largest tax for a unit of the quota's price.
         bounds: The quotas', in scaled units.
     """
@@ -123,47 +55,64 @@ class ChargedBlock(Block, Homotopy):
     blocks: Block
     charges: Charges
     group: TraderPreferences
-    subsidised: Bool[Array, "traders goods"]
+    wasting: Bool[Array, "traders goods"]
     extremes: Float[Array, "2 quotas goods"]
     bounds: Float[Array, " quotas"]
     sharpness: Scalar | None = None
 
-    @staticmethod
-    def of(group: TraderPreferences, charges: Charges, bounds: Float[Array, " quotas"], units: Units) -> "ChargedBlock":
+    @classmethod
+    def of(cls, traders: Any, blocks: Block, units: Units) -> Self:
+        """Build the block of a `ChargedGroup`, from the one that its traders have without quotas."""
         require_memory(
-            charges.workspace * charges.matrix.dtype.itemsize,
-            f"Solving a market with {charges.quotas:,} quotas",
+            traders.charges.workspace * traders.charges.matrix.dtype.itemsize,
+            f"Solving a market with {traders.charges.quotas:,} quotas",
             "Memory grows as the square of their number. Drop those that cannot bind, or merge those that are alike.",
         )
-        goods, charges = charges.goods, charges.scaled(units)
-
-        def block(one: TraderPreferences, share: PerTrader) -> Block:
-            return one._block(Units(units.goods[:goods], units.money, units.stocked[:goods], share))
-
-        blocks, matrix = eqx.filter_vmap(block)(*apart((group, units.shares))), jax.lax.stop_gradient(charges.matrix)
+        charges = traders.charges.scaled(units)
+        matrix, bounds = jax.lax.stop_gradient(charges.matrix), traders.bounds / units.goods[charges.goods :]
         extremes = jnp.maximum(jnp.stack([-matrix.min(axis=1), matrix.max(axis=1)]), 0)
-        return ChargedBlock(
-            units, blocks, charges, group, (matrix < 0).any(axis=0), extremes, bounds / units.goods[goods:]
-        )
+        return cls(units, blocks, charges, traders.group, (matrix < 0).any(axis=0), extremes, bounds)
 
-    def only(self, traders: Int[Array, " some"]) -> "ChargedBlock":
-        blocks, group, subsidised = jax.tree.map(lambda x: x[traders], (self.blocks, self.group, self.subsidised))
-        units, charges = (
-            self.units._replace(shares=self.units.shares[traders]),
-            Charges(self.charges.matrix[:, traders]),
-        )
-        return ChargedBlock(units, blocks, charges, group, subsidised, self.extremes, self.bounds)
+    def _softened(self, block: Block) -> Block:
+        return block.softened(self.sharpness) if isinstance(block, Homotopy) and self.sharpness is not None else block
 
     def _each(self, function: Callable[..., T], *by_trader: Any) -> T:
-        def one(block: Block, *own: Any) -> T:
-            softens = isinstance(block, Homotopy) and self.sharpness is not None
-            return function(block.softened(self.sharpness) if softens else block, *own)  # pyright: ignore
+        """Call `function(blocks, ...)`."""
+        return function(self._softened(self.blocks), *by_trader)
 
-        return eqx.filter_vmap(one)(self.blocks, *by_trader)
+    def _given(self, by_trader: T) -> T:
+        """Lay out arrays over traders as `_each` takes them."""
+        return by_trader
 
-    def _terms(self, prices: PerGood, incomes: PerTrader) -> tuple[Allocation, Float[Array, "traders 1"]]:
+    def _own(self, prices: PerGood) -> Array:
+        """Return the traders' own prices, laid out as `_each` takes them."""
+        return self.charges.own_prices(prices)
+
+    def _rows(self, x: Array) -> Allocation:
+        """Lay out anything that goes with the traders' own prices as the charges do."""
+        return x.reshape(self.wasting.shape)
+
+    def _waste_weights(self, weights: PerTrader) -> PerTrader:
+        """A trader without money has no weight, but may still be given goods."""
+        return jnp.where(self.units.funded, weights, 1 / weights.size)
+
+    def _waste_incomes(self, incomes: Array) -> Float[Array, "traders 1"]:
+        return incomes.reshape(-1, 1)
+
+    def _price_matrix(self, own: PriceMatrix, wasting: Allocation) -> PriceMatrix:
+        return self.charges.combined(own._replace(diagonal=own.diagonal + wasting), self.traits.symmetric)
+
+    def _with_wasted(self, plan: Plan, waste: Allocation) -> Plan:
+        return self.group._storage.with_extra(plan, waste)
+
+    def _linearized(self, terms: tuple[Any, ...]) -> Callable[..., Any]:
+        """Return what calls `function(schur, ...)` on the Schur complement of `blocks`, as `_each` would."""
+        schur = self._each(lambda block: block.linearize(*terms))
+        return lambda function, *by_trader: function(schur, *by_trader)
+
+    def _terms(self, prices: PerGood, incomes: PerTrader) -> tuple[Array, Array]:
         """The derivative counts a first coin's purchases itself, for every family alike."""
-        return self.charges.own_prices(prices), jnp.where(self.units.funded, incomes, 0)[:, None]
+        return self._own(prices), self._given(jnp.where(self.units.funded, incomes, 0))
 
     @property
     def traits(self) -> Traits:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -186,10 +135,8 @@ class ChargedBlock(Block, Homotopy):
         return dataclasses.replace(self, sharpness=sharpness)
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
-        own = self._each(lambda block, *terms: block.pairs(*terms), *apart((incomes, weights)))
-        # A trader without money has no weight, but may still be given goods.
-        each = jnp.where(self.units.funded, weights, 1 / weights.size) / self.charges.goods
-        return *own, Pair(self.subsidised, each[:, None])
+        own = self._each(lambda block, *terms: block.pairs(*terms), *self._given((incomes, weights)))
+        return *own, Pair(self.wasting, (self._waste_weights(weights) / self.charges.goods)[:, None])
 
     def starting_prices(self, prices: PerGood) -> PerGood:
         """With the quotas' prices so low that no subsidy is more than half of a good's price."""
@@ -200,13 +147,14 @@ class ChargedBlock(Block, Homotopy):
     def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
         own_prices, incomes = self._terms(prices, incomes)
         local = self._each(lambda block, *terms: block.start(*terms), own_prices, incomes, targets[:-1])
-        slack = jnp.where(self.subsidised, own_prices, 1)
+        slack = jnp.where(self.wasting, self._rows(own_prices), 1)
         return _with_waste(local, targets[-1] / slack, slack)
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         own_prices, incomes = self._terms(prices, incomes)
         own = self._each(lambda block, *terms: block.equations(*terms), _without_waste(local), own_prices, incomes)
-        return Equations((*own.slacks, own_prices), own.balance, self.charges.total(own.demand + local.quantities[-1]))
+        demand = self.charges.total(self._rows(own.demand) + local.quantities[-1])
+        return Equations((*own.slacks, self._rows(own_prices)), own.balance, demand)
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         own_prices, incomes = self._terms(prices, incomes)
@@ -214,30 +162,55 @@ class ChargedBlock(Block, Homotopy):
         reach, (goods, quotas) = self.extremes.max(axis=0), jnp.split(jnp.abs(prices), [self.charges.goods])
         gross = goods + dot(quotas, reach)
         gross = unit(jnp.maximum(gross, gross.mean()))[None]
-        each = jnp.where(self.subsidised, jnp.minimum(own.prices, gross), own.prices).min(axis=0)
+        each = jnp.where(self.wasting, jnp.minimum(self._rows(own.prices), gross), self._rows(own.prices)).min(axis=0)
         # A quota's price counts from the point where it could move some trader's price of a good.
         sizes = jnp.concatenate([each, divide(each[None], reach, jnp.inf).min(axis=1)])
-        return Scales((*own.quantities, jnp.minimum(1, unit(incomes) / gross)), (*own.slacks, gross), sizes)
+        affordable = jnp.minimum(1, unit(self._waste_incomes(incomes)) / gross)
+        return Scales((*own.quantities, affordable), (*own.slacks, gross), sizes)
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> SchurComplement:
         terms, wasting = (_without_waste(local), *self._terms(prices, incomes), gains[:-1]), gains[-1]
 
-        def each(function: Callable[..., T], *by_trader: Any) -> T:
-            return self._each(lambda block, terms, *own: function(block.linearize(*terms), *own), terms, *by_trader)
+        each = self._linearized(terms)
 
         def change(shifts: Arrays, imbalance: Any, step: PerGood) -> Local:
-            rise = self.charges.own_prices(step)
+            rise = self._own(step)
             own = each(lambda schur, *own: schur.change(*own), shifts[:-1], imbalance, rise)
-            return _with_waste(own, shifts[-1] - wasting * rise, rise)
+            return _with_waste(own, shifts[-1] - wasting * self._rows(rise), self._rows(rise))
 
         def demand(shifts: Arrays, imbalance: Any) -> PerGood:
-            return self.charges.total(each(lambda schur, *own: schur.demand(*own), shifts[:-1], imbalance) + shifts[-1])
+            own = each(lambda schur, *own: schur.demand(*own), shifts[:-1], imbalance)
+            return self.charges.total(self._rows(own) + shifts[-1])
 
-        matrices = each(lambda schur: schur.matrix)
-        matrices = matrices._replace(diagonal=matrices.diagonal + wasting)
-        return SchurComplement(self.charges.combined(matrices, self.traits.symmetric), change, demand)
+        return SchurComplement(self._price_matrix(each(lambda schur: schur.matrix), wasting), change, demand)
 
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Plan:
         own = self._each(lambda block, *terms: block.plan(*terms), _without_waste(local), *self._terms(prices, incomes))
-        waste = local.quantities[-1] * self.units.goods[None, : self.charges.goods]
-        return self.group._storage.with_extra(together(own), waste)
+        return self._with_wasted(own, local.quantities[-1] * self.units.goods[None, : self.charges.goods])
+
+
+class MappedBlock(ChargedBlock):
+    """`blocks` is a batch of blocks of one trader each, and so are the variables."""
+
+    def only(self, traders: Int[Array, " some"]) -> "MappedBlock":
+        blocks, group, wasting = jax.tree.map(lambda x: x[traders], (self.blocks, self.group, self.wasting))
+        units, charges = (
+            self.units._replace(shares=self.units.shares[traders]),
+            Charges(self.charges.matrix[:, traders]),
+        )
+        return MappedBlock(units, blocks, charges, group, wasting, self.extremes, self.bounds)
+
+    def _each(self, function: Callable[..., T], *by_trader: Any) -> T:
+        return eqx.filter_vmap(lambda block, *own: function(self._softened(block), *own))(self.blocks, *by_trader)
+
+    def _linearized(self, terms: tuple[Any, ...]) -> Callable[..., Any]:
+        """A Schur complement holds functions, which cannot leave a `vmap`. So each call forms it again."""
+        return lambda function, *by_trader: self._each(
+            lambda block, terms, *own: function(block.linearize(*terms), *own), terms, *by_trader
+        )
+
+    def _given(self, by_trader: T) -> T:
+        return apart(by_trader)
+
+    def _with_wasted(self, plan: Plan, waste: Allocation) -> Plan:
+        return super()._with_wasted(together(plan), waste)

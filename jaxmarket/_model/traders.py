@@ -47,6 +47,10 @@ class Traders(eqx.Module):
         return not (others or isinstance(group, Routed) or isinstance(group._storage, SparseStorage))
 
     @property
+    def any_sparse(self) -> bool:
+        return any(isinstance(group._storage, SparseStorage) for group in self.groups)
+
+    @property
     def oracle_factor(self) -> float:
         return max(group._oracle_factor if isinstance(group, Oracle) else 1.0 for group in self.groups)
 

@@ -60,11 +60,13 @@ class Compliance(NamedTuple):
         solve: Applies that inverse, without the last `gain`.
         transposed: Each trader's `prices @ K`.
         total: The sum of the traders' K, with these weights.
+        each: Each trader's K times their weight, as a batch of matrices.
     """
 
     solve: Callable[[Allocation], Allocation]
     transposed: Callable[[PerGood], Allocation]
     total: Callable[[PerTrader], PriceMatrix]
+    each: Callable[[Column], PriceMatrix]
 
 
 class Curvature(NamedTuple):
@@ -100,10 +102,15 @@ class Curvature(NamedTuple):
                 coupling = Product(Dense(give), weights[:, None] * shift, self.right * give)
                 return PriceMatrix(einsum("i,ij->j", weights, give), (coupling,))
 
+            def apart(weights: Column) -> PriceMatrix:
+                left, right = (weights * shift)[:, None], (self.right * give)[:, None]
+                return PriceMatrix(weights * give, (Product(Dense(left), left, right),))
+
             return Compliance(
                 lambda x: inverse * x - shift * row_sums(self.right * inverse * x),
                 lambda prices: give * (prices[None] - self.right * row_sums(shift * prices[None])),
                 total,
+                apart,
             )
         eye = jnp.eye(gain.shape[1], dtype=gain.dtype)[None]
         whole = self.base + self.left[..., None] * self.right[:, None] + stiffening[..., None] * eye
@@ -114,6 +121,7 @@ class Curvature(NamedTuple):
             lambda x: solve(lu, rows * x),
             lambda prices: einsum("j,ijk->ik", prices, each),
             lambda weights: PriceMatrix(jnp.zeros_like(gain[0]), dense=einsum("i,ijk->jk", weights, each)),
+            lambda weights: PriceMatrix(jnp.zeros_like(gain), dense=weights[..., None] * each),
         )
 
 

@@ -19,7 +19,7 @@ from .arrays import is_traced, tangent_of, tree_stop_gradient
 from .jaxpr.fingerprints import current_fingerprint
 from .jaxpr.walker import OpenJaxpr
 from .linalg.refinement import Linear, implicit_solve, linked
-from .types import Flag
+from .types import Flag, Scalar
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -216,3 +216,29 @@ def _unknown_jvp(value: T, parameters: Any, tangents: Any) -> tuple[T, T]:
 def total_of(tangents: Any) -> Any:
     """Sum all the entries of a pytree of tangents, which gives one number that depends on each of them."""
     return sum((x.sum().astype(float) for x in jax.tree.leaves(tangents)), 0.0)
+
+
+def without_derivative(x: Array, marked: Array) -> Array:
+    """Return zeros, whose derivative is NaN along any change of a marked entry of x, and 0 along all others."""
+
+    def rule(zeros: Array, given: tuple[Array, Array], tangents: Any) -> tuple[Array, Any]:
+        def checked(change: Array) -> Array:
+            return jnp.where(given[1] & (change != 0), jnp.nan, change)
+
+        moved = None if tangents[0] is None else vetted(jnp.where(given[1], tangents[0], 0), checked, checked)
+        return with_jvp(rule, zeros, given), moved
+
+    return with_jvp(rule, jnp.zeros_like(x), (x, marked))
+
+
+def jittered(tree: T, seed: Scalar | float = 0.0) -> T:
+    """Multiply each float by its own fixed factor, of either sign and a size from 1 to 2. Other leaves become None."""
+    leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
+
+    def jitter(number: int, x: Array) -> Array:
+        places = jnp.arange(x.size, dtype=x.dtype).reshape(x.shape)
+        # A hash, which is far quicker to compile than a random draw.
+        wave = jnp.sin(1e3 * jnp.sin(1.618 * places + number + 0.5 + seed))
+        return jnp.where(jnp.isfinite(x), x, 0) * (wave + jnp.sign(wave))
+
+    return structure.unflatten([jitter(*each) for each in enumerate(leaves)])

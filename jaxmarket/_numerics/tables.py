@@ -174,6 +174,12 @@ class SparseMatrix(eqx.Module):
         """The same pattern with other values, in the order of `rows` and `columns`."""
         return eqx.tree_at(lambda matrix: matrix.data, self, data)
 
+    def _moved(self, columns: Int[Array, " entries"], width: int) -> "SparseMatrix":
+        """Return the same entries in other columns, of which there are `width`. Each row must keep its order."""
+        moved = eqx.tree_at(lambda matrix: matrix.columns, self, columns)
+        object.__setattr__(moved, "shape", (self.shape[0], width))  # `tree_at` cannot reach a static field.
+        return moved
+
 
 class Sparse(NamedTuple):
     """The operations of `Dense` on a `SparseMatrix`, in time and memory proportional to its entries."""

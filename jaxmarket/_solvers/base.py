@@ -10,7 +10,7 @@ import numpy as np
 
 from .._markets import Market
 from .._markets.certificate import Certificate, price_tolerance
-from .._model.abilities import HasFeasibleSet, Oracle, UserFormula, domain_of
+from .._model.abilities import Cornered, Oracle, UserFormula, domain_of
 from .._model.kkt import PrimalDualSolution
 from .._model.storage import Outcome
 from .._numerics.arrays import concrete, default_tolerance, is_traced, worst
@@ -209,8 +209,8 @@ SMOOTH_FISHER_STEPS = 300
 
 def _default_limit(market: Market) -> Count:
     traders = market._traders
-    if traders.any_has(Oracle) or traders.any_has(HasFeasibleSet):
-        return jnp.int32(50_000)  # Each refill of a pool takes a run of steps, and feasible sets take many short ones.
+    if traders.any_has(Oracle) or traders.any_has(Cornered):
+        return jnp.int32(50_000)  # Each refill of a pool takes a run of steps, and corners take many short ones.
     if not (traders.any_has(UserFormula) and market._clearing.fixed_incomes):
         return jnp.int32(3000)
     # Only bounds fold the path of such a market. Without any, a long search means that the formula's slopes are too

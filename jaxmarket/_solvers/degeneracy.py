@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._markets import Market, ProductionEconomy
 from .._model.kkt import ActiveSet, Point, PrimalDualSolution
 from .._numerics.arrays import select
-from .._numerics.derivatives import with_zeros
+from .._numerics.derivatives import jittered, with_zeros
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Allocation, Flag, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from .equilibrium_system import EquilibriumSystem
@@ -27,7 +27,6 @@ from .null_space import (
     can_be_followed,
     degenerate_pairs,
     effects,
-    jittered,
     natural_sizes,
     null_part,
     relative_size,

@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from .._markets import Market
-from .._model.abilities import Homogeneous
+from .._model.abilities import FirstCoins, HasFeasibleSet, Homogeneous, UserFormula
 from .._model.block import Block
 from .._model.kkt import ActiveSet, Complementarity, KKTSystem, Point, PrimalDualSolution
 from .._model.preferences import TraderPreferences
 from .._model.smooth_block import ShareBlock
-from .._numerics.arrays import add, divide, tree_stop_gradient
-from .._numerics.derivatives import SquareSystem
-from .._numerics.groups import summed
+from .._numerics.arrays import add, divide, tangent_of, tree_stop_gradient
+from .._numerics.derivatives import SquareSystem, jittered, without_derivative
+from .._numerics.groups import joined, summed
 from .._numerics.tolerances import tolerances
 from .._numerics.types import PerGood, PerTrader, Plan
 from .driver import Answer, reported_prices
@@ -89,13 +90,31 @@ class EquilibriumSystem(SquareSystem[Point]):
         plan = tuple(own if first is None else add(own, first) for own, first in zip(plan, firsts, strict=True))
         incomes = market._settled(prices, plan).incomes(prices)
         outcome = traders.combined(lambda group, own, money: group._optimal_outcome(own, prices, money), plan, incomes)
-        return Answer(prices, plan, outcome)
+        return self._unknown_in_first_coins(Answer(prices, plan, outcome))
+
+    def _unknown_in_first_coins(self, answer: Answer) -> Answer:
+        """Make the derivative NaN in the income of any trader without money whose first purchase is not known."""
+        traders, unfunded = self.market._traders, ~self.conditions.units.funded
+
+        def is_searched(group: TraderPreferences) -> bool:
+            return isinstance(group, HasFeasibleSet) or (isinstance(group, UserFormula) and not group._states_demand)
+
+        if not any(map(is_searched, traders.groups)):
+            return answer
+        marked = joined(traders.each(lambda group, own: own & is_searched(group), unfunded))
+        incomes = self.market.incomes(tree_stop_gradient(answer.prices))
+        unknown = tangent_of(without_derivative(incomes, marked)).sum()
+        # With unlike weights, no ordinary objective's slopes cancel before they meet the NaN in reverse mode.
+        return jax.tree.map(
+            lambda x, weights: x + weights * unknown, answer, jittered(jax.tree.map(jnp.ones_like, answer))
+        )
 
     def _first_purchases(self, prices: PerGood) -> tuple[Plan | None, ...]:
         """Nothing, with the derivative of what traders without money buy with their first coins."""
 
         def purchase(group: TraderPreferences, block: Block, incomes: PerTrader) -> Plan | None:
-            if not isinstance(group, Homogeneous) or isinstance(block, ShareBlock):  # That is linear in incomes.
+            # A block of budget shares is linear in incomes, so it has counted them already.
+            if not isinstance(group, Homogeneous | FirstCoins) or isinstance(block, ShareBlock):
                 return None
             return group._best_plan(tree_stop_gradient(prices), jnp.where(block.units.funded, 0, incomes))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._markets import Market
-from .._model.abilities import HasFeasibleSet
+from .._model.abilities import Cornered
 from .._model.kkt import ActiveSet, CentralPath, Complementarity, Point, PrimalDualSolution
 from .._model.market import only_group
 from .._model.shortcuts import BreaksTies
@@ -104,7 +104,7 @@ def _tangent(
     """Return the answer's tangent for this change of the market, and of the barrier if the solution has one."""
     fixed = EquilibriumSystem.of(tree_stop_gradient(market), solution)
     # Without a convex program behind it, the choice among tied equilibria can change the traders' utilities.
-    arbitrary = market._traders.any_has(HasFeasibleSet) and not fixed.conditions.convex
+    arbitrary = market._traders.any_has(Cornered) and not fixed.conditions.convex
     # Where only prices can be several, a change of units must still just rescale those that were returned.
     several = fixed.conditions.convex and not fixed.conditions.block.traits.unique_prices and market._traders.by_trader
 

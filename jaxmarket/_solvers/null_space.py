@@ -9,14 +9,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._model.kkt import ActiveSet, Point
 from .._numerics.arrays import add, worst
-from .._numerics.derivatives import vetted
+from .._numerics.derivatives import jittered, vetted
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Count, Flag, Scalar
 from .driver import Answer
@@ -25,19 +24,6 @@ from .equilibrium_system import EquilibriumSystem
 T = TypeVar("T")
 _Tangents: TypeAlias = tuple[Answer, Point, list[Array]]
 PairMasks: TypeAlias = tuple[Bool[Array, "..."], ...]
-
-
-def jittered(tree: T, seed: Scalar | float = 0.0) -> T:
-    """Each floating-point number times its own fixed factor, of either sign and a size from 1 to 2. Others are None."""
-    leaves, structure = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
-
-    def jitter(number: int, x: Array) -> Array:
-        places = jnp.arange(x.size, dtype=x.dtype).reshape(x.shape)
-        # A hash, which is far quicker to compile than a random draw.
-        wave = jnp.sin(1e3 * jnp.sin(1.618 * places + number + 0.5 + seed))
-        return jnp.where(jnp.isfinite(x), x, 0) * (wave + jnp.sign(wave))
-
-    return structure.unflatten([jitter(*each) for each in enumerate(leaves)])
 
 
 def natural_sizes(system: EquilibriumSystem, point: Point) -> Point:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._markets import Market
-from .._model.abilities import HasFeasibleSet, Oracle, Routed, domain_of
+from .._model.abilities import Cornered, Oracle, Routed, domain_of
 from .._model.inputs import unlabelled
 from .._model.kkt import KKTSystem
 from .._model.market import only_group
@@ -87,7 +87,7 @@ def _profile(market: Market) -> Profile:
         written_sum=_is_written_sum(market, conditions),
         convex=conditions.convex,
         has_rescues=has_rescues,
-        seldom_rescued=has_rescues and not (traders.any_has(HasFeasibleSet) or traders.any_has(Routed)),
+        seldom_rescued=has_rescues and not (traders.any_has(Cornered) or traders.any_has(Routed)),
         footprint=numbers * market.supply.dtype.itemsize,
     )
 

@@ -15,13 +15,12 @@ from jax.flatten_util import ravel_pytree
 from .._markets.trade import PerRegion, PerSector, TradeEconomy
 from .._markets.trade_conditions import TradeCertificate, TradeConditions, TradeUnknowns
 from .._numerics.arrays import add, default_tolerance, select, worst
-from .._numerics.derivatives import SquareSystem, implicit_root
+from .._numerics.derivatives import SquareSystem, implicit_root, jittered
 from .._numerics.linalg.gmres import Vector, gmres
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Count, Flag, Scalar
 from .base import Status
 from .degeneracy import Degeneracy, Observed
-from .null_space import jittered
 
 STEP_LIMIT = 300
 _WIDTH = 60  # Of GMRES's basis. Wages take about one vector for each region, and input-output links a few dozen.

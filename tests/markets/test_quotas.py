@@ -168,7 +168,7 @@ def test_quotas_that_cannot_be_met_are_refused_by_name():
         (lambda m: jm.FisherMarket(jm.Linear(np.ones((3, 2))), quotas=jm.Quotas([CAP], 1)), "Name both or neither"),
         (lambda m: m.with_quota("Bo"), "one of `at_least` and `at_most`"),
         (lambda m: jm.FisherMarket(m.utility, quotas=jm.Quotas(np.ones((1, 2, 2)), 1)), "a row for each trader"),
-        (lambda m: jm.FisherMarket(jm.SeparableLog([[1.0]])).with_quota(0, at_most=0.5), "dense, homogeneous"),
+        (lambda m: jm.FisherMarket(jm.Flow(jm.Network([0], [1]), [0], [1])).with_quota(0, at_most=0.5), "cannot have"),
         (lambda m: jm.solve(m.with_quota("Bo", at_most=0.1), jm.Tatonnement(0.1)), "cannot allow for quotas"),
         (lambda m: m.with_quota("Bo", at_most=0.1).excess_demand([1, 1]), "leave the quotas out"),
         (lambda m: jm.certify(m.with_quota("Bo", at_most=0.1), [1, 1], np.ones((3, 2))), "needs `quota_prices`"),

@@ -175,7 +175,7 @@ class ConcaveBlock(Block):
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> SchurComplement:
         (buying, capping, keeping), worth, funded = gains, local.free, self.units.funded
         bundle, curvature = self._paid_for(local.quantities[0]), self.curvature(local.quantities[0])
-        solve, transposed, substitution = curvature.compliance(buying, capping)
+        solve, transposed, substitution, _ = curvature.compliance(buying, capping)
         retreat = solve(buying * prices[None])  # What a trader gives up as money grows dearer.
         softness = divide(1, dot(retreat, prices) + keeping + self._overspending(worth))
         saving = transposed(prices)  # How the spending answers each price, at a fixed lambda.

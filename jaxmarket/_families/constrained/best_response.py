@@ -16,8 +16,9 @@ from ..._model.block import Arrays, Local
 from ..._numerics.arrays import divide, epsilon, tree_stop_gradient
 from ..._numerics.derivatives import SquareSystem, implicit_root
 from ..._numerics.tolerances import tolerances
-from ..._numerics.types import Count, PerGood, PerTrader, TraderMask
+from ..._numerics.types import Count, PerTrader, TraderMask
 from .block import ConstrainedBlock
+from .storage import Prices
 
 _MAX_STEPS = 200
 # Where limits meet in a corner, a step's rounding errors in the amounts grow with its change in their multipliers.
@@ -43,7 +44,7 @@ def _eased(block: ConstrainedBlock, barrier: PerTrader) -> ConstrainedBlock:
     return eqx.tree_at(lambda each: each.own.leeway, block, barrier / 8)
 
 
-def _residual(block: ConstrainedBlock, local: Local, prices: PerGood, incomes: PerTrader, barrier: PerTrader) -> Local:
+def _residual(block: ConstrainedBlock, local: Local, prices: Prices, incomes: PerTrader, barrier: PerTrader) -> Local:
     equations = _eased(block, barrier).equations(local, prices, incomes)
     pairs, one = block.pairs(incomes, barrier * block.units.shares), jnp.ones((), barrier.dtype)
     products, slacks = [], []
@@ -54,7 +55,7 @@ def _residual(block: ConstrainedBlock, local: Local, prices: PerGood, incomes: P
     return Local(tuple(products), tuple(slacks), equations.balance)
 
 
-def _inverse(block: ConstrainedBlock, local: Local, prices: PerGood, incomes: PerTrader) -> Callable[[Local], Local]:
+def _inverse(block: ConstrainedBlock, local: Local, prices: Prices, incomes: PerTrader) -> Callable[[Local], Local]:
     gains = tuple(q / s for q, s in zip(local.quantities, local.slacks, strict=True))
     schur, pairs = block.linearize(local, prices, incomes, gains), block.pairs(incomes, incomes)
 
@@ -71,7 +72,7 @@ def by_trader(x: PerTrader, like: Array) -> Array:
     return x.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def settle(block: ConstrainedBlock, prices: PerGood, incomes: PerTrader) -> Local:
+def settle(block: ConstrainedBlock, prices: Prices, incomes: PerTrader) -> Local:
     """The variables at the end of each trader's central path, or where they got stuck. Unchecked, and constant."""
     block, prices, incomes = tree_stop_gradient((block, prices, incomes))
     last = tolerances(prices).last_barrier
@@ -93,7 +94,8 @@ def settle(block: ConstrainedBlock, prices: PerGood, incomes: PerTrader) -> Loca
         return _Approach(moved, lower, settled, going & (settled < _SETTLING_STEPS), steps + 1)
 
     targets = tuple(pair.target(jnp.ones((), prices.dtype)) for pair in block.pairs(incomes, block.units.shares))
-    local = block.start(prices + 0.01 / prices.size, incomes, targets)  # The start needs positive prices.
+    positive = (prices if prices.ndim == 1 else jnp.abs(prices)) + 0.01 / prices.shape[-1]  # As the start needs.
+    local = block.start(positive, incomes, targets)
     first = _Approach(
         local, jnp.ones_like(incomes), jnp.zeros(incomes.shape, jnp.int32), block.units.funded, jnp.int32(0)
     )
@@ -104,7 +106,7 @@ class _AtLastBarrier(SquareSystem[Local]):
     """The traders' conditions at the last barrier."""
 
     block: ConstrainedBlock
-    prices: PerGood
+    prices: Prices
     incomes: PerTrader
 
     def residual(self, x: Local) -> Local:
@@ -118,6 +120,6 @@ class _AtLastBarrier(SquareSystem[Local]):
         return x.quantities, ()
 
 
-def following_parameters(block: ConstrainedBlock, local: Local, prices: PerGood, incomes: PerTrader) -> Local:
+def following_parameters(block: ConstrainedBlock, local: Local, prices: Prices, incomes: PerTrader) -> Local:
     """The result of `settle`, with the derivatives that its conditions imply."""
     return implicit_root(_AtLastBarrier(block, prices, incomes), local)

@@ -3,6 +3,8 @@
 The free variables are the constraints' multipliers. Pairs: each variable with its slack; the room under constraint 0
 with its multiplier, which for a bargainer is a budget pair; and likewise the other constraints. The balance says that
 each room is what its constraint leaves.
+
+If each trader has prices of their own, then demand, the sizes of prices and the price matrix are also given by trader.
 """
 
 import dataclasses
@@ -32,9 +34,9 @@ from ..._numerics.jaxpr.separability import Structure
 from ..._numerics.linalg.rows import PerRow, across, along, orthogonalized
 from ..._numerics.linalg.systems import PriceMatrix, Product, combine
 from ..._numerics.tables import Dense
-from ..._numerics.types import Count, Flag, PerGood, PerTrader, Scalar
+from ..._numerics.types import Count, Flag, PerTrader, Scalar
 from .program import Amounts, Lagrangian
-from .storage import Held
+from .storage import Held, Prices, demanded, paid
 
 
 def _split(x: PerRow) -> tuple[PerTrader, PerRow]:
@@ -110,13 +112,13 @@ class ConstrainedBlock(Block, Homotopy, PseudoTransient):
             Pair(others, each[:, None]),
         )
 
-    def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
+    def start(self, prices: Prices, incomes: PerTrader, targets: Arrays) -> Local:
         own = self.own
         multipliers = own.present.astype(prices.dtype)
         if not self.traits.linear:
             return centred((targets[0] / own.first, *_split(multipliers)), targets, multipliers)
         # Linear equations must hold from the start: with multipliers too small to make any slack negative.
-        rows, cost = own.constraints(own.first, prices, incomes)[1], own.padded(prices[None])
+        rows, cost = own.constraints(own.first, prices, incomes)[1], own.costs(prices)
         pull = jnp.maximum(-rows[:, 1:], 0).sum(axis=1)
         multipliers *= jnp.minimum(1, jnp.where(cost > 0, divide(cost / 2, pull, jnp.inf), jnp.inf).min(axis=1))[
             :, None
@@ -126,17 +128,18 @@ class ConstrainedBlock(Block, Homotopy, PseudoTransient):
         multipliers = jnp.where(own.present, _joined(bid, multipliers[:, 1:]), 0)
         return centred((own.slack(own.first, multipliers, rows, prices), *_split(multipliers)), targets, multipliers)
 
-    def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
+    def equations(self, local: Local, prices: Prices, incomes: PerTrader) -> Equations:
         own, (z, *rooms), multipliers = self.own, local.quantities, local.free
         left, rows = own.constraints(z, prices, incomes)
         balance = jnp.where(own.present, _joined(*rooms) - left, -multipliers)
-        demand = own.bundles(z).sum(axis=0) - self.surplus
+        demand = own.bundles(z).sum(axis=0) - self.surplus if prices.ndim == 1 else own.bundles(z)
         return Equations((own.slack(z, multipliers, rows, prices), *_split(multipliers)), balance, demand)
 
-    def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
+    def scales(self, local: Local, prices: Prices, incomes: PerTrader) -> Scales:
         own, z, multipliers = self.own, local.quantities[0], jnp.abs(local.free)
         rows, (weight, dearness) = own.constraints(z, prices, incomes)[1], own.weights(multipliers)
-        share, cost, bend = unit(self.units.shares)[:, None], own.padded(prices[None]), own.bend(z, multipliers)
+        share, bend = unit(self.units.shares)[:, None], own.bend(z, multipliers)
+        cost = own.costs(prices if prices.ndim == 1 else jnp.abs(prices))
         brings = weight * jnp.abs(own.marginal(z))
         # The multipliers' natural size, and what any variable would have to bring to matter beside the bundle.
         level = unit(row_sums((brings + 1e-3 * bend) * z) / share + own.cash[:, None] * 1e-3)
@@ -146,15 +149,17 @@ class ConstrainedBlock(Block, Homotopy, PseudoTransient):
         )
         # Where a slope is infinite at zero, a tiny amount is no sign that it will vanish: curvature sets its size.
         amount = jnp.clip(divide(worth * z, bend, jnp.inf), epsilon(z) ** 0.5 * most, most)
-        valued = jnp.where(own.open, divide(worth, dearness, jnp.inf), jnp.inf)[:, : own.goods].min(axis=0)
-        price = jnp.minimum(valued, jnp.maximum(prices.max(), 1e-2 / prices.size))
+        valued = jnp.where(own.open, divide(worth, dearness, jnp.inf), jnp.inf)[:, : own.goods]
+        shared = prices.ndim == 1
+        price = jnp.minimum(valued.min(axis=0) if shared else valued, jnp.maximum(prices.max(), 1e-2 / own.goods))
+        usable = own.open[:, : own.goods].any(axis=0) if shared else own.open[:, : own.goods]
         return Scales(
             (amount, share[:, 0], share),
             (worth, level[:, 0], level),
-            jnp.where(own.open[:, : own.goods].any(axis=0), price, jnp.inf),
+            jnp.where(usable, price, jnp.inf),
         )
 
-    def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> SchurComplement:
+    def linearize(self, local: Local, prices: Prices, incomes: PerTrader, gains: Arrays) -> SchurComplement:
         own, z, goods, buying = self.own, local.quantities[0], self.own.goods, gains[0]
         rows, dearness = own.constraints(z, prices, incomes)[1], own.weights(local.free)[1]
         curvature, give = own.curvature(z, local.free), jnp.where(own.present, _joined(*gains[1:]), 1)
@@ -167,11 +172,11 @@ class ConstrainedBlock(Block, Homotopy, PseudoTransient):
             return x if compliance is None else jnp.hstack([compliance.solve(x[:, :goods]), x[:, goods:]])
 
         basis = orthogonalized(rows, jax.vmap(relaxed, 1, 1)(rows * buying[:, None]), give)
-        paid = jnp.zeros_like(z[:, :goods]) if own.bargains else own.bundles(z)  # What prices weigh on constraint 0.
+        held = jnp.zeros_like(z[:, :goods]) if own.bargains else own.bundles(z)  # What prices weigh on constraint 0.
 
-        def change(shifts: Arrays, imbalance: PerRow, step: PerGood) -> Local:
-            dearer = dearness * own.padded(step[None])
-            free, eased = relaxed(shifts[0] - buying * dearer), _joined(shifts[1] + dot(paid, step), shifts[2])
+        def change(shifts: Arrays, imbalance: PerRow, step: Prices) -> Local:
+            dearer = dearness * own.costs(step)
+            free, eased = relaxed(shifts[0] - buying * dearer), _joined(shifts[1] + paid(held, step), shifts[2])
             strain = along(basis.rows, free) + along(basis.mixing, jnp.where(own.present, eased, 0) - imbalance)
             moved, rise = (across(x, basis.softness * strain) for x in (basis.pushed, basis.mixing))
             slack = dearer + across(rows, rise)
@@ -180,18 +185,19 @@ class ConstrainedBlock(Block, Homotopy, PseudoTransient):
             rooms = _joined(*shifts[1:]) - _joined(*gains[1:]) * rise
             return Local((free - moved, *_split(rooms)), (slack, *_split(rise)), rise)
 
-        def demand(shifts: Arrays, imbalance: PerRow) -> PerGood:
-            return change(shifts, imbalance, jnp.zeros_like(prices)).quantities[0][:, :goods].sum(axis=0)
+        def demand(shifts: Arrays, imbalance: PerRow) -> Prices:
+            return demanded(change(shifts, imbalance, jnp.zeros_like(prices)).quantities[0][:, :goods], prices)
 
         pushed = basis.pushed[..., :goods]
-        left = (pushed * basis.softness[..., None]).reshape(-1, goods)
-        right = (dearness[..., None] * pushed - basis.mixing[..., :1] * paid[:, None]).reshape(-1, goods)
-        if compliance is None:
-            substitution = PriceMatrix(dot(dearness[:, 0], buying[:, :goods]))
+        left = pushed * basis.softness[..., None]
+        right = dearness[..., None] * pushed - basis.mixing[..., :1] * held[:, None]
+        if prices.ndim == 2:
+            substitution = compliance.each(dearness) if compliance else PriceMatrix(dearness * buying[:, :goods])
         else:
-            substitution = compliance.total(dearness[:, 0])
+            left, right, weights = left.reshape(-1, goods), right.reshape(-1, goods), dearness[:, 0]
+            substitution = compliance.total(weights) if compliance else PriceMatrix(dot(weights, buying[:, :goods]))
         matrix = combine([substitution, PriceMatrix(jnp.zeros_like(prices), (Product(Dense(left), left, right),))])
         return SchurComplement(matrix, change, demand)
 
-    def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Held:
+    def plan(self, local: Local, prices: Prices, incomes: PerTrader) -> Held:
         return self.own.held(local.quantities[0], local.free)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._numerics.arrays import divide, dot, epsilon, unit
+from ..._numerics.arrays import divide, epsilon, unit
 from ..._numerics.linalg.rows import PerRow, Rows, across, along
-from ..._numerics.types import PerGood, PerTrader
+from ..._numerics.types import PerTrader
 from .program import Amounts, Lagrangian
+from .storage import Prices, paid
 
 
 class Had(NamedTuple):
@@ -18,7 +19,7 @@ class Had(NamedTuple):
 
 
 def duality_gap(
-    own: Lagrangian, z: Amounts, multipliers: PerRow, prices: PerGood, incomes: PerTrader
+    own: Lagrangian, z: Amounts, multipliers: PerRow, prices: Prices, incomes: PerTrader
 ) -> tuple[PerTrader, PerTrader]:
     """How much more any feasible bundle can be worth than z; and the largest relative negative slack.
 
@@ -40,11 +41,13 @@ def duality_gap(
     return total, jnp.maximum(parts.max(axis=1), 0) + 0 * parts.sum(axis=1)  # A maximum may skip a NaN.
 
 
-def _reach(own: Lagrangian, z: Amounts, rooms: PerRow, rows: Rows, prices: PerGood, incomes: PerTrader) -> Amounts:
+def _reach(own: Lagrangian, z: Amounts, rooms: PerRow, rows: Rows, prices: Prices, incomes: PerTrader) -> Amounts:
     """The most of each variable that the budget or a straight cap allows; or a large amount, if nothing limits it."""
-    cost, money = own.padded(prices[None]), incomes + dot(own.bundles(z), prices)
+    cost, money = own.costs(prices), incomes + paid(own.bundles(z), prices)
     large = jnp.maximum(z, own.first).max(axis=1, keepdims=True) * epsilon(z) ** -0.25
     affordable = jnp.where(cost > 0, divide(money[:, None], cost), large)
+    if prices.ndim == 2:  # A trader who is paid to take some good can afford more of the others.
+        affordable = jnp.where((cost < 0).any(axis=1, keepdims=True), large, affordable)
     capping = (rows >= 0).all(axis=2, keepdims=True) & (rows > 0)
     caps = jnp.where(capping, divide((jnp.abs(rooms) + along(rows, z))[..., None], rows), jnp.inf)
     straight = own.program.matrix.shape[1]
@@ -52,11 +55,11 @@ def _reach(own: Lagrangian, z: Amounts, rooms: PerRow, rows: Rows, prices: PerGo
 
 
 def regret_bound(
-    own: Lagrangian, z: Amounts, multipliers: PerRow, prices: PerGood, incomes: PerTrader, had: Had
+    own: Lagrangian, z: Amounts, multipliers: PerRow, prices: Prices, incomes: PerTrader, had: Had
 ) -> PerTrader:
     """On the part that traders lose with what they `had`. It is tight if z and the multipliers are optimal."""
     loss, negative = duality_gap(own, z, multipliers, prices, incomes)
-    value, spending = own.value(z), dot(own.bundles(z), prices)
+    value, spending = own.value(z), paid(own.bundles(z), prices)
     more = value - had.value
     more = -incomes * jnp.log1p(-more / own.gain(z)) if own.bargains else more
     loss += more - own.cash * (spending - had.spending)
@@ -76,6 +79,6 @@ def _utility_size(own: Lagrangian, z: Amounts, multipliers: PerRow, incomes: Per
     return jnp.maximum(jnp.clip(jnp.abs(own.value(z)), worth, 10 * worth), least) + own.cash * incomes
 
 
-def overdraft(own: Lagrangian, z: Amounts, prices: PerGood, incomes: PerTrader) -> PerTrader:
+def overdraft(own: Lagrangian, z: Amounts, prices: Prices, incomes: PerTrader) -> PerTrader:
     """The largest breach of the budget or a constraint."""
     return (-own.constraints(z, prices, incomes)[0] / unit(own.units.shares)[:, None]).max(axis=1)

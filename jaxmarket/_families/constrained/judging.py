@@ -13,26 +13,26 @@ import jax.numpy as jnp
 
 from ..._model.block import Local
 from ..._model.preferences import Losses
-from ..._numerics.arrays import default_tolerance, divide, dot, epsilon, if_needed, tree_stop_gradient, worst
+from ..._numerics.arrays import default_tolerance, divide, epsilon, if_needed, tree_stop_gradient, worst
 from ..._numerics.tolerances import tolerances
-from ..._numerics.types import PerGood, PerTrader, Scalar, TraderMask
+from ..._numerics.types import PerTrader, Scalar, TraderMask
 from .best_response import by_trader, settle, with_thrift
 from .block import ConstrainedBlock
 from .duality import Had, overdraft, regret_bound
 from .program import Amounts, Lagrangian
-from .storage import Held
+from .storage import Held, Prices, paid
 
 
 class Priced(NamedTuple):
     """Traders who face given prices, all in scaled units."""
 
     block: ConstrainedBlock
-    prices: PerGood
+    prices: Prices
     incomes: PerTrader
 
 
-def _as_had(own: Lagrangian, z: Amounts, prices: PerGood) -> Had:
-    return Had(own.value(z), dot(own.bundles(z), prices))
+def _as_had(own: Lagrangian, z: Amounts, prices: Prices) -> Had:
+    return Had(own.value(z), paid(own.bundles(z), prices))
 
 
 def _scaled(had: Had, own: Lagrangian) -> Had:
@@ -40,7 +40,7 @@ def _scaled(had: Had, own: Lagrangian) -> Had:
 
 
 def cheapest_best(
-    block: ConstrainedBlock, prices: PerGood, incomes: PerTrader
+    block: ConstrainedBlock, prices: Prices, incomes: PerTrader
 ) -> tuple[Local, ConstrainedBlock, TraderMask]:
     """The traders' variables, the block whose conditions those solve, and whose bundles could be certified."""
     fixed, prices, incomes = tree_stop_gradient((block, prices, incomes))
@@ -103,7 +103,7 @@ def losses(priced: Callable[[PerTrader], Priced], plan: Held, had: Had, incomes:
     return jax.tree.map(jnp.fmin, proven, found)
 
 
-def _saving(own: Lagrangian, z: Amounts, prices: PerGood, had: Had) -> PerTrader:
+def _saving(own: Lagrangian, z: Amounts, prices: Prices, had: Had) -> PerTrader:
     """By how much z, found with a weight on spending, undercuts what traders `had`, if it is as good; otherwise 0.
 
     The barrier and rounding leave z a little short of the best. What so much utility could buy at that weight is not

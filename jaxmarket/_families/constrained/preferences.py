@@ -6,27 +6,31 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from ..._model.abilities import HasFeasibleSet, KeepsMoney, Piecewise, domain_of
+from ..._model.abilities import HasFeasibleSet, Homogeneous, KeepsMoney, Piecewise, domain_of
 from ..._model.block import Block, Units
+from ..._model.charged import Charged
+from ..._model.charges import Charges
 from ..._model.faults import demand_faults
 from ..._model.inputs import Fault, improper, trader_fault
 from ..._model.menu import Menu
 from ..._model.preferences import Losses, TraderPreferences
 from ..._model.shortcuts import Screenable
 from ..._model.storage import Outcome
-from ..._numerics.arrays import divide, dot, example_of, tree_stop_gradient, unit
+from ..._numerics.arrays import divide, example_of, tree_stop_gradient, unit
 from ..._numerics.groups import summed
 from ..._numerics.linalg.rows import PerRow, Rows, along
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Allocation, GoodMask, PerGood, PerTrader, TraderMask
 from .best_response import following_parameters, settle
 from .block import ConstrainedBlock
+from .charged import ChargedSets
 from .duality import Had, duality_gap
 from .judging import Priced, cheapest_best, losses
 from .menu import TimeMenu
 from .program import Curved, Lagrangian, Program
-from .storage import Held, HeldStorage
+from .storage import Held, HeldStorage, Prices, demanded, paid
 from .terms import program_of, term_faults
 
 
@@ -37,12 +41,14 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
         terms: Their sum is the utility. Each is `Piecewise` or smooth.
         limits: Each a matrix and a bound for each trader.
         disagreement: If given, a trader maximises `income * log(utility - disagreement) - spending`, with no budget.
+        subsidised: The goods that a quota may pay a trader to take, whether or not they are of any use.
     """
 
     terms: tuple[TraderPreferences, ...]
     limits: tuple[tuple[Rows, PerRow], ...] = ()
     curved: tuple[Curved, ...] = ()
     disagreement: PerTrader | None = None
+    subsidised: Bool[Array, "traders goods"] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,9 +56,16 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
 
     def _program(self, dtype: Any) -> Program:
         cash = self._cash if isinstance(self, KeepsMoney) else None
-        return program_of(self.terms, self.limits, dtype)._replace(
-            curved=self.curved, cash=cash, disagreement=self.disagreement
-        )
+        program = program_of(self.terms, self.limits, dtype)
+        if self.subsidised is not None:
+            program = program._replace(wanted=program.wanted.at[:, : self.shape[1]].max(self.subsidised))
+        return program._replace(curved=self.curved, cash=cash, disagreement=self.disagreement)
+
+    def _under_quotas(self, charges: Charges, bounds: Float[Array, " quotas"]) -> TraderPreferences:
+        unlimited = not (self.limits or self.curved) and all(isinstance(term, Homogeneous) for term in self.terms)
+        if unlimited and self.disagreement is not None:  # Such bargainers can be given goods even at a weight of 0.
+            return Charged(self, charges, bounds)
+        return ChargedSets(dataclasses.replace(self, subsidised=(charges.matrix < 0).any(axis=-3)), charges, bounds)
 
     def _value(self, allocation: Allocation) -> PerTrader:
         return summed(term._value(allocation) for term in self.terms)
@@ -73,37 +86,46 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
     def _is_linear(self, dtype: Any) -> bool:
         return all(term._is_linear(dtype) for term in self.terms)
 
-    def _priced(self, prices: PerGood, incomes: PerTrader) -> Priced:
+    def _priced(self, prices: Prices, incomes: PerTrader) -> Priced:
         """The block in units in which all goods cost the same, and the prices and incomes in those."""
-        money, cheapest = unit(incomes.sum()), unit(jnp.where(prices > 0, prices, jnp.inf).min())
-        goods = money / prices.size / jnp.where(prices > 0, unit(prices), cheapest)
-        units = Units(goods, money, jnp.ones(prices.shape, bool), tree_stop_gradient(incomes / money))
+        level = prices if prices.ndim == 1 else jnp.abs(prices).max(axis=0)
+        money, cheapest = unit(incomes.sum()), unit(jnp.where(level > 0, level, jnp.inf).min())
+        goods = money / level.size / jnp.where(level > 0, unit(level), cheapest)
+        units = Units(goods, money, jnp.ones(level.shape, bool), tree_stop_gradient(incomes / money))
         return Priced(
             ConstrainedBlock(Lagrangian(self._program(prices.dtype), units)),
-            prices * goods / money,
+            prices * jnp.broadcast_to(goods, prices.shape) / money,
             incomes / money,
         )
 
-    def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Held:
+    def _best_plan(self, prices: Prices, incomes: PerTrader) -> Held:
         """The cheapest of the best bundles. NaN for a trader whose bundle cannot be certified."""
         block, prices, incomes = self._priced(prices, incomes)
         local, block, certified = cheapest_best(block, prices, incomes)
         amounts = block.own.held(following_parameters(block, local, prices, incomes).quantities[0]).amounts
         return Held(amounts * jnp.where(certified, 1, jnp.nan).astype(amounts.dtype)[:, None])
 
-    def _optimal_outcome(self, plan: Held, prices: PerGood, incomes: PerTrader) -> Outcome:
+    def _optimal_outcome(self, plan: Held, prices: Prices, incomes: PerTrader) -> Outcome:
         """Through the recipes' levels, since the bundle itself lies on their kinks."""
         program, bundles = self._program(prices.dtype), self._storage.expand(plan)
         smooth = sum(term._value(bundles) for term in self.terms if not isinstance(term, Piecewise))
-        return Outcome(bundles.sum(axis=0), dot(bundles, prices), (program.payoffs * plan.amounts).sum(axis=1) + smooth)
+        return Outcome(demanded(bundles, prices), paid(bundles, prices), program.straight_value(plan.amounts) + smooth)
 
-    def _losses(self, plan: Held, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> Losses:
+    def _losses(self, plan: Held, outcome: Outcome, prices: Prices, incomes: PerTrader) -> Losses:
         self, plan, outcome, prices, incomes = tree_stop_gradient((self, plan, outcome, prices, incomes))
         value = outcome.utilities + (outcome.spending if isinstance(self, KeepsMoney) else 0)
         satiable = self.disagreement is None and not isinstance(self, KeepsMoney)
-        return losses(
+        found = losses(
             lambda incomes: self._priced(prices, incomes), plan, Had(value, outcome.spending), incomes, satiable
         )
+        pieces = [term._pieces() if isinstance(term, Piecewise) else None for term in self.terms]
+        if not satiable or any(own is None or own.most is None for own in pieces):
+            return found
+        # Where goods are free, a satiated trader's search for a bound has no end. Their utility's cap is a bound too.
+        most, base = (
+            summed(getattr(own, x) if getattr(own, x) is not None else 0 for own in pieces) for x in ("most", "base")
+        )
+        return found._replace(regret=jnp.fmin(found.regret, 1 - divide(value - base, most, 1.0)))
 
     def _breach(self, plan: Held, units: Units) -> PerTrader:
         own = Lagrangian(self._program(units.goods.dtype), units)
@@ -121,7 +143,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
             found.append(jnp.where(units.funded, breach, 0))
         return jnp.stack(found).max(axis=0)
 
-    def _least_cost(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, PerTrader]:
+    def _least_cost(self, prices: Prices, worth: PerTrader) -> tuple[PerTrader, PerTrader]:
         def least(disagreement: PerTrader) -> PerTrader:
             # A bargainer of no weight only minimises spending.
             block, scaled, _ = Constrained(self.terms, self.limits, self.curved, disagreement)._priced(prices, worth)
@@ -129,7 +151,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
             needed = disagreement + tolerances(worth).price * block.own.size * block.units.shares
             block = eqx.tree_at(lambda each: each.own.program.disagreement, block, needed)
             (z, *_), _, multipliers = settle(block, scaled, 0 * worth)
-            cost = dot(block.own.bundles(z), scaled) - duality_gap(block.own, z, multipliers, scaled, 0 * worth)[0]
+            cost = paid(block.own.bundles(z), scaled) - duality_gap(block.own, z, multipliers, scaled, 0 * worth)[0]
             return jnp.where(jnp.isnan(cost), 0, cost) * block.units.money
 
         points = [jnp.full_like(worth, -jnp.inf), *([] if self.disagreement is None else [self.disagreement])]
@@ -137,7 +159,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
         return costs.max(axis=0), costs[0]
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
-        program = self._program(example_of(self).dtype)
+        program = dataclasses.replace(self, subsidised=None)._program(example_of(self).dtype)
         needed = (program.matrix[..., self.shape[1] :] > 0).any(axis=2, keepdims=True) & (program.matrix < 0)
         message = (
             "Trader {trader} has a constraint that is not a number. The matrix must be finite; a bound may be inf."
@@ -162,7 +184,8 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
             payoffs = jnp.where(own.open, program.payoffs, 0)[:, None]
             best = jnp.where(payoffs > 0, divide(payoffs, program.matrix, jnp.inf), 0).max(axis=2)
             caps = (program.matrix >= 0).all(axis=2) & (best < jnp.inf) & ~improper(program.bound)
-            hopeless |= funded & (caps & (best * program.bound <= program.disagreement[:, None])).any(axis=1)
+            most = best * program.bound if program.base is None else best * program.bound + program.base[:, None]
+            hopeless |= funded & (caps & (most <= program.disagreement[:, None])).any(axis=1)
         message = (
             "Trader {trader} cannot get more than their disagreement utility within their limits. Loosen a limit, "
             "lower that utility, or set their weight to 0."
@@ -181,13 +204,13 @@ class ConstrainedPacing(Constrained, KeepsMoney):
     def _cash(self) -> PerTrader | float:
         return self._keeper()._cash
 
-    def _pacing(self, prices: PerGood) -> PerTrader:
+    def _pacing(self, prices: Prices) -> PerTrader:
         return jnp.full(self.shape[0], jnp.nan, prices.dtype)  # Bids are not the values times any one factor.
 
     def _spendable(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
         return self._keeper()._spendable(budgets, supply)
 
-    def _indirect(self, prices: PerGood, incomes: PerTrader) -> PerTrader:
+    def _indirect(self, prices: Prices, incomes: PerTrader) -> PerTrader:
         outcome = self._storage.outcome(self._best_plan(prices, incomes), prices)
         return outcome.utilities - outcome.spending
 

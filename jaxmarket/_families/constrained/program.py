@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._model.block import Margin, Units
-from ..._numerics.arrays import divide, dot, epsilon, negligible, tree_stop_gradient, unit
+from ..._numerics.arrays import divide, epsilon, negligible, tree_stop_gradient, unit
 from ..._numerics.curvature import Column, Curvature, curvature_at, slopes, within_domain
 from ..._numerics.groups import summed
 from ..._numerics.jaxpr.separability import Structure, structure_of
 from ..._numerics.linalg.rows import PerRow, Rows, across, along
-from ..._numerics.types import Allocation, PerGood, PerTrader, TraderMask
+from ..._numerics.types import Allocation, PerTrader, TraderMask
 from ..concave.block import Valued
-from .storage import Held
+from .storage import Held, Prices, paid
 
 Amounts: TypeAlias = Float[Array, "traders variables"]
 
@@ -41,6 +41,7 @@ class Program(NamedTuple):
         wanted: The variables that may raise utility.
         cash: What a unit of money is worth to traders who may keep it.
         disagreement: None unless the traders bargain.
+        base: A constant that is added to utility, if there is one.
     """
 
     payoffs: Amounts
@@ -52,6 +53,12 @@ class Program(NamedTuple):
     curved: tuple[Curved, ...]
     cash: PerTrader | float | None
     disagreement: PerTrader | None
+    base: PerTrader | None
+
+    def straight_value(self, amounts: Amounts) -> PerTrader:
+        """Return the utility of these amounts and levels, without the smooth terms."""
+        value = (self.payoffs * amounts).sum(axis=1)
+        return value if self.base is None else value + self.base
 
 
 class Lagrangian(eqx.Module):
@@ -159,6 +166,10 @@ class Lagrangian(eqx.Module):
         """With zeros for the recipes."""
         return jnp.pad(x, ((0, 0), (0, self.first.shape[1] - self.goods)))
 
+    def costs(self, prices: Prices) -> Amounts:
+        """Return the price of each variable, in one row for all traders unless each has prices of their own."""
+        return self.padded(jnp.atleast_2d(prices))
+
     def bundles(self, z: Amounts) -> Allocation:
         """In scaled units."""
         whole = (z + self.program.lower / self.columns)[:, : self.goods]
@@ -212,7 +223,7 @@ class Lagrangian(eqx.Module):
             return excess, jax.vmap(one, out_axes=1)(picks)
 
     def value(self, z: Amounts) -> PerTrader:
-        straight = (self.program.payoffs * (self.program.lower + z * self.columns)).sum(axis=1) / self.size
+        straight = self.program.straight_value(self.program.lower + z * self.columns) / self.size
         return straight + self._smooth_value(self._inside(z)) if self.program.smooth else straight
 
     def marginal(self, z: Amounts) -> Amounts:
@@ -226,7 +237,7 @@ class Lagrangian(eqx.Module):
         assert self.program.disagreement is not None
         return self.value(z) - jnp.where(self.present[:, 0], self.program.disagreement, 0) / self.size
 
-    def constraints(self, z: Amounts, prices: PerGood, incomes: PerTrader) -> tuple[PerRow, Rows]:
+    def constraints(self, z: Amounts, prices: Prices, incomes: PerTrader) -> tuple[PerRow, Rows]:
         """The room that is left under each, and their gradients."""
         matrix, bound = self.program.matrix, self.program.bound
         rooms = jnp.where(bound < jnp.inf, bound, 0) - along(matrix, self.program.lower + z * self.columns)
@@ -238,7 +249,7 @@ class Lagrangian(eqx.Module):
         if self.bargains:
             room, row = self.gain(z), -self.marginal(z)
         else:
-            room, row = incomes - dot(self.bundles(z), prices), jnp.broadcast_to(self.padded(prices[None]), z.shape)
+            room, row = incomes - paid(self.bundles(z), prices), jnp.broadcast_to(self.costs(prices), z.shape)
         rows = jnp.concatenate([row[:, None], rows / self.row_sizes[..., None]], axis=1)
         rooms = jnp.where(self.present, jnp.hstack([room[:, None], rooms]), 0)
         return rooms, jnp.where(self.present[..., None] & self.open[:, None], rows, 0)
@@ -255,9 +266,9 @@ class Lagrangian(eqx.Module):
         first, cash = multipliers[:, :1], self.cash[:, None]
         return (first, cash) if self.bargains else (jnp.ones_like(first), cash + first)
 
-    def slack(self, z: Amounts, multipliers: PerRow, rows: Rows, prices: PerGood) -> Amounts:
+    def slack(self, z: Amounts, multipliers: PerRow, rows: Rows, prices: Prices) -> Amounts:
         """Minus the Lagrangian's gradient: what one more of each variable costs beyond what it brings."""
-        slack = self.cash[:, None] * self.padded(prices[None]) + across(rows, multipliers)
+        slack = self.cash[:, None] * self.costs(prices) + across(rows, multipliers)
         return slack if self.bargains else slack - self.marginal(z)
 
     def curvature(self, z: Amounts, multipliers: PerRow) -> Curvature | None:

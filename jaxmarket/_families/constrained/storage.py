@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,18 @@ from jaxtyping import Array, Float
 from ..._model.storage import Outcome, Storage
 from ..._numerics.arrays import dot
 from ..._numerics.types import Allocation, PerGood, PerTrader
+
+Prices: TypeAlias = PerGood | Allocation
+"""One price for each good. Under quotas each trader has a row of their own, whose entries may be negative."""
+
+
+def paid(bundles: Allocation, prices: Prices) -> PerTrader:
+    return dot(bundles, prices) if prices.ndim == 1 else (bundles * prices).sum(axis=1)
+
+
+def demanded(bundles: Allocation, prices: Prices) -> Prices:
+    """Return the amount that is bought at each of these prices."""
+    return bundles.sum(axis=0) if prices.ndim == 1 else bundles
 
 
 class Held(NamedTuple):
@@ -36,6 +48,6 @@ class HeldStorage(Storage):
         """The multipliers are left out, since there may be some for each good."""
         return Held(plan.amounts[:traders, np.r_[:goods, self.goods : self.goods + self.recipes]])
 
-    def outcome(self, plan: Held, prices: PerGood) -> Outcome:
+    def outcome(self, plan: Held, prices: Prices) -> Outcome:
         bundles = self.expand(plan)
-        return Outcome(bundles.sum(axis=0), dot(bundles, prices), self.value(bundles))
+        return Outcome(demanded(bundles, prices), paid(bundles, prices), self.value(bundles))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..._model.abilities import Domain, Piecewise, domain_of
 from ..._model.inputs import Fault
 from ..._model.preferences import TraderPreferences
+from ..._numerics.groups import summed
 from ..._numerics.linalg.rows import PerRow, Rows
 from ..._numerics.types import GoodMask, TraderMask
 from ..concave.preferences import Searched
@@ -28,8 +29,8 @@ def term_faults(terms: Sequence[TraderPreferences], stocked: GoodMask, funded: T
 def program_of(terms: Sequence[TraderPreferences], limits: Sequence[tuple[Rows, PerRow]], dtype: Any) -> Program:
     (traders, goods), domains = terms[0].shape, _domains(terms)
     pieces = [own for term in terms if isinstance(term, Piecewise) and (own := term._pieces()) is not None]
-    recipes = [(own.needs, own.payoffs) for own in pieces if own.needs is not None]
-    levels = sum(payoffs.shape[1] for _, payoffs in recipes)
+    recipes: list[Any] = [own for own in pieces if own.needs is not None]
+    levels, bases = sum(own.payoffs.shape[1] for own in recipes), [own.base for own in pieces if own.base is not None]
     zeros, each_good = jnp.zeros((traders, goods), dtype), jnp.eye(goods, dtype=dtype)[None].repeat(traders, axis=0)
 
     values = sum((own.payoffs for own in pieces if own.needs is None), zeros)
@@ -44,17 +45,19 @@ def program_of(terms: Sequence[TraderPreferences], limits: Sequence[tuple[Rows, 
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, goods + levels - before - x.shape[-1])])
 
     rows, place = [(widened(matrix.astype(dtype)), bound.astype(dtype)) for matrix, bound in limits], goods
-    for needs, payoffs in recipes:  # Each term's recipes may use the whole bundle.
-        rows.append((widened(needs, place) - widened(each_good), zeros))
-        place += payoffs.shape[1]
+    for own in recipes:  # Each term's recipes may use the whole bundle.
+        gives, room = (each_good, zeros) if own.gives is None else (own.gives, own.room)
+        rows.append((widened(own.needs, place) - widened(gives), room))
+        place += own.payoffs.shape[1]
     return Program(
-        jnp.hstack([values, *(payoffs for _, payoffs in recipes)]).astype(dtype),
+        jnp.hstack([values, *(own.payoffs for own in recipes)]).astype(dtype),
         tuple(t._guarded(dtype) if isinstance(t, Searched) else t for t in terms if not isinstance(t, Piecewise)),
         widened(lower),
-        jnp.hstack([wanted, *((payoffs > 0) & (needs > 0).any(axis=1) for needs, payoffs in recipes)]),
+        jnp.hstack([wanted, *((own.payoffs > 0) & jnp.any(own.needs > 0, axis=1) for own in recipes)]),
         jnp.concatenate([matrix for matrix, _ in rows], axis=1),
         jnp.hstack([bound for _, bound in rows]),
         (),
         None,
         None,
+        summed(bases) if bases else None,
     )

@@ -5,7 +5,7 @@ close. A good with one close bid is settled, and each trader's settled goods are
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -181,11 +181,11 @@ class BidList(Pool):
         units = Units(jnp.ones(stocked.shape, shares.dtype), one, stocked, shares)
         floors = None if self.whole.clearing.floors is None else self._of_listed(jnp.asarray(self.whole.floors))
         clearing = Budgets(stocked.astype(shares.dtype), shares, floors)
-        return KKTSystem.assembled(clearing, units, [LinearBlock(units, self.values, block.cash)])
+        return KKTSystem.assembled(clearing, units, [LinearBlock(units, cast(Table, self.values), block.cash)])
 
     def starting_prices(self, conditions: KKTSystem) -> PerGood:
         multipliers = jnp.exp(self.logs).astype(self.values.data.dtype)
-        return column_maxima(self.values, self.values.by_row(multipliers) * self.values.data)
+        return jnp.maximum(self.values.max_columns(self.values.by_row(multipliers) * self.values.data), 0)
 
     def is_hopeless(self) -> Flag:
         return self.overfull

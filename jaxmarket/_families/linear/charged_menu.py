@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._model.block import Arrays, Block, Local
-from ..._model.charged_block import ChargedBlock, apart, together
+from ..._model.charged_block import MappedBlock, apart, together
 from ..._model.menu import PerOption, ReturnsMenu, Verdict
 from ..._numerics.arrays import divide, dot, worst
 from ..._numerics.linalg.systems import PriceMatrix, Product, factor
@@ -23,7 +23,7 @@ _STEEPEST_FALL = 0.1  # What one step may leave of a price.
 class ChargedMenu(ReturnsMenu):
     """The options are the goods and then any money. A clear buyer has one fixed recipe: a good, and its quotas."""
 
-    block: ChargedBlock
+    block: MappedBlock
 
     @property
     def _linear(self) -> Any:
@@ -82,4 +82,4 @@ class ChargedMenu(ReturnsMenu):
         kept = tuple(keeping.at[verdict.doubtful].set(together(each)) for each in kept)
         local = eqx.filter_vmap(LinearBlock.optimal)(self._linear, *apart((bought, kept)), own)
         wasted = jnp.zeros_like(own).at[verdict.doubtful].set(wasted)
-        return Local((*local.quantities, wasted), (*local.slacks, jnp.where(block.subsidised, own, 1)), local.free)
+        return Local((*local.quantities, wasted), (*local.slacks, jnp.where(block.wasting, own, 1)), local.free)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..arrays import dot, epsilon, places_of, unit
 from ..entry_list import EntryList
@@ -38,30 +39,38 @@ class Product(NamedTuple):
 class PriceMatrix(NamedTuple):
     """How fast demand falls as prices rise: `diag(diagonal) + sum(products) + dense`.
 
-    If it is to be factored as definite, only the lower triangle of `dense` is read.
+    If it is to be factored as definite, only the lower triangle of `dense` is read. The rows of `border` are added
+    to the matrix's last rows, and their transpose to its last columns.
     """
 
     diagonal: PerGood
     products: tuple[Product, ...] = ()
     dense: Square | None = None
+    border: Float[Array, "last goods"] | None = None
 
     def full(self) -> Square:
         total = jnp.diag(self.diagonal) + sum(p.sign * p.table.gram(p.left, p.right) for p in self.products)
+        if self.border is not None:
+            total = total.at[-len(self.border) :].add(self.border).at[:, -len(self.border) :].add(self.border.T)
         return total if self.dense is None else total + self.dense
 
     def times(self, x: PerGood) -> PerGood:
         total = self.diagonal * x
         for table, left, right, sign, _ in self.products:
             total += sign * table.dot_columns(left, table.dot_rows(right, x))
+        if self.border is not None:
+            total = total.at[-len(self.border) :].add(dot(self.border, x)) + dot(x[-len(self.border) :], self.border)
         return total if self.dense is None else total + dot(self.dense, x)
 
 
 def combine(matrices: Sequence[PriceMatrix]) -> PriceMatrix:
     dense = [matrix.dense for matrix in matrices if matrix.dense is not None]
+    borders = [matrix.border for matrix in matrices if matrix.border is not None]
     return PriceMatrix(
         sum((matrix.diagonal for matrix in matrices[1:]), matrices[0].diagonal),
         tuple(product for matrix in matrices for product in matrix.products),
         sum(dense[1:], dense[0]) if dense else None,
+        sum(borders[1:], borders[0]) if borders else None,
     )
 
 
@@ -70,11 +79,11 @@ def factor(matrix: PriceMatrix, definite: bool) -> Solve:
     goods = matrix.diagonal.size
     rank = sum(product.table.shape[0] for product in matrix.products)
     sparse = any(isinstance(product.table, Sparse) for product in matrix.products)
-    wide = goods > max(4 * rank, 256) and not (sparse and rank > LARGEST_FACTORED_SPARSE)
+    wide = goods > max(4 * rank, 256) and not (sparse and rank > LARGEST_FACTORED_SPARSE) and matrix.border is None
     if matrix.dense is None and definite and len(matrix.products) == 1:
         (only,) = matrix.products
-        listed = isinstance(only.table, EntryList)
-        if only.left is only.right and only.sign < 0 and (only.table.is_wide if listed else wide):
+        suits = only.table.is_wide if isinstance(only.table, EntryList) else wide
+        if only.left is only.right and only.sign < 0 and suits:
             return _through_roots(matrix.diagonal, only.table, only.left)
     if matrix.dense is None and wide:
         return _through_traders(matrix)
@@ -115,6 +124,8 @@ def _matrix_free(matrix: PriceMatrix) -> Solve:
     """Conjugate gradients on the matrix with a unit diagonal. NaN where they get nowhere."""
     matrix = matrix._replace(diagonal=matrix.diagonal * (1 + 16 * epsilon(matrix.diagonal)))
     own = matrix.diagonal + sum(p.sign * p.table.sum_columns(p.left * p.right) for p in matrix.products)
+    if matrix.border is not None:
+        own = own.at[-len(matrix.border) :].add(2 * jnp.diag(matrix.border[:, -len(matrix.border) :]))
     balance = jax.lax.rsqrt(jnp.maximum(own, epsilon(own) * matrix.diagonal))
 
     def multiply(x: PerGood) -> PerGood:
@@ -126,8 +137,8 @@ def _matrix_free(matrix: PriceMatrix) -> Solve:
         # The callers' own steps make up for a rough answer, but would take a useless one for a sign of convergence.
         return jnp.where(jnp.linalg.norm(multiply(x) - right) <= 0.5 * jnp.linalg.norm(right), x, jnp.nan)
 
-    product, *others = matrix.products
-    ties = _through_ties(matrix, balance) if not others and product.level is not None and is_double(own) else None
+    is_laplacian = len(matrix.products) == 1 and matrix.products[0].level is not None
+    ties = _through_ties(matrix, balance) if is_laplacian and is_double(own) else None
 
     def solve(_: Solve, right: PerGood) -> PerGood:
         if ties is None:

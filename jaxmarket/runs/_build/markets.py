@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -17,6 +18,7 @@ from ..._families.ces.nested_utility import NestedCES
 from ..._families.ces.utility import CES
 from ..._families.flow.steiner import SteinerTree
 from ..._families.flow.utility import Flow
+from ..._families.piecewise.minimum import PiecewiseLinear
 from ..._families.recipes.utility import ResourceAllocation
 from ..._families.registry import FAMILIES
 from ..._families.utility import Utility
@@ -119,7 +121,7 @@ class Builder:
     def _numbers(self, source: Any, shape: tuple[Any, ...], key: str, names: Sequence[Hashable] = ()) -> Any:
         if isinstance(source, str) and len(shape) == 3:
             if Path(source).suffix != ".npy":
-                raise ConfigError(f"market.{key}: recipes have three axes. Store them as .npy.")
+                raise ConfigError(f"market.{key}: these numbers have three axes. Store them as .npy.")
             return np.load(checked_path(source), allow_pickle=False)
         if isinstance(source, str) and len(shape) == 2:
             options = self.section.read if key.endswith("values") else self.section.read.text_only()
@@ -207,6 +209,8 @@ class Builder:
                 recipes,
                 self._numbers(1.0 if own.payoffs is None else own.payoffs, np.shape(recipes)[::2], f"{key}payoffs"),
             )
+        if own.family == "piecewise-linear":
+            return self._piecewise(own, source, (traders, goods, own.pieces or 3), key)
         values = self._numbers(source, (traders, goods), f"{key}values")
         if self.section.sample and isinstance(source, str):
             self._check_sample(source, values)
@@ -216,6 +220,19 @@ class Builder:
             sampled = {name: x[places] for name, (x, places) in own_amounts.items() if x is not None}
             self._tables.append(dataclasses.replace(whole, **sampled))
         return self._from_table(own, values, key)
+
+    def _piecewise(self, own: Preferences, source: Any, shape: tuple[Any, ...], key: str) -> Utility:
+        """Slopes are drawn with the goods on the second axis, as recipes are, and then arranged for their family."""
+        slopes, drawn = self._numbers(source, shape, f"{key}values"), isinstance(source, Draw | float)
+        if own.pieces is not None and not drawn:
+            raise ConfigError(f"market.{key}pieces is only for slopes that are drawn. Remove it.")
+        if own.lengths is not None:
+            slopes = -jnp.sort(-slopes, axis=2) if drawn else slopes
+            return PiecewiseLinear.separable(slopes, self._numbers(own.lengths, np.shape(slopes), f"{key}lengths"))
+        slopes = slopes.swapaxes(1, 2) if drawn else slopes
+        if isinstance(own.intercepts, str):
+            raise ConfigError(f"market.{key}intercepts cannot be a file. Give a list, a number or a distribution.")
+        return PiecewiseLinear(slopes, self._numbers(own.intercepts or 0.0, np.shape(slopes)[:2], f"{key}intercepts"))
 
     def _check_sample(self, file: str, values: Any) -> None:
         """A sample is in a random order and has no names, so the rows of another file could not be matched with it."""

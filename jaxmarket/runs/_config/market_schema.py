@@ -44,7 +44,8 @@ _SETTINGS = {
     for key in family.settings
 }
 """The numbers that registered families take besides their table, such as rho, and the families that take each."""
-_OF_ONE_FAMILY = (*_SETTINGS, "sigma", "nest", "objects", "payoffs", "terminals", "roots", "parts")
+_OF_PIECES = ("pieces", "intercepts", "lengths")
+_OF_ONE_FAMILY = (*_SETTINGS, "sigma", "nest", "objects", "payoffs", *_OF_PIECES, "terminals", "roots", "parts")
 NETWORK_FAMILIES = ("flow", "steiner-tree")
 
 
@@ -83,6 +84,9 @@ class Preferences(_FamilySettings):
     nest: Nest | None = None
     objects: Count | None = None
     payoffs: Source | None = None
+    pieces: Count | None = None
+    intercepts: Source | None = None
+    lengths: Source | None = None
     terminals: Count | list[list[int | str]] | None = None
     roots: list[int | str] | None = None
     parts: list["Preferences"] | None = Field(None, min_length=1)
@@ -118,6 +122,7 @@ class Preferences(_FamilySettings):
                 "objects": resources,
                 "payoffs": resources,
                 "roots": ("steiner-tree",),
+                **dict.fromkeys(_OF_PIECES, ("piecewise-linear",)),
             },
             self.family,
         )
@@ -125,6 +130,8 @@ class Preferences(_FamilySettings):
             raise ValueError(f"{self.family} needs `{missing[0]}`")
         if self.family == "ces" and (self.rho is None) == (self.sigma is None):
             raise ValueError("ces needs one of `rho` and `sigma`")
+        if self.intercepts is not None and self.lengths is not None:
+            raise ValueError("give `intercepts` for the least of several pieces, or `lengths` for segments, not both")
         if self.values is not None and self.family in (*NETWORK_FAMILIES, "nested-ces", "sum", "mixed"):
             raise ValueError(f"{self.family} does not use `values`")
         return self

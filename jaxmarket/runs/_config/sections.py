@@ -44,7 +44,7 @@ def check_name(kind: Kind, name: Any, built_in: Collection[str], key: str) -> Ow
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(frozen=True)
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
 
     @model_validator(mode="before")
     @classmethod
@@ -68,7 +68,7 @@ class Section(BaseModel):
 class OpenSection(Section):
     """One that may name code of the user's, whose parameters are then keys too."""
 
-    model_config = ConfigDict(extra="allow", ser_json_inf_nan="constants")
+    model_config = ConfigDict(extra="allow")
 
     @classmethod
     def _named_in(cls, data: Mapping[str, Any]) -> Own | None:
