@@ -224,6 +224,7 @@ STUDIES = {
     "roads": ([], lambda s: s["objective"][0] > 0),
     "scheduling": ([], lambda s: s["residual"][0] < 1e-8),
     "taxes": ([], lambda s: s["equivalent_variation"][0] < 0 < s["tax_revenue"][0]),
+    "schools": (["seeds=2"], lambda s: s["residual"].max() < 1e-8),
     "matching": ([], lambda s: s["residual"][0] < 1e-8),
     "ramsey": ([], lambda s: s["loss"][0] < s["uniform_loss"][0]),
     "reserves": ([], lambda s: s["gain"].min() > 0),
