@@ -73,6 +73,14 @@ def test_the_spreadsheet_example(tmp_path, monkeypatch):
     assert re.search(r"milk +2\.5 ", result.stdout)
 
 
+@pytest.mark.slow
+def test_the_readmes_experiment(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.yaml").write_text(blocks(ROOT / "README.md", "yaml")[0])
+    command, _, last = blocks(ROOT / "README.md", "console")[0].splitlines()
+    assert CliRunner().invoke(main, command.split()[2:]).stdout.splitlines()[-1] == last
+
+
 def test_the_config_example(tmp_path):
     (tmp_path / "example.yaml").write_text(blocks(ROOT / "docs" / "configs.md", "yaml")[0])
     assert jm.runs.run(tmp_path / "example.yaml", out=tmp_path / "out").summary["converged"].tolist() == [True] * 6

@@ -1,5 +1,6 @@
 """Timing, and the rows that the benchmarks report."""
 
+import itertools
 import resource
 import statistics
 import sys
@@ -39,6 +40,12 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
+def seconds_in(text: str) -> float:
+    """Read what `duration` wrote."""
+    number, unit = text.split()
+    return float(number) * {"s": 1, "ms": 1e-3, "\u00b5s": 1e-6}[unit]
+
+
 def ours(timing: Timing, residual: Any, count: int = 1) -> dict[str, str]:
     """Our side of a row. Call it before running the peers, so that the peak is ours."""
     return {
@@ -50,6 +57,9 @@ def ours(timing: Timing, residual: Any, count: int = 1) -> dict[str, str]:
 
 
 def markdown(rows: list[dict[str, str]]) -> str:
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    lines = [columns, ["---"] * len(columns), *([row.get(column, "") for column in columns] for row in rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    """Lay out the rows in Markdown. Those with other columns get a table of their own, so that no cell is blank."""
+    tables = []
+    for columns, alike in itertools.groupby(rows, list):
+        lines = [columns, ["---"] * len(columns), *(row.values() for row in alike)]
+        tables.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
+    return "\n\n".join(tables)

@@ -81,7 +81,5 @@ def command(seeds: int) -> dict[str, str]:
 ROWS = {
     "a further market in the quickstart": further_market,
     "a further market from an own generator": lambda: further_market({"market": {"generator": "like-the-quickstart"}}),
-    "the command, 5,000 markets": functools.partial(command, 5000),
-    "the command, 100,000 markets": functools.partial(command, 100_000),
     "the command, a million markets": functools.partial(command, 1_000_000),
 }

@@ -1,6 +1,7 @@
 """Linear and pacing markets of every shape, in passes over their values; and beside the fastest peer."""
 
 import functools
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 
 import jaxmarket as jm
 
-from .measure import duration, timed
+from .measure import duration, seconds_in, timed
 
 
 def auctions(traders: int, goods: int, bids: int | None = None) -> tuple[Any, np.ndarray]:
@@ -66,6 +67,23 @@ def against_peers(traders: int, goods: int) -> dict[str, str]:
     return speed.race(market, lambda: peers.quasi_linear(values, budgets), solvers=("Clarabel", "Moreau"))
 
 
+def draw(rows: list[dict[str, str]], path: Path) -> None:
+    """Draw the table `shapes`: our time and the fastest peer's, against the number of bidders."""
+    from matplotlib.figure import Figure
+
+    bidders = [int(row["work"].partition(" ")[0].replace(",", "")) for row in rows]
+    ours = np.array([seconds_in(row["jaxmarket"]) for row in rows])
+    ratios = np.array([float(row["ratio"].rstrip("x").replace(",", "")) for row in rows])
+    figure = Figure((6.4, 3.4), layout="constrained")
+    axes = figure.add_subplot(xlabel="bidders x goods", ylabel="seconds", title=f"Pacing markets of {_VALUES:,} values")
+    axes.loglog(bidders, ours * ratios, "s-", label="the faster of Clarabel and Moreau")
+    axes.loglog(bidders, ours, "o-", label="jaxmarket")
+    axes.set_xticks(bidders, [row["work"] for row in rows], fontsize=8)
+    axes.xaxis.minorticks_off()
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
 PASSES = {
     "pacing, 100 x 10,000": functools.partial(passes, jm.QuasiLinear, 100, 10_000),
     "pacing, 20 x 100,000": functools.partial(passes, jm.QuasiLinear, 20, 100_000),
@@ -74,8 +92,8 @@ PASSES = {
     "linear, 1,000 x 1,000": functools.partial(passes, jm.Linear, 1000, 1000),
     "sparse pacing, 1,000 x 200,000, ten bids a good": functools.partial(passes, jm.QuasiLinear, 1000, 200_000, 10),
 }
-_VALUES = 250_000
+_VALUES = 90_000
 SHAPES = {
     f"{traders:,} x {_VALUES // traders:,}": functools.partial(against_peers, traders, _VALUES // traders)
-    for traders in (10, 100, 500, 2500, 25_000)
+    for traders in (10, 100, 300, 1000, 9000)
 }
