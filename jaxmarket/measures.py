@@ -1,8 +1,10 @@
-"""Welfare, fairness and revenue, of an `Equilibrium` or an `Evaluation`, or of each in a batch.
+"""Measures of welfare, fairness and revenue for an `Equilibrium` or an `Evaluation`.
 
-They work under `jit`, `vmap` and `grad`. Traders without income are left out of the welfare and fairness measures.
-Where a measure is a minimum or a maximum, its derivative is that of the trader who attains it. In a batch of unequal
-markets, padding counts for nothing.
+They work under `jit`, `vmap` and `grad`. Given a batch, a measure adds a leading batch axis to its result, and any
+padding counts for nothing. Traders without income are left out of the welfare and fairness measures. Where a measure is
+a minimum or a maximum, its derivative is that of the trader who attains it.
+
+Every measure raises `ValueError` for a `TradeEquilibrium`, and for an `Evaluation` that lacks prices which it needs.
 """
 
 import functools
@@ -21,8 +23,8 @@ from ._model.abilities import HasFeasibleSet, Homogeneous, UserFormula
 from ._model.inputs import order_of, unlabelled
 from ._model.storage import Outcome
 from ._model.traders import Traders
-from ._numerics.arrays import divide, dot, log, tree_stop_gradient
-from ._numerics.derivatives import with_unknown_derivatives
+from ._numerics.arrays import divide, dot, log, tangent_of, tree_stop_gradient
+from ._numerics.derivatives import with_unknown_derivatives, without_derivative
 from ._numerics.jaxpr.fingerprints import jit_afresh
 from ._numerics.types import Allocation, Data, PerGood, PerTrader, Scalar, TraderMask
 
@@ -122,13 +124,37 @@ def _logs(eq: _Scored) -> PerTrader:
 
 @_batched()
 def nash_welfare(eq: _Scored) -> Scalar:
-    """The geometric mean of the utilities, weighted by income. Eisenberg and Gale's objective."""
+    """Compute the geometric mean of the utilities, weighted by income, which is Eisenberg and Gale's objective.
+
+    Args:
+        eq: An `Equilibrium` or an `Evaluation`, or a batch of either.
+
+    Returns:
+        The welfare, as a scalar.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> round(float(jm.measures.nash_welfare(eq)), 2)  # The utilities are 3 and 4.
+        3.46
+    """
     return jnp.exp(dot(_shares(eq), _logs(eq)))
 
 
 @_batched()
 def utilitarian_welfare(eq: _Scored) -> Scalar:
-    """The sum of the utilities."""
+    """Compute the sum of the traders' utilities.
+
+    Args:
+        eq: An `Equilibrium` or an `Evaluation`, or a batch of either.
+
+    Returns:
+        The welfare, as a scalar.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> round(float(jm.measures.utilitarian_welfare(eq)), 2)
+        7.0
+    """
     real = eq.market._real
     # Without income a logarithmic utility is minus infinity. A finite utility stays, for its slope in the budget.
     counted = _funded(eq) | (eq.utilities != -jnp.inf)
@@ -137,10 +163,20 @@ def utilitarian_welfare(eq: _Scored) -> Scalar:
 
 @_batched()
 def egalitarian_welfare(eq: _Scored, softness: float = 0.0) -> Scalar:
-    """The least utility.
+    """Compute the least of the traders' utilities, or a smooth stand-in for it.
 
-    With `softness` above 0 it is the power mean with exponent `-1 / softness`, which tends to the least utility and
-    gives every trader a gradient.
+    Args:
+        eq: An `Equilibrium` or an `Evaluation`, or a batch of either.
+        softness: Above 0, the result is the power mean with exponent `-1 / softness`. That tends to the least utility
+            as the softness falls, and gives every trader a gradient.
+
+    Returns:
+        The welfare, as a scalar.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> round(float(jm.measures.egalitarian_welfare(eq)), 2)
+        3.0
     """
     funded = _funded(eq)
     if softness == 0:
@@ -155,14 +191,23 @@ def egalitarian_welfare(eq: _Scored, softness: float = 0.0) -> Scalar:
 @_batched()
 @jit_afresh
 def envy(eq: _Scored, *, by_income: bool = True) -> PerTrader:
-    """For each trader, the most that they would gain by taking another's bundle, as a part of that bundle's utility.
+    """Compute the most that each trader would gain by taking another's bundle, as a part of that bundle's utility.
 
-    Takes m passes over the allocation, and forms no m x m array.
+    It takes one pass over the allocation for each trader, and forms no array of shape (traders, traders).
 
     Args:
-        eq: The equilibrium or evaluation.
-        by_income: Scale the other's bundle by the ratio of the two incomes. Then an exact equilibrium in which all
-            money is spent has no envy.
+        eq: An `Equilibrium` or an `Evaluation`, or a batch of either.
+        by_income: Whether to scale the other's bundle by the ratio of the two incomes. With that scaling, an exact
+            equilibrium in which all money is spent has no envy.
+
+    Returns:
+        Each trader's envy, of shape (traders,). It is 0 for one who envies nobody.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> swapped = jm.evaluate(market, [[0, 1], [1, 0]], [1, 1])
+        >>> [round(x, 2) for x in jm.measures.envy(swapped).tolist()]
+        [0.33, 0.75]
     """
     utility, allocation, shares = eq.market._traders, _each_copy(eq, eq.allocation), _each_copy(eq, _shares(eq))
     sizes = shares if by_income else _funded(eq).astype(shares.dtype)
@@ -192,13 +237,24 @@ def _relative_gain(coveted: PerTrader, own: PerTrader) -> PerTrader:
 
 @_batched()
 def envy_up_to_one(eq: _Scored, allocation: Data) -> PerTrader:
-    """For each trader, the `envy` that is left once their favourite unit is taken from each other trader's bundle.
+    """Compute the `envy` that each trader has left once their favourite unit is taken from each other bundle.
 
-    Bundles are scaled by the ratio of incomes. If it is 0 for all, the allocation is envy-free up to one good.
+    Bundles are scaled by the ratio of incomes. If the result is 0 for all, the allocation is envy-free up to one good.
 
     Args:
-        eq: The equilibrium of a market of linear utilities.
-        allocation: (m, n): whole goods, as from `round_allocation`.
+        eq: The equilibrium of a market of linear utilities, which gives the values and the incomes.
+        allocation: Whole goods, as from `round_allocation`, of shape (traders, goods).
+
+    Returns:
+        Each trader's remaining envy, of shape (traders,).
+
+    Raises:
+        ValueError: The allocation does not have the market's shape or names.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> jm.measures.envy_up_to_one(eq, [[1, 1], [0, 0]]).round(2).tolist()
+        [0.0, 1.0]
     """
     bundles = _each_copy(eq, eq.market.utility._as_allocation(allocation))
     return _envy_up_to_one(eq.market._traders, _each_copy(eq, _shares(eq)), bundles)
@@ -219,9 +275,26 @@ def _envy_up_to_one(traders: Traders, shares: PerTrader, allocation: Allocation)
 
 @_batched()
 def equivalent_variation(eq: _Scored, before: _Scored) -> PerTrader:
-    """For each trader, the change of income at the prices of `before` that is worth as much as the move to `eq`.
+    """Compute the change of each trader's income that is worth as much to them as the move from `before` to `eq`.
 
-    It is in the money of `before`. The utilities must be homogeneous, as `CES` is, and the same in both.
+    The change is made at the prices of `before`, and is in its money. The utilities must be homogeneous, as `CES` is,
+    and the same in both.
+
+    Args:
+        eq: The equilibrium or evaluation after the change, or a batch of them.
+        before: The equilibrium or evaluation before the change.
+
+    Returns:
+        Each trader's equivalent variation, of shape (traders,). It is positive for one who gains.
+
+    Raises:
+        ValueError: The utilities are not homogeneous, some traders keep money, or the traders' names do not match.
+
+    Examples:
+        >>> values = jm.Linear([[3, 2], [1, 4]])
+        >>> before, after = jm.solve(jm.FisherMarket(values)), jm.solve(jm.FisherMarket(values, supply=[2, 2]))
+        >>> jm.measures.equivalent_variation(after, before).round(2).tolist()
+        [1.0, 1.0]
     """
     if not all(isinstance(group, Homogeneous) for group in eq.market.utility._traders().groups) or eq._paced:
         raise ValueError("equivalent_variation needs homogeneous utilities. For others, compare `eq.utilities`.")
@@ -235,10 +308,19 @@ def equivalent_variation(eq: _Scored, before: _Scored) -> PerTrader:
 
 @_batched(padding=1)
 def proportional_share(eq: _Scored) -> PerTrader:
-    """Each trader's value for their bundle, over their value for their income's share of the whole supply.
+    """Compute each trader's value for their bundle, over their value for their income's share of the whole supply.
 
-    It is at least 1 at an equilibrium in which all money is spent, and inf where that share is worthless. In a
-    batch, padding has 1.
+    Args:
+        eq: An `Equilibrium` or an `Evaluation`, or a batch of either.
+
+    Returns:
+        Each trader's ratio, of shape (traders,). It is at least 1 at an equilibrium in which all money is spent, and
+        inf where the share is worthless. The padding of a batch has 1.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> [round(x, 2) for x in jm.measures.proportional_share(eq).tolist()]
+        [1.2, 1.6]
     """
     value = eq.market.utility.value
     found = divide(value(eq.allocation), value(_shares(eq)[:, None] * eq.market.supply[None]), jnp.inf)
@@ -248,7 +330,20 @@ def proportional_share(eq: _Scored) -> PerTrader:
 @_batched()
 @jit_afresh
 def regret(eq: _Scored) -> PerTrader:
-    """Each trader's `1 - utility / indirect utility`. The certificate has the worst."""
+    """Compute the part of their best affordable utility that each trader forgoes: `1 - utility / indirect utility`.
+
+    Args:
+        eq: An `Equilibrium`, an `Evaluation` with prices, or a batch of either.
+
+    Returns:
+        Each trader's regret, of shape (traders,). A `Certificate` holds the worst of them.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> swapped = jm.evaluate(market, [[0, 1], [1, 0]], [1, 1])
+        >>> [round(x, 2) for x in jm.measures.regret(swapped).tolist()]
+        [0.33, 0.75]
+    """
     eq = eq._posed()
     funded, traders = _funded(eq), eq.market._traders
     terms = (eq._plan, Outcome(eq.demand, eq.spending, eq.utilities), eq.prices, eq.incomes)
@@ -262,14 +357,22 @@ def regret(eq: _Scored) -> PerTrader:
 @_batched()
 @jit_afresh
 def duality_gap(eq: _Scored) -> Scalar:
-    """The dual of Eisenberg and Gale's program at the prices, less its primal at the allocation, in money.
+    """Compute the dual of Eisenberg and Gale's program at the prices, less its primal at the allocation.
 
     That is `prices @ supply - sum(budgets) + budgets @ log(indirect / utilities)`. It is at least 0 for an allocation
     within the supply, and 0 only at an equilibrium. So it bounds how far the allocation's `budgets @ log(utilities)`
     falls short of the best. With reserves, the primal gains what is unsold at its reserve, and a price below its
     reserve counts as that reserve.
 
-    It needs a Fisher market of homogeneous utilities, without quotas or traders who keep money.
+    Args:
+        eq: An `Equilibrium`, an `Evaluation` with prices, or a batch of either.
+
+    Returns:
+        The gap in money, as a scalar.
+
+    Raises:
+        ValueError: The market is not a Fisher market of homogeneous utilities, or it has quotas or traders who keep
+            money.
 
     Examples:
         >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
@@ -292,11 +395,24 @@ def duality_gap(eq: _Scored) -> Scalar:
     choke = tree_stop_gradient(market._traders).choke_prices(tree_stop_gradient(prices), clearing.stocked)
     best = market._traders.indirect(jnp.where(clearing.stocked, prices, jnp.maximum(prices, choke)), eq.incomes)
     shortfalls = log(jnp.where(funded, best, 1)) - log(jnp.where(funded, eq.utilities, 1))
-    return dot(prices, market.supply) - eq.incomes.sum() + dot(eq.incomes, shortfalls) - unsold
+    entering = tangent_of(without_derivative(eq.incomes, ~funded)).sum()  # A first coin's slope is not finite.
+    return dot(prices, market.supply) - eq.incomes.sum() + dot(eq.incomes, shortfalls) - unsold + entering
 
 
 def revenue(eq: _Scored) -> Scalar:
-    """The total that is paid."""
+    """Compute the total that all traders pay.
+
+    Args:
+        eq: An `Equilibrium`, an `Evaluation` with prices, or a batch of either.
+
+    Returns:
+        The revenue, as a scalar.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> round(float(jm.measures.revenue(eq)), 2)
+        2.0
+    """
     for batch in eq.batches if isinstance(eq, Groups) else [eq]:
         require(batch.market, "revenue", Need.BUNDLES, batch=None)
     return eq.revenue

@@ -121,7 +121,20 @@ def own_mesh():
         assert_same(jm.solve(split).prices, np.array([1.0, 3]))
 
 
+def training():
+    """Six rows do not divide among four devices."""
+
+    def trained(devices):
+        def build(factor, budgets):
+            return jm.FisherMarket(jm.CobbDouglas([[1.0, 3], [3, 1]]), factor * budgets)
+
+        rows = np.random.default_rng(0).uniform(1, 2, (6, 2))
+        return jm.train(lambda eq, _: -((eq.prices[0] - 2) ** 2), build, 1.0, rows, steps=5, devices=devices).params
+
+    assert_same(trained(jax.devices()), trained(None))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     assert jax.device_count() == 4
-    {"traders": traders, "markets": markets, "second_order": second_order, "own_mesh": own_mesh}[sys.argv[1]]()
+    globals()[sys.argv[1]]()

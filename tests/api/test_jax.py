@@ -178,7 +178,7 @@ def test_importing_loads_only_the_core_and_changes_no_setting():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("check", ["traders", "markets", "own_mesh", *sampled([], ["second_order"])])
+@pytest.mark.parametrize("check", ["traders", "markets", "own_mesh", "training", *sampled([], ["second_order"])])
 def test_several_devices_give_the_same_answers(check):
     subprocess.run(
         [sys.executable, ROOT / "tests" / "on_devices.py", check],

@@ -56,6 +56,21 @@ def test_markets_that_fail_are_left_out_and_counted(bad):
     assert found.history.failed.tolist() == [2] * 5
 
 
+def test_arguments_that_would_be_misread_are_refused():
+    for options in ({"maximize": "no"}, {"devices": 2}):
+        with pytest.raises(ValueError, match=next(iter(options))):
+            trained(**options)
+    with pytest.raises(ValueError, match="pandas object"):
+        jm.train(objective, build, {"logs": pd.Series([0.0, 0], ["Bo", "Ann"])}, BUDGETS)
+
+
+def test_a_step_that_would_overflow_counts_as_failed():
+    optimizer = optax.sgd(lambda step: jnp.where(step == 2, jnp.inf, 0.1))
+    with pytest.warns(jm.ConvergenceWarning, match="50.0% of the markets"):
+        found = jm.train(objective, build, {"logs": np.zeros(2)}, BUDGETS, optimizer=optimizer, steps=4)
+    assert found.history.failed.tolist() == [0, 0, 8, 8]
+
+
 def test_bad_arguments_are_refused_before_anything_is_compiled():
     compiled = []
 

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._api.solve import ConvergenceError, ConvergenceWarning, checked_solver, solve
 from ..._api.steps import Watch, copied_to, minibatch_order, run_steps
-from ..._model.inputs import whole_number
+from ..._model.inputs import labels_of, whole_number
 from ..._numerics.arrays import concrete, example_of
 from ..._numerics.derivatives import refuse_derivatives_in
 from ..._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
@@ -34,11 +34,21 @@ _NO_DERIVATIVES = "`train` cannot be differentiated. Use `stop_gradient` on its 
 
 
 class Training(eqx.Module):
-    """What `train` returns.
+    """The parameters that `train` learnt, with the history of its steps.
 
     Attributes:
         params: The parameters after the last step, in the structure in which they were given.
-        history: The objective, the score on the validation rows and the number of failed markets, at each step.
+        history: A `TrainingHistory` with the objective, the score on the validation rows and the number of failed
+            markets at each step.
+
+    Examples:
+        >>> def build(subsidy, budgets):
+        ...     return jm.FisherMarket(jm.CobbDouglas([[1], [1]]), budgets + jnp.array([subsidy, 0]))
+        >>> def inequality(eq, budgets):
+        ...     return (eq.utilities[0] - eq.utilities[1]) ** 2
+        >>> trained = jm.train(inequality, build, 0.0, jnp.array([[1.0, 1.5], [2.0, 2.5]]), maximize=False)
+        >>> round(float(trained.params), 2), trained.history.objective.shape
+        (0.5, (500,))
     """
 
     params: Any
@@ -74,13 +84,13 @@ def train(
         build: `build(params, row)` makes the market of one row.
         params: The starting values: any pytree, such as an Equinox module. Its floating-point arrays are trained.
         data: A pytree whose arrays have a row for each market, or a DataFrame, or a list of markets.
-        optimizer: From optax. By default it is Adam, at a rate that falls from 0.01 to 0.
+        optimizer: An optimiser from optax. By default it is Adam, at a rate that falls from 0.01 to 0.
         steps: How many steps to take.
-        batch_size: The markets in each step, or all of them if there are fewer.
-        key: A key or a seed for the order of the rows, which is new in each pass over the data.
+        batch_size: The number of markets in each step. If the data have fewer, all are used.
+        key: A key or a seed for the order of the rows, which is shuffled for each pass over the data.
         validation: More rows like those of `data`, which are only scored.
-        maximize: False to minimise.
-        solver: As in `solve`. Use `Smoothed()` where the exact gradient is 0.
+        maximize: Whether to maximise the objective. If false, it is minimised.
+        solver: The solver for each market, as in `solve`. Use `Smoothed()` where the exact gradient is 0.
         validate_every: Score the validation rows only after every so many steps, and after the last.
         devices: The devices among which each minibatch is shared, such as `jax.devices()`.
         progress: Whether to show a progress bar. By default a terminal shows one.
@@ -89,9 +99,11 @@ def train(
         A `Training`, with the trained `params` and the `history`.
 
     Raises:
-        ValueError: The rows do not fit `build`, the objective is not one number, or no market of the first step is
-            well formed.
+        ValueError: An argument is ill-formed, the rows do not fit `build`, the objective is not one number, or no
+            market of the first step is well formed with a finite objective and gradient.
         ConvergenceError: No market of the first step could be solved.
+        MemoryError: A minibatch, or the order of all the minibatches, cannot fit on the device.
+        NotImplementedError: The call itself is differentiated.
 
     Examples:
         >>> def build(subsidy, budgets):
@@ -131,6 +143,14 @@ def train_watched(
         raise ValueError("validate_every was given without rows to score. Pass `validation` too.")
     if not (optimizer is None or hasattr(optimizer, "update")):
         raise ValueError(f"The optimizer is {optimizer!r}. Pass one from optax, such as `optax.adam(0.01)`.")
+    if not isinstance(maximize, bool | np.bool_):
+        raise ValueError(f"maximize is {maximize!r}. Give True or False.")
+    if not isinstance(devices, Sequence | None):
+        raise ValueError(f"devices is {devices!r}. Give a list, such as `jax.devices()`.")
+    if any(
+        labels_of(x.to_frame() if x.ndim == 1 else x).traders for x in jax.tree.leaves(params) if hasattr(x, "iloc")
+    ):
+        raise ValueError("params holds a pandas object, whose names `build` would not see. Give a dict or an array.")
     params = with_float_leaves(params, "params", example_of(data))
     arrays, fixed = eqx.partition(params, eqx.is_inexact_array)
     if not jax.tree.leaves(arrays):
@@ -201,7 +221,7 @@ def _concerns(trainer: Trainer, state: TrainingState, history: TrainingHistory, 
                 f"{share:.1%} of the markets {kind} failed and were left out, which may bias the result. Solve some "
                 "with `solve` to see why, and check that the objective and its gradient are finite."
             )
-    if not state.sloped:
+    if not state.sloped and shares["trained on"] <= TOLERATED_FAILURES:
         found.append(
             "The gradient was 0 at every step, so nothing was learnt. Where small changes leave an equilibrium as it "
             "is, as they do with linear utilities, pass `solver=Smoothed()`. Check too that `build` uses `params`."

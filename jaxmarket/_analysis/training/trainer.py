@@ -20,14 +20,23 @@ from ..._solvers.base import Chooser
 
 
 class TrainingHistory(eqx.Module):
-    """What happened at each step of `train`. Every array has one entry for each step.
+    """The record of what happened at each step of `train`. Every array has shape (steps,).
 
     Attributes:
         objective: The mean objective on the step's minibatch, before the step. It is NaN if every market failed.
         failed: How many markets of that minibatch were left out.
-        validation: The mean objective on the `validation` rows, after the step; NaN at a step that `validate_every`
-            skips. None without such rows.
-        failed_validation: How many of those rows were left out of that mean. Likewise None.
+        validation: The mean objective on the `validation` rows, after the step. It is NaN at a step that
+            `validate_every` skips, and None without such rows.
+        failed_validation: How many of those rows were left out of that mean. It is None without such rows.
+
+    Examples:
+        >>> def build(subsidy, budgets):
+        ...     return jm.FisherMarket(jm.CobbDouglas([[1], [1]]), budgets + jnp.array([subsidy, 0]))
+        >>> def inequality(eq, budgets):
+        ...     return (eq.utilities[0] - eq.utilities[1]) ** 2
+        >>> history = jm.train(inequality, build, 0.0, jnp.array([[1.0, 1.5], [2.0, 2.5]]), maximize=False).history
+        >>> bool(history.objective[-1] < history.objective[0]), int(history.failed.sum())
+        (True, 0)
     """
 
     objective: Float[Array, " steps"]
@@ -93,7 +102,9 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
         if self.validation is not None:
             due = ((number + 1) % self.validate_every == 0) | (number + 1 == self.steps)
             held_out = jax.lax.cond(due, validated, lambda: (jnp.full((), jnp.nan, self.dtype), jnp.int32(0)))
-        return state, TrainingHistory(*self._mean_and_failures(totals, rows), *held_out)
+        mean, failures = self._mean_and_failures(totals, rows)
+        # A step that would overflow the parameters is not taken, so all of its markets are left out.
+        return state, TrainingHistory(mean, jnp.where(applied, failures, failures + totals.markets), *held_out)
 
     def _summed(self, function: Callable[[Any, Any, Array], _Totals], arrays: Any, rows: Any) -> _Totals:
         """Add up `function(arrays, rows, real)` over the devices."""
