@@ -14,13 +14,28 @@ from .utility import Utility
 
 
 class Family(Utility, TraderPreferences):
-    """A utility that is its own preferences, unless a user's subclass overrides `value` or `demand`."""
+    """The base class of utilities that implement `TraderPreferences` themselves.
+
+    If a user's subclass overrides `value` or `demand`, the solvers work from the override instead.
+    """
 
     @property
     def convex_indirect(self) -> bool:
+        """Whether indirect utility is known to be convex in prices, as it is unless a subclass changes the family."""
         return self._traders().groups[0] is self
 
     def value(self, allocation: Data) -> PerTrader:
+        """Return each trader's utility for their bundle.
+
+        Args:
+            allocation: The amount of each good that each trader holds, of shape (traders, goods).
+
+        Returns:
+            The utilities, of shape (traders,).
+
+        Raises:
+            ValueError: If the allocation has the wrong shape or names.
+        """
         return _value(self, self._as_allocation(allocation))
 
     def _traders(self, closed_form: bool = True) -> Traders:
@@ -34,7 +49,10 @@ class Family(Utility, TraderPreferences):
 
 
 class _OwnDemand(ClosedForm):
-    """A subclass's `demand`, judged by the family's own indirect utility, since its value may have kinks."""
+    """The preferences of a subclass that overrides a built-in family's `demand` but not its `value`.
+
+    That demand is judged by the family's own indirect utility, since the value may have kinks.
+    """
 
     def _family(self) -> TraderPreferences:
         assert isinstance(self.utility, TraderPreferences)

@@ -16,7 +16,10 @@ from .family import Family
 
 
 class Tabular(Family, Homogeneous):
-    """Traders buy only goods for which the table has an entry. A plan is one amount for each entry."""
+    """The base class of families that are described by one table of traders and goods.
+
+    Traders buy only goods for which the table has an entry. A plan is one amount for each entry.
+    """
 
     @property
     @abc.abstractmethod
@@ -27,6 +30,7 @@ class Tabular(Family, Homogeneous):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of goods."""
         return self._table.shape
 
     @property
@@ -34,7 +38,7 @@ class Tabular(Family, Homogeneous):
         return table_storage(self._table, self._worth)
 
     def _layout(self) -> Any:
-        """Beside the table, a family's numbers are one for each trader."""
+        """Return the layout for padding. Every array other than the table has one number for each trader."""
         if isinstance(table := self._table, Sparse):
             return self
         return laid_out(self, **{name: Axes("tg" if x is table.data else "t") for name, x in self._arrays().items()})
@@ -43,7 +47,7 @@ class Tabular(Family, Homogeneous):
         return {name: x for name, x in vars(self).items() if jax.tree.leaves(x)}
 
     def _scaled(self, factors: Entries) -> Any:
-        """With the table's entries multiplied by these."""
+        """Return the same family with the table's entries multiplied by `factors`."""
         table = self._table
         return jax.tree.map(lambda x: x * factors if x is table.data else x, self)
 
@@ -57,5 +61,8 @@ class Tabular(Family, Homogeneous):
         return self._worth(self._table.gather(allocation))
 
     def _has_other_prices(self, buying: np.ndarray, sold_out: np.ndarray) -> bool:
-        """Whether a Fisher market with these buyers and scarce goods leaves its prices open. Runs on the host."""
+        """Say whether a Fisher market with these buyers and scarce goods has other equilibrium prices.
+
+        This runs on the host.
+        """
         return False

@@ -27,10 +27,27 @@ from .constrained.preferences import Constrained, constrained, is_dense
 
 
 class Utility(eqx.Module, UserCode):
-    """The preferences of m traders of one family over n goods. Subclass it to add a family.
+    """The base class of all utilities: the preferences of a group of traders over the same goods.
 
-    A subclass needs its parameters as fields, `shape` and `value`. If it also defines `demand(prices, incomes)`, that
-    closed form is used, and checked against `value`. `u1 + u2` is the utility whose value is the sum of the two.
+    A *family* is one kind of utility, such as `Linear`. To add one, write a subclass with its parameters as fields, and
+    define `shape` and `value`. If the subclass also defines `demand(prices, incomes)`, the solvers use that closed
+    form, and it is checked against `value`.
+
+    `u1 + u2` is the utility whose value is the sum of the two. Adding raises `ValueError` if the two differ in shape or
+    in names, or if either is sparse, a network's or `QuasiLinear`.
+
+    Examples:
+        >>> class Roots(jm.Utility):
+        ...     weights: jax.Array
+        ...
+        ...     @property
+        ...     def shape(self):
+        ...         return self.weights.shape
+        ...
+        ...     def value(self, allocation):
+        ...         return (self.weights * jnp.sqrt(allocation)).sum(axis=1)
+        >>> Roots(jnp.array([[1.0, 2.0]])).value(jnp.array([[4.0, 9.0]])).round(2).tolist()
+        [8.0]
     """
 
     _labels: Labels = eqx.field(default=Labels(), init=False, repr=False)
@@ -38,21 +55,43 @@ class Utility(eqx.Module, UserCode):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
-        """(traders, goods)."""
+        """The number of traders and the number of goods."""
 
     @abc.abstractmethod
     def value(self, allocation: Data) -> PerTrader:
-        """Each trader's utility for their row of an (m, n) allocation.
+        """Return each trader's utility for their bundle.
 
-        In a subclass it must be concave, or an increasing function of something concave; and twice differentiable
-        where every amount is positive.
+        A subclass's `value` must be concave, or an increasing function of something concave. It must also be twice
+        differentiable wherever every amount is positive.
+
+        Args:
+            allocation: The amount of each good that each trader holds, of shape (traders, goods).
+
+        Returns:
+            The utilities, of shape (traders,).
+
+        Examples:
+            >>> jm.Linear([[1, 4]]).value([[2, 1]]).tolist()
+            [6.0]
         """
 
     def demand(self, prices: Data, incomes: Data, init: Data = None) -> Allocation:
-        """A best affordable bundle for each trader, as an (m, n) array.
+        """Return a best bundle that each trader can afford at the given prices.
 
-        Where there is no closed form it is found by projected gradient, from the allocation `init` if that is given,
-        and then certified. A bundle that fails raises `ValueError`, or under `jit` and `vmap` is NaN.
+        Where there is no closed form, the bundle is found by a numerical search and then certified. The search is by
+        projected gradient, or by an interior point for traders with a feasible set or a sum with kinks.
+
+        Args:
+            prices: The price of each good, of shape (goods,), or one number for all.
+            incomes: What each trader can spend, of shape (traders,), or one number for all.
+            init: An allocation of shape (traders, goods), from which a search by projected gradient starts.
+
+        Returns:
+            The bundles, of shape (traders, goods). Under `jit` and `vmap`, a bundle that cannot be certified is NaN.
+
+        Raises:
+            ValueError: If an argument has the wrong shape or names; or, outside `jit` and `vmap`, if a trader's bundle
+                cannot be certified.
         """
         guess = None if init is None else self._as_allocation(init, "init")
         traders = self._traders(closed_form=False)
@@ -62,16 +101,49 @@ class Utility(eqx.Module, UserCode):
         return self._certified(bundles, traders)
 
     def indirect(self, prices: Data, incomes: Data) -> PerTrader:
-        """The most utility that each trader can afford (the paper's Definition 2)."""
+        """Return each trader's indirect utility, which is the most utility that they can afford.
+
+        This is Definition 2 of the paper that the library follows.
+
+        Args:
+            prices: The price of each good, of shape (goods,), or one number for all.
+            incomes: What each trader can spend, of shape (traders,), or one number for all.
+
+        Returns:
+            The indirect utilities, of shape (traders,).
+
+        Raises:
+            ValueError: If an argument has the wrong shape or names; or, outside `jit` and `vmap`, if the search for a
+                trader's best bundle fails.
+        """
         return self._certified(_indirect(self._traders(), *self._as_terms(prices, incomes)), self._traders())
 
     @property
     def convex_indirect(self) -> bool:
-        """Whether indirect utility is known to be convex in prices, so that Theorem 7 covers a Fisher market."""
+        """Whether indirect utility is known to be convex in prices.
+
+        If it is, the paper's guarantee for `Tatonnement` (Theorem 7) covers a Fisher market of these traders.
+        """
         return False
 
     def named(self, traders: Sequence[Hashable] | None = None, goods: Sequence[Hashable] | None = None) -> Self:
-        """The same utility with names for its traders or goods, as if it had been built from a DataFrame."""
+        """Return the same utility with names for its traders or goods, as if it had been built from a DataFrame.
+
+        Args:
+            traders: A name for each trader. If this is left out, the traders keep any names that they have.
+            goods: A name for each good. If this is left out, the goods keep any names that they have.
+
+        Returns:
+            A copy of the utility that carries the names.
+
+        Raises:
+            ValueError: If there are too many or too few names, or a name is repeated.
+
+        Examples:
+            >>> utility = jm.Linear([[1, 4]]).named(["Ann"], ["tea", "milk"])
+            >>> utility.value({"Ann": {"milk": 2}}).tolist()
+            [8.0]
+        """
         names = [self._labels.traders, self._labels.goods]
         for axis, (given, kind) in enumerate(((traders, "trader"), (goods, "good"))):
             if given is not None:
@@ -82,12 +154,20 @@ class Utility(eqx.Module, UserCode):
         return replaced(self, _labels=Labels(*names))
 
     def subject_to(self, matrix: Data, bound: Data, *, equal: bool | Sequence[bool] = False) -> "Utility":
-        """The same traders, each limited to the bundles x with `matrix @ x <= bound`. The utility must be dense.
+        """Give each trader a feasible set: they may hold only the bundles x with `matrix @ x <= bound`.
 
         Args:
-            matrix: (k, n), shared by all; or (m, k, n), one for each trader.
-            bound: (k,) or (m, k). A bound of inf is no limit.
-            equal: Whether the bounds must be met exactly: one answer for all k constraints, or one for each.
+            matrix: The constraints' coefficients. The shape is (constraints, goods) if all traders share them, and
+                otherwise (traders, constraints, goods).
+            bound: The constraints' right-hand sides, of shape (constraints,) or (traders, constraints). A bound of inf
+                is no limit.
+            equal: Whether the bounds must be met exactly. Give one answer for all constraints, or one for each.
+
+        Returns:
+            A utility with the same values, whose traders are limited to their feasible sets.
+
+        Raises:
+            ValueError: If the utility is sparse or a network's, or the arguments' shapes or names do not fit it.
 
         Examples:
             >>> one_seat = jm.Linear([[3, 2]]).subject_to([[1, 1]], [1])
@@ -100,7 +180,10 @@ class Utility(eqx.Module, UserCode):
         return Sum(self, other) if isinstance(other, Utility) else NotImplemented
 
     def _traders(self, closed_form: bool = True) -> Traders:
-        """These traders as the solvers see them. Without `closed_form`, a subclass's own `demand` is not used."""
+        """Return these traders as the solvers see them.
+
+        Without `closed_form`, a subclass's own `demand` is not used.
+        """
         kind = ClosedForm if closed_form and type(self).demand is not Utility.demand else Searched
         return Traders((kind(self, self if isinstance(self, Smooth) else None),))
 
@@ -120,22 +203,28 @@ class Utility(eqx.Module, UserCode):
         return jnp.ones(self.shape, getattr(example_of(self), "dtype", float))
 
     def _layout(self) -> Any:
-        """See `_model/padding.py`. Without one, only markets of equal shapes are solved together."""
+        """Return the layout that says how to pad this utility, as `_model/padding.py` defines it.
+
+        This default has no layout, so only markets of equal shapes are solved together.
+        """
         return self
 
     def _with_copies(self, counts: PerGood) -> "Utility":
-        """The utility for so many copies of each good, held as one good. It is itself if copies are just more of it."""
+        """Return the utility for `counts` copies of each good, held as one good.
+
+        A family for which copies are just more of the same good returns itself.
+        """
         raise ValueError(
             f"The goods of {type(self).__name__} traders cannot be resampled. That needs Linear, QuasiLinear, "
             'Leontief, CobbDouglas or CES. To take the traders for the sample, set `over` to "traders".'
         )
 
     def _copies_factor(self, counts: PerGood) -> PerTrader:
-        """What the value of `_with_copies` must be multiplied by."""
+        """Return the factor by which each trader's value under `_with_copies` must be multiplied."""
         return jnp.ones(self.shape[0], counts.dtype)
 
     def _certified(self, results: Array, traders: Traders) -> Array:
-        """Outside `jit` and `vmap`, raise for a trader whose search for a best bundle has failed."""
+        """Return the results, or outside `jit` and `vmap` raise if a trader's search for a best bundle failed."""
         searching = (type(group) is Searched or isinstance(group, Constrained) for group in traders.groups)
         searched = np.repeat(list(searching), [group.shape[0] for group in traders.groups])
         if searched.any() and (known := concrete(results)) is not None:
@@ -198,7 +287,10 @@ _indirect = jit_afresh(Traders.indirect)
 
 
 class Sum(Utility, Smooth):
-    """What `u1 + u2` returns (Corollary 4). It is a user's smooth function like any other, unless a part has kinks."""
+    """The sum of several utilities, which `u1 + u2` returns (the paper's Corollary 4).
+
+    The solvers treat it like a user's own smooth function, unless a part has kinks.
+    """
 
     parts: tuple[Utility, ...]
 
@@ -213,8 +305,8 @@ class Sum(Utility, Smooth):
             group, *others = part._traders().groups
             if others or isinstance(group, KeepsMoney) or not is_dense(group):
                 raise ValueError(
-                    f"This {type(part).__name__} cannot be part of a sum. Each part must be one dense family that does "
-                    "not keep money: so not sparse, QuasiLinear or a network."
+                    f"This {type(part).__name__} cannot be part of a sum. Each part must be a single family with a "
+                    "dense table. Sparse utilities, network utilities and QuasiLinear cannot be added."
                 )
         self._labels = Labels.shared([first._labels, second._labels])
 
@@ -259,7 +351,7 @@ class Sum(Utility, Smooth):
 
 
 class Restricted(Utility):
-    """What `subject_to` returns."""
+    """A utility whose traders are limited by linear constraints, which `subject_to` returns."""
 
     utility: Utility
     matrix: Rows
@@ -267,7 +359,7 @@ class Restricted(Utility):
 
     def __init__(self, utility: Utility, matrix: Data, bound: Data, equal: bool | Sequence[bool] = False):
         if not all(map(is_dense, utility._traders().groups)):
-            raise ValueError("Only a dense family can have a feasible set: not a sparse one, or a network.")
+            raise ValueError("Only a dense family can have a feasible set. This utility is sparse, or is a network's.")
         self.utility, self._labels, (traders, goods) = utility, utility._labels, utility.shape
         if hasattr(matrix, "columns"):
             matrix = by_name(matrix.T, self._labels.goods, "matrix", "good").T

@@ -22,18 +22,28 @@ from .with_quotas import WithQuotas
 
 
 class NashBargaining(WithQuotas):
-    """The allocation that maximises `sum_i w_i log(u_i - d_i)`, within the supply and each trader's feasible set.
+    r"""A bargaining problem, whose solution shares out the goods so as to maximise the weighted product of gains.
 
-    `eq.prices` are the multipliers of supply. Nobody has a budget: `eq.incomes` are the weights, and `eq.spending` may
-    be more or less. The certificate's `regret` is the most that a trader could add to `log(u_i - d_i) - cost / w_i`.
+    The solution is the allocation that maximises $\sum_i w_i \log(u_i - d_i)$, within the supply and each trader's
+    feasible set. Here $w_i$ is a trader's weight, $u_i$ their utility, and $d_i$ their utility without a deal.
+
+    In the result of `solve`, `prices` are the multipliers of supply. Nobody has a budget: `incomes` are the weights,
+    and `spending` may be more or less. The certificate's `regret` is the most that a trader could add to
+    $\log(u_i - d_i) - \text{cost} / w_i$.
 
     Args:
         utility: The traders' preferences, or a list of them as in `FisherMarket`. Each must be concave as it is
             written, since rescaling a utility changes the solution.
-        weights: One for each trader, 1 by default. A dict or a pandas Series is matched by name.
-        supply: One for each good, 1 by default. Likewise.
-        disagreement: The utility d_i that each trader has without a deal, 0 by default. Likewise.
-        quotas: As in `FisherMarket`.
+        weights: Each trader's bargaining power, of shape (traders,), and 1 by default. Here and in the next two
+            arguments, one number stands for all, and a dict or a pandas Series is matched by name.
+        supply: The amount of each good, of shape (goods,), and 1 by default.
+        disagreement: The utility that each trader has without a deal, of shape (traders,), and 0 by default.
+        quotas: Constraints across traders, as in `FisherMarket`.
+
+    Raises:
+        ValueError: If an argument's shape or names do not fit the utility, or the utility is `QuasiLinear`. It is also
+            raised for a sparse or network family, unless there is no disagreement point and all traders are homogeneous
+            and without feasible sets. The numbers' range is checked by `solve`.
 
     Examples:
         >>> deal = jm.NashBargaining(jm.Linear([[1], [1]]), supply=10, disagreement=[4, 0])
@@ -81,7 +91,7 @@ class NashBargaining(WithQuotas):
 
     @property
     def _is_fisher(self) -> bool:
-        """Then it is Eisenberg and Gale's program, with the weights as budgets."""
+        """Whether the problem is a Fisher market: Eisenberg and Gale's program, with the weights as budgets."""
         groups = self.utility._traders().groups
         return self.disagreement is None and all(isinstance(group, Homogeneous) for group in groups)
 

@@ -26,7 +26,18 @@ T = TypeVar("T")
 
 
 class Market(MarketModel, MarketBase, UserCode):
-    """The base class of `FisherMarket`, `ExchangeMarket`, `NashBargaining` and `ProductionEconomy`."""
+    """The base class of the markets in which traders with utilities share goods.
+
+    Build one of its subclasses: `FisherMarket`, `ExchangeMarket`, `NashBargaining` or `ProductionEconomy`. They all
+    have the properties and methods below.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=8)
+        >>> isinstance(market, jm.Market), market.shape
+        (True, (1, 2))
+        >>> market.excess_demand([1, 2]).round(2).tolist()
+        [1.0, 2.0]
+    """
 
     utility: eqx.AbstractVar[Utility]
     _extent: Extent | None = eqx.field(default=None, init=False, repr=False)  # Only `stack` sets it.
@@ -34,26 +45,47 @@ class Market(MarketModel, MarketBase, UserCode):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(traders, goods)."""
+        """The number of traders and the number of goods."""
         traders, goods = self.utility.shape[-2:]  # In a batch, a user's `shape` may have the batch's axes too.
         return traders, goods
 
     @property
     def trader_names(self) -> Sequence[Hashable]:
-        """The traders' names, or their numbers."""
+        """The traders' names, or their numbers if they have none."""
         return self.utility._labels.traders or range(self.shape[0])
 
     @property
     def good_names(self) -> Sequence[Hashable]:
-        """The goods' names, or their numbers."""
+        """The goods' names, or their numbers if they have none."""
         return self.utility._labels.goods or range(self.shape[1])
 
     def incomes(self, prices: Data) -> PerTrader:
-        """What each trader can spend at these prices."""
+        """Return what each trader can spend at the given prices.
+
+        Args:
+            prices: The price of each good, of shape (goods,). A dict or a pandas Series is matched by name.
+
+        Returns:
+            The incomes, of shape (traders,).
+
+        Raises:
+            ValueError: If the prices have the wrong shape or names.
+        """
         return self._clearing.incomes(self._as_prices(prices))
 
     def excess_demand(self, prices: Data) -> PerGood:
-        """Total demand less supply."""
+        """Return the total demand for each good at the given prices, less its supply.
+
+        Args:
+            prices: The price of each good, of shape (goods,). A dict or a pandas Series is matched by name.
+
+        Returns:
+            The excess demand, of shape (goods,). It is negative for a good in surplus.
+
+        Raises:
+            ValueError: If the prices have the wrong shape or names, or the market is a batch. It is also raised for a
+                market with quotas or producers, where the goods' prices alone do not determine demand.
+        """
         require(self, "excess_demand", Need.DEMAND)
         return _excess_demand(self, self._as_prices(prices))
 
@@ -102,12 +134,12 @@ class Market(MarketModel, MarketBase, UserCode):
                     raise ValueError(message)
 
     def _layout(self) -> Any:
-        """See `_model/padding.py`."""
+        """Return the layout that says how to pad this market, as `_model/padding.py` defines it."""
         return self
 
     @property
     def _real(self) -> tuple[TraderMask, GoodMask] | None:
-        """The traders and goods that are not padding, if there is any."""
+        """Masks of the traders and goods that are not padding, or None if the market has no padding."""
         return None if self._extent is None else self._extent.real(self.shape)
 
     def _masked(self) -> Self:
@@ -120,19 +152,19 @@ class Market(MarketModel, MarketBase, UserCode):
         )
 
     def _prepared(self) -> "Market":
-        """The same market, holding any parts that are costly to trace and that a solve asks for many times."""
+        """Return the same market, holding any parts that are costly to trace and that a solve asks for many times."""
         return self
 
     def _refined(self, prices: PerGood, plan: Plan) -> Plan:
-        """A solver's plan, with any amounts that are too small for it to resolve worked out from the prices."""
+        """Return a solver's plan, with any amounts too small for it to resolve worked out from the prices."""
         return plan
 
     def _settled(self, prices: PerGood, plan: Plan) -> Clearing:
-        """The clearing rule, once what is made and what is paid in taxes are known."""
+        """Return the clearing rule once the plan has fixed what is made and what is paid in taxes."""
         return self._clearing
 
     def _excess_scales(self, clearing: Clearing, prices: PerGood, plan: Plan) -> PerGood:
-        """The amount against which the certificate measures each good's excess demand."""
+        """Return the amount against which the certificate measures each good's excess demand."""
         return clearing.volume
 
     @property
@@ -152,7 +184,7 @@ class Market(MarketModel, MarketBase, UserCode):
         return self._traders.any_has(HasFeasibleSet)
 
     def _obstacles(self, prices: PerGood, plan: Plan) -> list[Fault]:
-        """The faults that only a solve can bring out, judged at the answer on which it stalled."""
+        """Return the faults that only a solve can bring out, judged at the answer on which it stalled."""
         if not self._traders.any_has(HasFeasibleSet):
             return []
         clearing = self._settled(prices, plan)
@@ -185,7 +217,7 @@ class Market(MarketModel, MarketBase, UserCode):
 
 
 def promoted(tree: T) -> T:
-    """The tree with all its floating-point arrays in the widest of their types, and on the user's mesh, if any."""
+    """Convert all of a tree's floating-point arrays to the widest of their types, on the user's mesh if any."""
     dtype, explicit = example_of(tree).dtype, jax.sharding.get_abstract_mesh().explicit_axes
 
     def converted(x: Any) -> Any:
@@ -208,7 +240,10 @@ def one_utility(utility: Any) -> Utility:
 
 
 def _with_arrays(utility: Utility) -> Utility:
-    """A user's family may hold NumPy arrays and Python floats. As JAX arrays they can change without a new trace."""
+    """Convert the NumPy arrays and Python floats that a user's family may hold to JAX arrays.
+
+    As JAX arrays, they can change without a new trace.
+    """
     like = example_of(utility)
 
     def convert(leaf: Any) -> Any:

@@ -30,23 +30,37 @@ from .rationed import Rationed
 
 
 class Certificate(eqx.Module):
-    """The worst violation of each equilibrium condition. All are relative, and 0 at an exact equilibrium.
+    """A report of how far prices and bundles are from an equilibrium, with one number for each condition.
+
+    Each number is the worst violation of its condition. All are relative, and 0 at an exact equilibrium. Every result
+    of `solve` has a certificate, and `certify` computes one for any prices and allocation.
 
     Attributes:
-        excess_demand: The largest `demand / supply - 1`, or breach of a quota as a part of its own bound.
+        excess_demand: The largest `demand / supply - 1`, or breach of a quota as a fraction of its own bound.
         overspending: The largest `spending / income - 1`.
-        regret: The largest `1 - utility / indirect utility`.
-        unsold: The value of unsold goods as a part of the value of all goods. In an exchange economy, the largest part
-            of a trader's income that comes from unsold goods. With reserves, only what a price has above its own
-            counts.
+        regret: The largest `1 - utility / indirect utility`, which is the fraction of their best affordable utility
+            that a trader misses.
+        unsold: The value of unsold goods as a fraction of the value of all goods. In an exchange economy, it is the
+            largest fraction of a trader's income that comes from unsold goods. With reserves, only the part of a price
+            above its reserve counts.
         infeasibility: The largest negative amount or price, shortfall of a price from its reserve, or breach of a
             trader's feasible set.
-        oracle_factor: 1, unless demand comes from an approximate oracle. Then `regret` is measured against that
-            oracle, and a trader might reach up to this many times the utility that it finds.
-        profit: In a production economy, the largest profit as a part of its revenue, or the losses of the producers
-            that run as a part of all income. Otherwise None. Incomes hold exactly the taxes that these levels pay.
-        overpayment: With feasible sets or caps, the largest part of their money that a trader could save by another
-            bundle that is as good. Otherwise None.
+        oracle_factor: This is 1, unless demand comes from an approximate oracle, as it may for `SteinerTree`. Then
+            `regret` is measured against that oracle, and a trader might reach up to this many times the utility that it
+            finds.
+        profit: In a production economy, the largest profit as a fraction of its producer's revenue, or the losses of
+            the producers that run as a fraction of all income. Incomes hold exactly the taxes that the producers pay at
+            these levels. In other markets it is None.
+        overpayment: With feasible sets or caps, the largest fraction of their money that a trader could save by another
+            bundle that is as good. In other markets it is None.
+
+    Examples:
+        The second buyer gets only half of what they could afford.
+
+        >>> market = jm.FisherMarket(jm.Linear([[1, 0], [0, 1]]))
+        >>> certificate = jm.certify(market, prices=[1, 1], allocation=[[1, 0], [0, 0.5]])
+        >>> round(float(certificate.regret), 2), bool(certificate.holds())
+        (0.5, False)
     """
 
     excess_demand: Scalar
@@ -64,13 +78,20 @@ class Certificate(eqx.Module):
 
     @property
     def residual(self) -> Scalar:
-        """The worst of the violations; inf if any is not a number."""
+        """The largest of the violations, or inf if any of them is NaN."""
         library: Any = np if isinstance(self.regret, np.ndarray) else jnp  # On the host, nothing need be compiled.
         parts = library.stack([value for name, value in self._parts.items() if name != "oracle_factor"])
         return library.where(library.isnan(parts), np.inf, parts).max(axis=0)
 
     def holds(self, tol: float | None = None) -> Flag:
-        """Whether the residual is within `tol`: by default 1e-8 in float64 and 1e-3 in float32."""
+        """Say whether every condition is met to within a tolerance.
+
+        Args:
+            tol: The largest `residual` to accept. By default it is 1e-8 in float64 and 1e-3 in float32.
+
+        Returns:
+            A boolean scalar, or one boolean for each market of a batch.
+        """
         return self.residual <= (default_tolerance(self.regret) if tol is None else tol)
 
     def __repr__(self) -> str:
@@ -81,12 +102,15 @@ class Certificate(eqx.Module):
 
 
 def price_tolerance(like: Any) -> float:
-    """The largest `Equilibrium.price_error` that the default solver accepts."""
+    """Return the largest `Equilibrium.price_error` that the default solver accepts."""
     return tolerances(like).price
 
 
 def relative_errors(clearing: Clearing, prices: PerGood, errors: PerGood) -> PerGood:
-    """Errors in a solver's prices, as parts of the reported prices. One under 1e-4 of the largest counts as that."""
+    """Return the errors in a solver's prices as fractions of the reported prices.
+
+    A price below 1e-4 of the largest counts as being that large.
+    """
     stocked = clearing.stocked
     prices, errors = jnp.where(stocked, prices, 0), jnp.where(stocked, errors, 0)
     relative = divide(errors, jnp.maximum(prices, 1e-4 * prices.max()), errors)
@@ -98,7 +122,7 @@ def relative_errors(clearing: Clearing, prices: PerGood, errors: PerGood) -> Per
 
 
 def _limiting_prices(prices: PerGood, unsold: PerGood, volume: PerGood) -> PerGood:
-    """With 0 for the prices that can only be on their way there: those of goods in surplus, and negligible ones.
+    """Set to 0 the prices that can only be on their way there: those of goods in surplus, and negligible ones.
 
     A trace of a price keeps a trader without income from a good. It would pass for an equilibrium where none exists.
     """

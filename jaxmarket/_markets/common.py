@@ -1,4 +1,4 @@
-"""What the tools may ask of every kind of market, and how a kind says that a tool cannot take it."""
+"""What the library's functions may ask of every kind of market, and how a kind says that one cannot take it."""
 
 import abc
 import enum
@@ -12,7 +12,7 @@ from .._numerics.types import Flag
 
 
 class Need(enum.Enum):
-    """Something that a tool needs of a market, and that some kinds of market lack."""
+    """A property that a function such as `simulate` needs of a market, and that some kinds of market lack."""
 
     DEMAND = "a demand for each good that follows from the goods' prices alone"
     BUNDLES = "traders who each have a bundle and a utility"
@@ -82,10 +82,11 @@ class MarketBase(eqx.Module):
 
 
 def require(market: Any, tool: str, *needs: Need, batch: bool | None = False) -> None:
-    """Raise `ValueError` unless a tool with these needs can take this market.
+    """Raise `ValueError` unless a function with these needs can take this market.
 
     Args:
-        batch: Whether the tool wants a batch of markets. None accepts both.
+        tool: The function's name, for the message.
+        batch: Whether the function wants a batch of markets. None accepts both.
     """
     if not isinstance(market, MarketBase):
         raise ValueError(

@@ -16,12 +16,18 @@ from .base import Market, one_utility, promoted
 
 
 class ExchangeMarket(Market):
-    """Traders who sell their endowments to buy what they want.
+    """A market whose traders sell the goods that they own to buy the goods that they want.
+
+    There is no money, so only relative prices are determined.
 
     Args:
         utility: The traders' preferences, or a list of them as in `FisherMarket`.
-        endowments: (m, n), at least 0. A DataFrame is matched by name.
+        endowments: What each trader owns, of shape (traders, goods), and at least 0. A DataFrame is matched by name.
         numeraire: The good, by number or name, whose price is 1. By default prices sum to 1.
+
+    Raises:
+        ValueError: If `utility` is not a utility or is `QuasiLinear`, the endowments' shape or names do not fit it, or
+            the numeraire is not one of the goods. The numbers' range is checked by `solve`.
 
     Examples:
         >>> economy = jm.ExchangeMarket(jm.CobbDouglas([[1, 1], [1, 3]]), [[1, 0], [0, 1]], numeraire=0)
@@ -39,7 +45,7 @@ class ExchangeMarket(Market):
 
     @property
     def supply(self) -> PerGood:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The total endowment of each good."""
+        """The total endowment of each good, of shape (goods,)."""
         return self.endowments.sum(axis=-2)
 
     def _layout(self) -> Any:
@@ -55,7 +61,7 @@ class ExchangeMarket(Market):
 
 
 def owners(utility: Any, endowments: Data, numeraire: Hashable | None) -> tuple[Utility, Allocation, int | None]:
-    """These arguments of an economy, checked and converted."""
+    """Check and convert an economy's utility, endowments and numeraire."""
     utility = one_utility(utility)
     if utility._traders().any_has(KeepsMoney):
         raise ValueError(

@@ -20,15 +20,23 @@ from .with_quotas import WithQuotas
 
 
 class FisherMarket(WithQuotas):
-    """Buyers with money, and goods in fixed supply. Prices are in the budgets' money.
+    """A market in which buyers spend fixed budgets on goods in fixed supply.
+
+    Prices are in the same money as the budgets. For `budgets`, `supply` and `reserves`, one number stands for all, and
+    a dict or a pandas Series is matched by name.
 
     Args:
-        utility: The buyers' preferences. A list of utilities is a market of mixed families, traders in that order.
-        budgets: One for each buyer, 1 by default. A dict or a pandas Series is matched by name.
-        supply: One for each good, 1 by default. Likewise.
-        reserves: The least price of each good. Likewise. A good may go unsold only at its reserve, and is reported at
-            it.
-        quotas: Constraints across traders, which taxes and subsidies then support. See also `with_quota`.
+        utility: The buyers' preferences. A list of utilities makes a market of mixed families, with the traders in the
+            order of the list.
+        budgets: Each buyer's money, of shape (traders,), and 1 by default.
+        supply: The amount of each good, of shape (goods,), and 1 by default.
+        reserves: The least price of each good, of shape (goods,). A good may go unsold only at its reserve, and is then
+            reported at that price.
+        quotas: Constraints across traders, which the equilibrium meets by taxes and subsidies. See also `with_quota`.
+
+    Raises:
+        ValueError: If `utility` is not a utility or a list of them, another argument's shape or names do not fit it, or
+            `Flow` or `SteinerTree` traders are given quotas. The numbers' range is checked by `solve`.
 
     Examples:
         >>> market = jm.FisherMarket(jm.Linear([[1, 4, 3], [4, 2, 1], [1, 1, 2]]), budgets=[1, 1, 3])
@@ -61,6 +69,14 @@ class FisherMarket(WithQuotas):
         self.quotas = checked_quotas(quotas, self.utility, self.supply)
 
     def incomes(self, prices: Data) -> PerTrader:
+        """Return the buyers' budgets, which are their incomes at any prices.
+
+        Args:
+            prices: The price of each good, which makes no difference in a Fisher market.
+
+        Returns:
+            The budgets, of shape (traders,).
+        """
         return self.budgets
 
     def _layout(self) -> Any:

@@ -28,15 +28,22 @@ _COSTING_ROUNDS = 6  # Only the order of magnitude is needed, and few chains of 
 class ProductionEconomy(Market):
     """An exchange economy with producers, who make no profit, and taxes, which go back to the traders.
 
-    Its equilibrium also has `levels`, `output` and `tax_revenue`. `eq.demand` is net of what producers make, so it
-    compares with the endowments. `eq.incomes` include tax revenue, which `incomes(prices)` here cannot know.
+    Its equilibrium also has `levels`, `output` and `tax_revenue`. The equilibrium's `demand` is net of what producers
+    make, so it can be compared with the endowments. Its `incomes` include tax revenue, which the economy's own
+    `incomes(prices)` leaves out, since prices alone do not determine it.
 
     Args:
         utility: The consumers' preferences, or a list of them as in `FisherMarket`.
-        endowments: (m, n). A negative one is a fixed demand, paid for before anything else.
+        endowments: What each consumer owns, of shape (traders, goods). A negative entry is a fixed demand, which is
+            paid for before anything else.
         producers: `Activities`, `Sectors`, or a list of them.
-        revenue_shares: Each consumer's part of the tax revenue, scaled to sum to 1. Equal by default.
+        revenue_shares: Each consumer's share of the tax revenue, of shape (traders,). The shares are scaled to sum to
+            1, and are equal by default.
         numeraire: The good, by number or name, whose price is 1. By default prices sum to 1.
+
+    Raises:
+        ValueError: If there are no producers, the arguments' shapes or names do not agree, the utility is
+            `QuasiLinear`, or the numeraire is not one of the goods. The numbers' range is checked by `solve`.
 
     Examples:
         >>> firm = jm.Activities([[1, -1, -1]])
@@ -82,12 +89,12 @@ class ProductionEconomy(Market):
 
     @property
     def supply(self) -> PerGood:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The total endowment of each good."""
+        """The total endowment of each good, of shape (goods,)."""
         return self.endowments.sum(axis=-2)
 
     @property
     def producer_names(self) -> Sequence[Hashable]:
-        """The producers' names, or their numbers."""
+        """The producers' names, or their numbers if they have none."""
         names: list[Hashable] = []
         for part in self._parts:
             names += part._labels.traders or range(len(names), len(names) + part.shape[0])
@@ -198,7 +205,7 @@ _IN_DEBT = (
 
 @eqx.filter_jit
 def _survey(firms: Firms, endowments: Allocation) -> tuple[PerGood, GoodMask, Flag]:
-    """A natural amount of each good, which goods are dealt in at all, and whether anything is taxed."""
+    """Return a natural amount of each good, which goods are dealt in at all, and whether anything is taxed."""
     owned = jnp.maximum(endowments, 0).sum(axis=0)
     uses, makes, taxed = firms.technology._links()
     dealt = (endowments != 0).any(axis=0) | (uses | makes).any(axis=0)
@@ -210,7 +217,10 @@ def _survey(firms: Firms, endowments: Allocation) -> tuple[PerGood, GoodMask, Fl
 
 
 def _rough_prices(firms: Firms, owned: PerGood, made: GoodMask) -> PerGood:
-    """Prices at which each endowment is worth 1 and what is made sells at its least cost; 0 where neither applies."""
+    """Return prices at which each endowment is worth 1 and what is made sells at its least cost.
+
+    A good that is neither owned nor made has the price 0.
+    """
     scarcity = divide(1, owned)
 
     def costed(number: Count, prices: PerGood) -> PerGood:

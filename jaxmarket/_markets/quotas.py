@@ -20,21 +20,28 @@ from .._numerics.types import Data, PerGood
 
 
 class Quotas(eqx.Module):
-    """Constraints across traders: for each k, the sum of `matrix[k] * allocation` is at most `bound[k]`.
+    """Linear constraints on the whole allocation, such as a cap on what a group of traders gets together.
 
-    Each has a price, which is 0 if it is slack. Trader i pays `prices + quota_prices @ matrix[:, i]`, so a positive
-    entry is a tax and a negative one a subsidy. `FisherMarket.with_quota` builds the usual kinds from names.
+    Quota k requires the sum of `matrix[k] * allocation` to be at most `bound[k]`. In equilibrium each quota has a
+    price, which is 0 if the quota is slack. Trader i pays `prices + quota_prices @ matrix[:, i]`, so a positive entry
+    is a tax and a negative one a subsidy. `FisherMarket.with_quota` builds the usual kinds of quota from names.
 
     Args:
-        matrix: (k, m, n). For a least amount, negate it and the bound. A list of DataFrames is matched to the market's
-            traders and goods by name.
-        bound: (k,), in units of the goods. A bound of inf is no limit.
-        names: One for each quota, for tables and messages.
+        matrix: What a unit of each good, held by each trader, counts towards each quota, of shape (quotas, traders,
+            goods). To require a least amount, negate both the matrix and the bound. A list of DataFrames is matched to
+            the market's traders and goods by name.
+        bound: The limit of each quota in units of the goods, of shape (quotas,). A bound of inf is no limit.
+        names: A name for each quota, which tables and messages use.
 
     Attributes:
-        matrix: In a sparse market, `with_quota` keeps one row for all the traders whom the quotas treat alike.
-        bound: For a quota from `with_quota`, this is its amount at the supply with which the market was built. The
-            bound in force follows the supply, and `Equilibrium.quotas_table` shows it.
+        matrix: The coefficients. In a sparse market, `with_quota` keeps one row for all the traders whom the quotas
+            treat alike.
+        bound: The limits. For a quota from `with_quota`, this is its amount at the supply with which the market was
+            built. The bound in force follows the supply, and `Equilibrium.quotas_table` shows it.
+
+    Raises:
+        ValueError: If `matrix` does not have three axes, `bound` or `names` does not have an entry for each quota, a
+            name is repeated, or the DataFrames do not all have the same names.
 
     Examples:
         >>> at_most_a_quarter = jm.Quotas([[[1], [0]]], [0.25])
@@ -69,7 +76,7 @@ class Quotas(eqx.Module):
 
     @property
     def names(self) -> Sequence[Hashable]:
-        """The quotas' names, or their numbers."""
+        """The quotas' names, or their numbers if they have none."""
         return self._labels.traders or range(self.bound.shape[-1])
 
     def _at(self, supply: PerGood) -> "Quotas":

@@ -26,7 +26,10 @@ from .quotas import Quotas
 
 
 class _QuotaClearing(Clearing):
-    """`supply` ends with the bounds. `sizes` is the most that the whole supply could count towards each quota."""
+    """The clearing rule of a market whose quotas are treated as further goods.
+
+    `supply` ends with the quotas' bounds. `sizes` is the most that the whole supply could count towards each quota.
+    """
 
     plain: Clearing
     sizes: Float[Array, " quotas"]
@@ -69,7 +72,10 @@ class _QuotaClearing(Clearing):
         return unit(self.money)
 
     def unsold_share(self, prices: PerGood, unsold: PerGood) -> Scalar:
-        """The price of a slack quota counts against the money, which a subsidy can leave far below the goods' worth."""
+        """Measure the goods that have a price but no buyer, and the quotas that have a price but are slack.
+
+        The price of a slack quota counts against the money, which a subsidy can leave far below the goods' worth.
+        """
         goods = self._goods
         forgone = dot(prices[goods:], jnp.where(self.sizes > 0, unsold[goods:], 0))
         worth = jnp.minimum(self.money, dot(prices, self.units().goods))
@@ -97,7 +103,10 @@ class Rationed(Market):
 
     @property
     def supply(self) -> PerGood:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """A bound that no allocation can reach is brought near, where it is still slack and does no harm to scaling."""
+        """The supply of each good, followed by the bound of each quota.
+
+        A bound that no allocation can reach is brought near, where it is still slack and does no harm to scaling.
+        """
         beyond = 2 * tree_stop_gradient(self._sizes)
         return jnp.concatenate([self.market.supply, jnp.minimum(self.quotas.bound, beyond)], axis=-1)
 
@@ -111,7 +120,7 @@ class Rationed(Market):
         return jnp.concatenate([prices, own.astype(prices.dtype)])
 
     def _as_prices(self, prices: Data, what: str = "prices") -> PerGood:
-        """Those of the goods alone will do."""
+        """Convert prices for the goods and quotas. If only the goods' are given, the quotas' prices are 0."""
         if getattr(prices, "shape", None) == self.shape[1:]:
             return jnp.asarray(prices, self.market.supply.dtype)
         return self.with_quota_prices(self.market._as_prices(prices, what), 0)
@@ -149,7 +158,10 @@ class Rationed(Market):
         return unit(sizes * jnp.where(inescapable, part, jnp.sqrt(part)))
 
     def _refined(self, prices: PerGood, plan: Plan) -> Plan:
-        """A plan of recipes records the utility that is made, which must include what comes of a quota's gifts."""
+        """Return the plan with the utility that traders without money make from the goods that a quota gives them.
+
+        This matters for a plan of recipes, which records the utility that is made.
+        """
 
         def with_gifts_used(group: TraderPreferences, own: Plan, funded: TraderMask) -> Plan:
             if isinstance(storage := group._storage, DenseStorage | SparseStorage):
@@ -162,7 +174,10 @@ class Rationed(Market):
         return self.market._traders.each(with_gifts_used, plan, self._clearing.units().funded)
 
     def _excess_scales(self, clearing: Clearing, prices: PerGood, plan: Plan) -> PerGood:
-        """A quota is judged against what it allows: its bound, or the sum of its negative terms if that is larger."""
+        """Return the amounts against which the certificate measures the excess of each good and each quota.
+
+        A quota is judged against what it allows: its bound, or the sum of its negative terms if that is larger.
+        """
         quotas, traders, plan = tree_stop_gradient((self.quotas, self._traders, plan))
         credits = summed(
             traders.each(lambda g, own: einsum("kij,ij->k", jnp.maximum(-g.charges.matrix, 0), g._bundles(own)), plan)
@@ -176,7 +191,10 @@ class Rationed(Market):
         return jnp.concatenate([self.market._clearing.volume, unit(jnp.maximum(bounds, credits))])
 
     def _least(self, matrix: Float[Array, "*quotas traders goods"]) -> Float[Array, " *quotas"]:
-        """The least that any allocation counts: each good goes to the trader for whom it counts least, or to nobody."""
+        """Return the least that any allocation counts towards each quota.
+
+        Each good then goes to the trader for whom it counts least, or to nobody.
+        """
         return dot(jnp.minimum(matrix.min(axis=-2), 0), self.market.supply)
 
     def _named(self, where: Array, message: str, values: Any = 0.0) -> Fault:
@@ -217,7 +235,10 @@ class Rationed(Market):
         return True
 
     def _obstacles(self, prices: PerGood, plan: Plan) -> list[Fault]:
-        """Where quotas conflict, their prices run away in a direction that proves it, by Farkas' lemma."""
+        """Return the faults that a stalled solve brings out, including quotas that conflict.
+
+        Where quotas conflict, their prices run away in a direction that proves it, by Farkas' lemma.
+        """
         goods = self.market.shape[1]
         weights, sizes = jnp.maximum(prices[goods:], 0), self._sizes
         room = dot(weights, self.supply[goods:]) - self._least(einsum("k,kij->ij", weights, self.quotas.matrix))

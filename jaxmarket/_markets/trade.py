@@ -22,7 +22,11 @@ Some: TypeAlias = Hashable | Sequence[Hashable] | None
 
 
 class _TradeFault(NamedTuple):
-    """`axes` has r for regions and s for sectors. The message has a numbered field for each, and then the value."""
+    """A way in which a trade economy's input can be bad.
+
+    `axes` has r for regions and s for sectors. The message has a numbered field for each axis, and then one for the
+    value.
+    """
 
     where: Bool[Array, "..."]
     axes: str
@@ -31,30 +35,39 @@ class _TradeFault(NamedTuple):
 
 
 class TradeEconomy(MarketBase):
-    """Regions that trade goods and use them as inputs, as in Caliendo and Parro (2015). Labour stays in its region.
+    """A world of regions that trade goods and use them as inputs, as in Caliendo and Parro (2015).
 
-    Costs are Cobb-Douglas in the wage and the region's composite goods. A composite's import shares move as delivered
-    cost to the power `-elasticity`. Income is wages, tariff revenue and the deficit, and is spent in fixed shares. Only
-    shares and wage bills are taken from the tables, which need not balance. So compare a policy with the solution of
-    the economy as it stands, and not with the tables. World wages are the numeraire.
+    Labour stays in its region. In each sector, a region buys from all regions and combines its purchases into one
+    *composite* good. A sector's costs are Cobb-Douglas in the wage and the prices of the region's composites. A
+    composite's import shares move as delivered cost to the power `-elasticity`. A region's income is its wages, tariff
+    revenue and deficit, and is spent in fixed shares. World wages are the numeraire.
+
+    Only shares and wage bills are taken from the tables, which need not balance. So compare a policy with the solution
+    of the economy as it stands, and not with the tables.
 
     DataFrames, Series and dicts are matched to the regions and sectors by name. A table with three axes may be a dict
     of DataFrames, one for each region.
 
     Args:
-        trade: (importers, exporters, sectors): purchases net of tariffs, with a region's own on the diagonal.
-        tariffs: Likewise: the rates in force in `trade`, as 0.05 for 5%; or one number for all trade across borders.
-        inputs: (regions, sectors, inputs): what each sector spends on each composite good.
-        value_added: (regions, sectors).
-        final: (regions, sectors): final demand.
-        elasticities: Each sector's trade elasticity, above 0.
-        deficits: Each region's, in the tables' money. They sum to 0. By default, imports less exports in `trade`.
-        regions: Their names. By default, the index of `value_added` if that is a DataFrame.
-        sectors: Likewise, its columns.
+        trade: Purchases net of tariffs, of shape (importers, exporters, sectors). A region's purchases from itself are
+            on the diagonal.
+        tariffs: The rates in force in `trade`, as 0.05 for 5%. Give an array of the same shape, or one number for all
+            trade across borders.
+        inputs: What each sector spends on each composite good, of shape (regions, sectors, inputs).
+        value_added: Each sector's value added, of shape (regions, sectors).
+        final: The final demand for each composite good, of shape (regions, sectors).
+        elasticities: Each sector's trade elasticity, of shape (sectors,), and above 0.
+        deficits: Each region's trade deficit in the tables' money, of shape (regions,). They sum to 0. By default they
+            are imports less exports in `trade`.
+        regions: The regions' names. By default they are the index of `value_added`, if that is a DataFrame.
+        sectors: The sectors' names. By default they are the columns of `value_added`, if that is a DataFrame.
 
     Attributes:
-        tariffs: The policy's. `base_tariffs` are those of the table.
-        costs: The policy's costs of shipping, as ratios to the table's.
+        tariffs: The rates under the present policy. `base_tariffs` holds those of the tables.
+        costs: The costs of shipping under the present policy, as ratios to those of the tables.
+
+    Raises:
+        ValueError: If the tables' shapes or names do not agree. The numbers' range is checked by `solve`.
 
     Examples:
         >>> trade, labour = [[[8], [2]], [[2], [8]]], [[10], [10]]
@@ -117,27 +130,34 @@ class TradeEconomy(MarketBase):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(regions, sectors)."""
+        """The number of regions and the number of sectors."""
         return self.final.shape[-2], self.final.shape[-1]
 
     @property
     def region_names(self) -> Sequence[Hashable]:
-        """The regions' names, or their numbers."""
+        """The regions' names, or their numbers if they have none."""
         return self._labels.traders or range(self.shape[0])
 
     @property
     def sector_names(self) -> Sequence[Hashable]:
-        """The sectors' names, or their numbers."""
+        """The sectors' names, or their numbers if they have none."""
         return self._labels.goods or range(self.shape[1])
 
     def with_policy(self, *, tariffs: Data = None, costs: Data = None, deficits: Data = None) -> Self:
-        """The same world under another policy. What is not given stays as it is here.
+        """Return the same world under other tariffs, trade costs or deficits.
 
         Args:
-            tariffs: The new rates: (importers, exporters, sectors), or one number for all trade across borders. An
-                axis of length 1 likewise stands for all partners, or all sectors.
-            costs: Likewise the costs of shipping, as ratios to the table's. With inf there is no trade.
-            deficits: One for each region, or 0 for none.
+            tariffs: The rates, of shape (importers, exporters, sectors), or one number for all trade across borders. An
+                axis of length 1 stands for all partners, or for all sectors.
+            costs: The costs of shipping as ratios to those of the tables, in any shape that `tariffs` takes. At a cost
+                of inf there is no trade.
+            deficits: Each region's trade deficit, of shape (regions,), or 0 for balanced trade.
+
+        Returns:
+            A copy of the economy with this policy. Whatever is not given stays as it is.
+
+        Raises:
+            ValueError: If an argument has the wrong shape or names, or the economy is a batch.
         """
         if self.deficits.ndim != 1:
             raise ValueError("This is a batch of economies. Set each one's policy under `jax.vmap`.")
@@ -153,9 +173,22 @@ class TradeEconomy(MarketBase):
         return promoted(replaced(self, **changes))
 
     def flows(self, importers: Some = None, exporters: Some = None, sectors: Some = None) -> np.ndarray:
-        """A mask of the trade across borders among these, each given by names or numbers; by default all.
+        """Select the flows of trade across borders between some regions, in some sectors.
 
-        So `jnp.where(world.flows("Mexico", "USA"), 0, world.tariffs)` ends Mexico's tariffs on goods from the USA.
+        For example, `jnp.where(world.flows("Mexico", "USA"), 0, world.tariffs)` ends Mexico's tariffs on goods from the
+        USA.
+
+        Args:
+            importers: One or several buying regions, by name or number. By default, all of them.
+            exporters: One or several selling regions, by name or number. By default, all of them.
+            sectors: One or several sectors, by name or number. By default, all of them.
+
+        Returns:
+            A boolean mask of shape (importers, exporters, sectors). A region's purchases from itself are never
+            selected.
+
+        Raises:
+            ValueError: If a region or sector is unknown.
         """
         (count, kinds), labels = self.shape, self._labels
         buyers, sellers = (chosen(keys, labels.traders, count, "region") for keys in (importers, exporters))

@@ -25,7 +25,10 @@ def money_ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Ar
 
 
 class TradeUnknowns(NamedTuple):
-    """Also a step in them, or the residual of the equation that goes with each."""
+    """The unknowns of a trade economy.
+
+    The same tuple also holds a step in them, or the residual of the equation that goes with each.
+    """
 
     log_wages: PerRegion
     log_prices: PerSector
@@ -33,15 +36,24 @@ class TradeUnknowns(NamedTuple):
 
 
 class TradeCertificate(eqx.Module):
-    """The worst violation of each condition of a `TradeEconomy`. All are relative, and 0 at an exact equilibrium.
+    """A report of how far a solution of a `TradeEconomy` is from equilibrium, with one number for each condition.
+
+    Each number is the worst violation of its condition. All are relative, and 0 at an exact equilibrium.
 
     Attributes:
-        prices: Of a composite's price from what its sources' costs imply.
-        goods: Of a region's spending on a composite from what its sectors and its consumers want of it.
-        labour: Of a region's wage bill from the demand for its labour; or of world wages from their total in the table.
-        trade_balance: Of a region's deficit from the given one, as a part of its trade.
-        infeasibility: The largest negative income, as a part of the wage bill; or negative spending on a composite,
-            as a part of its gross uses. Purchases and output can be negative only if such spending is.
+        prices: The largest gap between a composite good's price and the price that its sources' costs imply.
+        goods: The largest gap between a region's spending on a composite and what its sectors and consumers want of it.
+        labour: The largest gap between a region's wage bill and the demand for its labour, or between world wages and
+            their total in the tables.
+        trade_balance: The largest gap between a region's deficit and the given one, as a fraction of its trade.
+        infeasibility: The largest negative income, as a fraction of the wage bill, or negative spending on a composite,
+            as a fraction of its gross uses. Purchases and output can be negative only if such spending is.
+
+    Examples:
+        >>> trade, labour = [[[8], [2]], [[2], [8]]], [[10], [10]]
+        >>> world = jm.TradeEconomy(trade, 0, jnp.zeros((2, 1, 1)), labour, labour, elasticities=4)
+        >>> bool(jm.solve(world.with_policy(tariffs=0.1)).certificate.holds())
+        True
     """
 
     prices: Scalar
@@ -52,17 +64,28 @@ class TradeCertificate(eqx.Module):
 
     @property
     def residual(self) -> Scalar:
-        """The worst of the violations; inf if any is not a number."""
+        """The largest of the violations, or inf if any of them is NaN."""
         parts = jnp.stack(jax.tree.leaves(self))
         return jnp.where(jnp.isnan(parts), jnp.inf, parts).max(axis=0)
 
     def holds(self, tol: float | None = None) -> Flag:
-        """Whether the residual is within `tol`: by default 1e-8 in float64 and 1e-3 in float32."""
+        """Say whether every condition is met to within a tolerance.
+
+        Args:
+            tol: The largest `residual` to accept. By default it is 1e-8 in float64 and 1e-3 in float32.
+
+        Returns:
+            A boolean scalar, or one boolean for each economy of a batch.
+        """
         return self.residual <= (default_tolerance(self.prices) if tol is None else tol)
 
 
 class TradeAccounts(NamedTuple):
-    """What follows from the unknowns. A flow, net of tariffs, is `net[n, i] * offers[i] * orders[n]`."""
+    """The costs, trade and incomes that follow from the unknowns.
+
+    Net of tariffs, region n buys `abroad[n, i] * offers[i] * orders[n]` from another region i, and
+    `home[n] * offers[n] * orders[n]` from itself. `TradeConditions` holds `abroad` and `home`.
+    """
 
     log_costs: PerSector
     log_prices: PerSector
@@ -77,7 +100,7 @@ class TradeAccounts(NamedTuple):
 
 
 class TradeConditions(eqx.Module):
-    """The tables as shares, under a policy.
+    """The equilibrium conditions of a trade economy under a policy, with its tables held as shares.
 
     Attributes:
         weights: Each source's weight in a composite, at unchanged costs. Each composite's sum to 1.
@@ -99,7 +122,10 @@ class TradeConditions(eqx.Module):
 
     @staticmethod
     def of(economy: TradeEconomy, part: Scalar | None = None) -> "TradeConditions":
-        """With `part`, only so much of the policy's change in tariffs and finite costs is made."""
+        """Build an economy's conditions.
+
+        With `part`, only that fraction of the policy's change in tariffs and finite costs is made.
+        """
         e, theta = economy, economy.elasticities
         own = jnp.eye(e.shape[0], dtype=bool)[..., None]
         paid = e.trade * (1 + e.base_tariffs)
@@ -152,7 +178,7 @@ class TradeConditions(eqx.Module):
         return (self.input_shares * output[..., None]).sum(axis=1) + self.final_shares * incomes[:, None]
 
     def sizes(self, accounts: TradeAccounts) -> tuple[PerSector, PerRegion]:
-        """Each composite's gross uses; and how much each region's trade balance moves with its log wage, roughly."""
+        """Return each composite's gross uses, and roughly how each region's trade balance moves with its log wage."""
         inputs = (jnp.abs(self.input_shares) * jnp.abs(accounts.output)[..., None]).sum(axis=1)
         uses = inputs + jnp.abs(self.final_shares) * jnp.maximum(accounts.incomes, accounts.wage_bills)[:, None]
         volume = jnp.abs(accounts.exports) + jnp.abs(accounts.imports)
@@ -166,7 +192,9 @@ class TradeConditions(eqx.Module):
         return accounts.wage_bills.sum() / self.labour.sum() - 1
 
     def residual(self, x: TradeUnknowns, sizes: tuple[PerSector, PerRegion]) -> TradeUnknowns:
-        """Scaled so that the Jacobian in log wages, log prices and relative spending is near the identity.
+        """Return the residual of each equation.
+
+        It is scaled so that the Jacobian in log wages, log prices and relative spending is near the identity.
 
         Balanced trade stands for a cleared labour market, which it implies and which a closed economy hides. The
         gaps sum to 0 by Walras' law, so adding the numeraire's to each loses nothing. A region without trade has no

@@ -30,17 +30,27 @@ class WithQuotas(Market):
         at_most: Data = None,
         name: Hashable | None = None,
     ) -> Self:
-        """The same market, in which a group must get at least, or at most, a part of the supply of some goods.
+        """Return the market with one more quota, which gives a group at least or at most a fraction of some goods.
 
-        The quota stays that part when the supply changes, as it does under `eqx.tree_at`, `jax.grad` or `design`.
+        The quota stays that fraction of the supply when the supply changes, as it does under `eqx.tree_at`, `jax.grad`
+        or `design`.
 
         Args:
             traders: The group, by names or numbers, or as a mask of True and False. A Series that is indexed by the
                 traders' names may hold ones and zeros instead.
-            goods: Likewise; by default all. Their units are added up.
-            at_least: A part between 0 and 1. Give this or `at_most`.
-            at_most: Likewise.
-            name: The quota's name in tables and messages; by default its number.
+            goods: The goods that count, given in the same ways, and all of them by default. Their units are added up.
+            at_least: The least fraction of those goods' supply that the group must get, from 0 to 1. Give either this
+                or `at_most`.
+            at_most: The largest fraction of those goods' supply that the group may get, from 0 to 1.
+            name: The quota's name in tables and messages. By default it is the quota's number.
+
+        Returns:
+            A copy of the market with this quota after any that it already has.
+
+        Raises:
+            ValueError: If not exactly one of `at_least` and `at_most` is given, the fraction is out of range, the
+                traders or goods are unknown or none, or the name is taken. It is also raised for a batch of markets,
+                and for `Flow` or `SteinerTree` traders.
 
         Examples:
             >>> values = jm.Linear([[1], [1]]).named(["Ann", "Bo"], ["tea"])

@@ -1,4 +1,4 @@
-"""What some preferences can do besides. A family has an ability by inheriting from it."""
+"""Optional abilities of preferences, beyond the basic protocol. A family has an ability by inheriting from it."""
 
 import abc
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from .preferences import TraderPreferences
 
 
 class Homogeneous(TraderPreferences):
-    """Of degree one: indirect utility is income over the cost of one unit of utility."""
+    """Preferences that are homogeneous of degree one, so indirect utility is income over the cost of a unit of it."""
 
     @abc.abstractmethod
     def _unit_cost(self, prices: PerGood) -> PerTrader: ...
@@ -29,12 +29,15 @@ class Homogeneous(TraderPreferences):
 
 
 def afford(incomes: PerTrader, cost: PerTrader) -> PerTrader:
-    """How many units the incomes buy: without limit if they are free, but none for a trader without money."""
+    """Return how many units each income buys: inf if they are free, but none for a trader without money."""
     return divide(incomes, cost, jnp.where(incomes > 0, jnp.inf, 0).astype(incomes.dtype))
 
 
 class KeepsMoney(eqx.Module):
-    """Values are in money, and utility is net of what is paid. Such traders make a market clear by `Pacing`."""
+    """Preferences whose values are in money, and whose utility is net of what is paid.
+
+    Such traders make a market clear by `Pacing`.
+    """
 
     @property
     @abc.abstractmethod
@@ -43,15 +46,18 @@ class KeepsMoney(eqx.Module):
 
     @abc.abstractmethod
     def _pacing(self, prices: PerGood) -> PerTrader:
-        """The factor by which each trader scales their bids."""
+        """Return the factor by which each trader scales their bids."""
 
     @abc.abstractmethod
     def _spendable(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
-        """Budgets with the same equilibrium, without money that could never be spent and would swamp the rest."""
+        """Return budgets with the same equilibrium, less any money that could never be spent.
+
+        That money would swamp the rest.
+        """
 
 
 class Domain(NamedTuple):
-    """Where a smooth utility is defined.
+    """The set of bundles on which a smooth utility is defined.
 
     Attributes:
         wanted: The goods that may raise each trader's utility.
@@ -69,11 +75,11 @@ class Domain(NamedTuple):
 
 
 class Smooth(eqx.Module):
-    """The value is twice differentiable in dense, positive bundles, so the utility can be part of a sum."""
+    """Preferences whose value is twice differentiable in dense, positive bundles, so they can be part of a sum."""
 
     @abc.abstractmethod
     def _domain(self) -> Domain | None:
-        """None if this member of the family is not smooth or not dense."""
+        """Return the utility's domain, or None if this member of the family is not smooth or not dense."""
 
     @abc.abstractmethod
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]: ...
@@ -99,15 +105,18 @@ class Pieces(NamedTuple):
 
 
 class Piecewise(eqx.Module):
-    """The value is that of a linear program, so the utility can be part of a sum, or have a feasible set."""
+    """Preferences whose value is that of a linear program, so they can be part of a sum or have a feasible set."""
 
     @abc.abstractmethod
     def _pieces(self) -> Pieces | None:
-        """None if this member of the family is not dense."""
+        """Return the utility as a linear program, or None if this member of the family is not dense."""
 
 
 class Purchase(NamedTuple):
-    """One round of demand. `add_to(plan, weight)` is `plan` plus `weight` times it, and `memo` is for the next."""
+    """The result of one round of demand.
+
+    `add_to(plan, weight)` returns `plan` plus `weight` times this round's purchases. `memo` is for the next round.
+    """
 
     demand: PerGood
     add_to: Callable[[Plan, Scalar], Plan]
@@ -115,7 +124,7 @@ class Purchase(NamedTuple):
 
 
 class RepeatedDemand(eqx.Module):
-    """Asked for demand at price after price, as in Figure 1, it can do better than start afresh."""
+    """Preferences that can save work when they are asked for demand at price after price, as in tatonnement."""
 
     def _first_memo(self, prices: PerGood, incomes: PerTrader) -> Any:
         """Return what the first round is given in place of a memo from the round before."""
@@ -126,26 +135,26 @@ class RepeatedDemand(eqx.Module):
 
 
 class Auctionable(eqx.Module):
-    """Each trader has a value for a unit of each good, whatever else they hold, so the goods can be sold one by one."""
+    """Preferences with a fixed value for a unit of each good, so that the goods can be sold one by one."""
 
     @abc.abstractmethod
     def _values_by_good(self) -> Allocation:
-        """Return those values as a dense table."""
+        """Return each trader's value for a unit of each good, as a dense table."""
 
 
 class Oracle(eqx.Module):
-    """Its recipes are too many to list, so solvers keep a pool of them by column generation."""
+    """Preferences whose recipes are too many to list, so solvers keep a pool of them by column generation."""
 
     _pool_size: eqx.AbstractVar[int]
 
     @abc.abstractmethod
     def _cheapest_recipes(self, prices: PerGood) -> tuple[Float[Array, "traders goods"], PerTrader]:
-        """The goods from which each trader makes a unit of utility most cheaply, and their cost."""
+        """Return the goods from which each trader makes a unit of utility most cheaply, and their cost."""
 
     @property
     @abc.abstractmethod
     def _oracle_factor(self) -> float:
-        """How many times cheaper the truly cheapest recipe may be."""
+        """The largest possible ratio of the cost of the oracle's recipe to that of the truly cheapest one."""
 
     @property
     def _oracle_workspace(self) -> int:
@@ -154,30 +163,30 @@ class Oracle(eqx.Module):
 
 
 class Routed(eqx.Module):
-    """Its traders build paths or trees."""
+    """Preferences of traders who build paths or trees in a network."""
 
     @abc.abstractmethod
     def _routes(self, plan: Plan, trader: int) -> list[tuple[list[int], float]]:
-        """The edges and the rate of each that a trader builds, largest first. Runs on the host."""
+        """Return the edges and the rate of each path or tree that a trader builds, largest first, on the host."""
 
     @abc.abstractmethod
     def _pooled_block(self, options: Any, units: Units) -> Block:
-        """The block of traders who have only a pool's paths or trees."""
+        """Return the block of these traders when they have only a pool's paths or trees."""
 
 
 class Cornered(eqx.Module):
-    """Its traders' best bundles often lie in corners that do not move with income, at kinks or against limits.
+    """Preferences whose best bundles often lie in corners that do not move with income, at kinks or against limits.
 
     That folds the central path, and often leaves a whole set of equilibria whose utilities differ.
     """
 
 
 class FirstCoins(eqx.Module):
-    """`_best_plan` has the right derivative at an income of 0, as it has for homogeneous preferences."""
+    """Preferences whose `_best_plan` has the right derivative at an income of 0, as homogeneous ones do."""
 
 
 class HasFeasibleSet(Cornered):
-    """Its traders may hold only some bundles, which can leave a market without any answer."""
+    """Preferences of traders who may hold only some bundles, which can leave a market without any answer."""
 
     @abc.abstractmethod
     def _under_quotas(self, charges: Any, bounds: Float[Array, " quotas"]) -> TraderPreferences:
@@ -185,18 +194,20 @@ class HasFeasibleSet(Cornered):
 
     @abc.abstractmethod
     def _breach(self, plan: Plan, units: Units) -> PerTrader:
-        """How far each bundle lies outside its set, as a part of the terms of the constraint."""
+        """Return how far each bundle lies outside its set, as a fraction of the terms of the constraint."""
 
     @abc.abstractmethod
     def _least_cost(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, PerTrader]:
-        """A lower bound on what each trader must pay, huge if nothing will do; and the same for their set alone.
+        """Return two lower bounds on what each trader must pay, which are huge if no bundle will do.
+
+        The first counts any disagreement point, and the second only the feasible set.
 
         `worth` is a positive amount of money for each, of about that size.
         """
 
 
 class UserFormula(eqx.Module):
-    """It is worked out from a utility's own `value`, and perhaps `demand`, so a failure may be that formula's."""
+    """Preferences worked out from a utility's own `value` and perhaps `demand`, which may be to blame for a failure."""
 
     utility: eqx.AbstractVar[Any]
     _states_demand: ClassVar[bool] = False

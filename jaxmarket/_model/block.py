@@ -54,7 +54,7 @@ class Local(NamedTuple):
 
 
 class Margin(NamedTuple):
-    """How far a pair's slack is kept below the value that its equation gives, to choose among equally good answers.
+    """The amount by which a pair's slack is kept below its equation's value, to choose among equally good answers.
 
     It is Tikhonov's regularisation, and must vanish more slowly than the barrier or the barrier would do the choosing.
     A linear program is not changed by a small enough margin (Mangasarian and Meyer, 1979), so there it may stay.
@@ -73,12 +73,12 @@ class Margin(NamedTuple):
         return self.most * jnp.minimum(part, 1)
 
     def at_end(self, present: Float[Array, "..."]) -> Float[Array, "..."]:
-        """At the path's end, given the margin that a point has at `present`."""
+        """Return the margin at the central path's end, given the margin that a point has at `present`."""
         return jnp.where(self.lasting, jax.lax.stop_gradient(present), 0)
 
 
 class Pair(NamedTuple):
-    """What is fixed about one kind of pair.
+    """The fixed description of one kind of complementary pair.
 
     Attributes:
         present: False where the pair does not exist. There the quantity stays 0 and the slack 1.
@@ -97,7 +97,7 @@ class Pair(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """What the slacks ought to be, the balance equations' residuals, and the total demand."""
+    """The values that the slacks ought to have, the balance equations' residuals, and the total demand."""
 
     slacks: Arrays
     balance: Any
@@ -126,7 +126,7 @@ class SchurComplement(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What the solvers may rely on.
+    """The properties of a block that the solvers may rely on.
 
     Attributes:
         linear: `equations` is linear.
@@ -134,7 +134,7 @@ class Traits(NamedTuple):
         unique_prices: Equilibrium pins down every price and free variable.
         convex: At fixed incomes the central path has no bends, so there is no use in setting out again.
         insatiable: More money is always of use to its traders.
-        unconstrained: They have no feasible sets or quotas, whose limits are often met exactly.
+        unconstrained: Its traders have no feasible sets or quotas, whose limits are often met exactly.
     """
 
     linear: bool = True
@@ -146,7 +146,11 @@ class Traits(NamedTuple):
 
 
 class Block(eqx.Module):
-    """See the module's docstring."""
+    """The optimality conditions of one group of traders, given prices and incomes, in scaled units.
+
+    They consist of complementary pairs, equations for the slacks and balance equations, as the module's docstring
+    explains.
+    """
 
     units: eqx.AbstractVar[Units]
     traits: ClassVar[Traits] = Traits()
@@ -161,20 +165,20 @@ class Block(eqx.Module):
         """Describe the pairs, spreading each trader's weight over that trader's own."""
 
     def starting_prices(self, prices: PerGood) -> PerGood:
-        """Positive prices near these, at which `start` is possible."""
+        """Return positive prices near these, at which `start` is possible."""
         return prices
 
     @abc.abstractmethod
     def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
-        """Strictly positive variables whose products are the targets."""
+        """Return strictly positive variables whose pairs' products are the targets."""
 
     @abc.abstractmethod
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
-        """The conditions other than the pairs' products."""
+        """Evaluate the conditions other than the pairs' products."""
 
     @abc.abstractmethod
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
-        """The sizes against which to judge which side of a pair is zero."""
+        """Return the sizes against which to judge which side of a pair is zero."""
 
     @abc.abstractmethod
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> SchurComplement:
@@ -182,7 +186,7 @@ class Block(eqx.Module):
 
     @abc.abstractmethod
     def plan(self, local: Local, prices: PerGood, incomes: PerTrader) -> Plan:
-        """What the traders buy, in the market's own units."""
+        """Return what the traders buy, in the market's own units."""
 
 
 class Homotopy(eqx.Module):
@@ -195,7 +199,7 @@ class Homotopy(eqx.Module):
 
     @abc.abstractmethod
     def softened(self, sharpness: Scalar) -> Self:
-        """An easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
+        """Return an easier block, in which no elasticity exceeds `sharpness` or falls below its inverse."""
 
 
 class PseudoTransient(eqx.Module):
@@ -203,11 +207,14 @@ class PseudoTransient(eqx.Module):
 
     @abc.abstractmethod
     def lags_on(self, start: Count) -> Flag:
-        """Whether on the start of that number. The first is 1."""
+        """Say whether the traders adjust gradually on the solver's start with this number. The first is 1."""
 
     @abc.abstractmethod
     def lagging(self, inertia: Scalar) -> Self:
-        """Its linearisation lets a trader overspend by `inertia` for each unit of the log of their money's worth."""
+        """Return the block with traders who adjust gradually.
+
+        Its linearisation lets a trader overspend by `inertia` for each unit of the log of their money's worth.
+        """
 
 
 class CurvedStep(eqx.Module):
@@ -216,11 +223,14 @@ class CurvedStep(eqx.Module):
     @property
     @abc.abstractmethod
     def bending(self) -> Flag:
-        """Whether that holds now."""
+        """Whether the block's equations are at present nearer to linear in the other variables."""
 
     @abc.abstractmethod
     def bent(self, local: Local, step: Local, prices: PerGood, rise: PerGood) -> Local:
-        """After a step that is straight in those. To first order it is `local + step`; it may be NaN if too long."""
+        """Return the block's variables after a step that is straight in the other variables.
+
+        To first order the result is `local + step`. It may be NaN if the step is too long.
+        """
 
 
 class Earnings(NamedTuple):
@@ -240,7 +250,10 @@ class Pays(eqx.Module):
     def running(
         self, active: Bool[Array, " pairs"], levels: Float[Array, " pairs"], losses: Float[Array, " pairs"]
     ) -> Bool[Array, " pairs"]:
-        """Which pairs are `active`, counting levels too small to tell from 0. Both sides are parts of their sizes."""
+        """Mark the producers that run: the `active` pairs, and those with levels too small to tell from 0.
+
+        `levels` and `losses` are given as fractions of their natural sizes.
+        """
 
 
 def dense_workspace(units: Units) -> int:
@@ -254,17 +267,17 @@ def table_workspace(table: Table, units: Units) -> int:
 
 
 def centred(slacks: Arrays, targets: Arrays, free: Any) -> Local:
-    """The variables with these slacks whose products are the targets."""
+    """Return the variables with these slacks whose pairs' products are the targets."""
     slacks = tuple(jnp.where(target > 0, slack, 1) for slack, target in zip(slacks, targets, strict=True))
     return Local(tuple(target / slack for slack, target in zip(slacks, targets, strict=True)), slacks, free)
 
 
 def partner(x: Array, step: Array, other: Array, other_step: Array, other_after: Array) -> Array:
-    """`x` after a step along which `x * other` changes linearly; NaN if that product would all but vanish."""
+    """Return `x` after a step along which `x * other` changes linearly, or NaN if that product would all but vanish."""
     after = x * other + x * other_step + step * other
     return jnp.where(after >= 0.01 * x * other, after / other_after, jnp.nan)
 
 
 def following(shifts: Arrays, gains: Arrays, slacks: Arrays, free: Any) -> Local:
-    """The step whose quantities follow from these steps of the slacks."""
+    """Return the step whose quantities follow from these steps of the slacks."""
     return Local(tuple(s - g * slack for s, g, slack in zip(shifts, gains, slacks, strict=True)), slacks, free)

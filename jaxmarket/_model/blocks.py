@@ -47,7 +47,10 @@ def _one_local(parts: Sequence[Local]) -> Local:
 
 
 class Blocks(eqx.Module):
-    """It has the methods of a `Block`. The parts' pairs are laid end to end, and their free variables form a tuple."""
+    """Several groups' blocks joined into one object with the methods of a `Block`.
+
+    The parts' pairs are laid end to end, and their free variables form a tuple.
+    """
 
     parts: tuple[Block, ...]
     kinds: tuple[int, ...] = eqx.field(static=True)  # How many kinds of pair each part has.
@@ -78,7 +81,7 @@ class Blocks(eqx.Module):
         return eqx.tree_at(lambda blocks: blocks.parts, self, parts)
 
     def lags_on(self, start: Count) -> Flag | None:
-        """None if no part ever lags."""
+        """Say whether any part adjusts gradually on this start, or return None if no part ever does."""
         return _either([part.lags_on(start) for part in self.parts if isinstance(part, PseudoTransient)])
 
     def lagging(self, inertia: Scalar) -> "Blocks":
@@ -87,7 +90,7 @@ class Blocks(eqx.Module):
 
     @property
     def bending(self) -> Flag | None:
-        """None if no part ever bends."""
+        """Whether any part takes curved steps at present, or None if no part ever does."""
         return _either([part.bending for part in self.parts if isinstance(part, CurvedStep)])
 
     def bent(self, local: Local, step: Local, prices: PerGood, rise: PerGood) -> Local:
@@ -97,7 +100,7 @@ class Blocks(eqx.Module):
         return _one_local(self.each(one, self.locals(local), self.locals(step)))
 
     def elastic_goods(self, prices: PerGood, alone: bool) -> GoodMask | None:
-        """See `ShareBlock`. None if no trader is known by their budget shares."""
+        """Mark the goods that are elastic in any `ShareBlock`, or return None if no part is one."""
         return _either([part.elastic_goods(prices, alone) for part in self.parts if isinstance(part, ShareBlock)])
 
     @property
@@ -105,7 +108,7 @@ class Blocks(eqx.Module):
         return isinstance(self.parts[-1], Pays)
 
     def earnings(self, local: Local, prices: PerGood) -> Earnings | None:
-        """Only producers pay, and they come last."""
+        """Return what the producers add to incomes, or None if there are none. Producers are the last part."""
         last = self.parts[-1]
         return last.earnings(self.locals(local)[-1], prices) if isinstance(last, Pays) else None
 

@@ -94,7 +94,7 @@ class ChargedGroup(TraderPreferences):
 
 
 class Wasting(ChargedGroup):
-    """Its traders may take goods and throw them away, so none of their prices can be negative."""
+    """A group under quotas whose traders may take goods and throw them away, so their prices cannot be negative."""
 
     def _own_prices(self, prices: PerGood) -> Allocation:
         """Return the traders' own prices, without the trace of a negative one that rounding may leave."""
@@ -102,7 +102,10 @@ class Wasting(ChargedGroup):
         return own - tree_stop_gradient(jnp.minimum(own, 0))
 
     def _price_breaches(self, prices: PerGood, units: Units) -> list[PerTrader]:
-        """At a negative price a trader would take without limit. It counts as a part of the worth of everything."""
+        """Measure how far each trader's own prices are below 0, as a fraction of the worth of everything.
+
+        At a negative price a trader would take without limit.
+        """
         gifts = -self.charges.own_prices(prices) * units.goods[None, : self.charges.goods]
         return [divide(gifts.max(axis=1), jnp.minimum(dot(jnp.abs(prices), units.goods), units.money))]
 
@@ -116,7 +119,10 @@ class Wasting(ChargedGroup):
 
 
 class Charged(Wasting):
-    """Each trader is a family of one, so every array of the `group` must have a row for each trader."""
+    """A dense group under quotas, which is mapped over its traders as if each were a family of one.
+
+    Every array of the `group` must therefore have a row for each trader.
+    """
 
     def _mapped(self, function: Callable[..., Any], prices: PerGood, *by_trader: Any) -> Any:
         return eqx.filter_vmap(function)(apart(self.group), self._own_prices(prices), *apart(by_trader))
@@ -139,13 +145,16 @@ class Charged(Wasting):
 
 
 class ChargedHomogeneous(Charged, Homogeneous, Screenable):
-    """Known to be homogeneous, traders without money have a derivative in their first coins."""
+    """A dense homogeneous group under quotas.
+
+    Since it is known to be homogeneous, the demand of traders without money has a derivative in their income.
+    """
 
     def _unit_cost(self, prices: PerGood) -> PerTrader:
         return self._each(lambda one, own: one._unit_cost(own), prices)
 
     def _gifts(self, prices: PerGood, incomes: PerTrader) -> Bool[Array, "traders goods"]:
-        """The goods that subsidies make free to a trader without money, if those goods alone give them utility."""
+        """Mark the goods that subsidies make free to a trader without money, if those alone give them utility."""
         group, prices = tree_stop_gradient((self.group, prices))
         own = self.charges.own_prices(prices)
         free = own < default_tolerance(prices) * prices[None, : self.charges.goods]
@@ -153,14 +162,20 @@ class ChargedHomogeneous(Charged, Homogeneous, Screenable):
         return free & ((incomes == 0) & (cost == 0))[:, None]
 
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Plan:
-        """A trader who lives on gifts would bid up their prices with a first coin, so that derivative is NaN."""
+        """Return a best bundle for each trader, at that trader's own prices.
+
+        A trader who lives on gifts would bid up their prices with a first coin, so that derivative is NaN.
+        """
         given = self._gifts(prices, incomes).any(axis=1)
         unknown = tangent_of(without_derivative(incomes, given))
         plan = super()._best_plan(prices, jnp.where(given, 0, incomes))
         return self.group._storage.with_extra(plan, jnp.broadcast_to(unknown[:, None], self.group.shape))
 
     def _optimal_outcome(self, plan: Plan, prices: PerGood, incomes: PerTrader) -> Outcome:
-        """Income over unit cost is 0 / 0 for a trader who lives on gifts, so their utility comes from their bundle."""
+        """Return the outcome of a plan that is known to be optimal.
+
+        Income over unit cost is 0 / 0 for a trader who lives on gifts, so their utility comes from their bundle.
+        """
 
         def outcome(one: TraderPreferences, own: PerGood, plan: Plan, income: PerTrader, gifts: Any) -> Outcome:
             # Each formula is given ones where it is not used, since a NaN there would leak into reverse mode.

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 def apart(tree: T) -> T:
-    """Arrays over traders as a batch of families of one."""
+    """Reshape arrays over traders into a batch of families with one trader each."""
     return jax.tree.map(lambda x: x[:, None], tree)
 
 
@@ -42,13 +42,16 @@ def _with_waste(local: Local, amounts: Allocation, prices: Allocation) -> Local:
 
 
 class ChargedBlock(Block, Homotopy):
-    """`blocks` takes the traders' own prices, and gives its demand and price matrix by trader. The new pair comes last.
+    """The block of a group under quotas, which wraps the block that the group has without them.
+
+    `blocks` takes the traders' own prices, and gives its demand and price matrix by trader. The pair for waste comes
+    last.
 
     Attributes:
         group: The traders, whose storage holds what is wasted.
         wasting: Where some quota lowers a trader's price, so that they may take the good without using it.
         extremes: For each quota and good, the largest subsidy and the largest tax for a unit of the quota's price.
-        bounds: The quotas', in scaled units.
+        bounds: The quotas' bounds, in scaled units.
     """
 
     units: Units
@@ -93,7 +96,10 @@ class ChargedBlock(Block, Homotopy):
         return x.reshape(self.wasting.shape)
 
     def _waste_weights(self, weights: PerTrader) -> PerTrader:
-        """A trader without money has no weight, but may still be given goods."""
+        """Return each trader's weight for the waste pairs, which is positive even for one without money.
+
+        Such a trader has no weight otherwise, but may still be given goods.
+        """
         return jnp.where(self.units.funded, weights, 1 / weights.size)
 
     def _waste_incomes(self, incomes: Array) -> Float[Array, "traders 1"]:
@@ -111,12 +117,19 @@ class ChargedBlock(Block, Homotopy):
         return lambda function, *by_trader: function(schur, *by_trader)
 
     def _terms(self, prices: PerGood, incomes: PerTrader) -> tuple[Array, Array]:
-        """The derivative counts a first coin's purchases itself, for every family alike."""
+        """Return the traders' own prices and their incomes, laid out as `_each` takes them.
+
+        Traders without money get a constant 0, since the derivative counts a first coin's purchases itself, for every
+        family alike.
+        """
         return self._own(prices), self._given(jnp.where(self.units.funded, incomes, 0))
 
     @property
     def traits(self) -> Traits:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """Two quotas may say the same, and then only the sum of their prices is known."""
+        """The wrapped block's traits, except that prices need not be unique and the traders are constrained.
+
+        Two quotas may say the same, and then only the sum of their prices is known.
+        """
         found = []
         eqx.filter_eval_shape(self._each, lambda block: found.append(block.traits))
         return found[0]._replace(unique_prices=False, unconstrained=False)
@@ -139,7 +152,7 @@ class ChargedBlock(Block, Homotopy):
         return *own, Pair(self.wasting, (self._waste_weights(weights) / self.charges.goods)[:, None])
 
     def starting_prices(self, prices: PerGood) -> PerGood:
-        """With the quotas' prices so low that no subsidy is more than half of a good's price."""
+        """Lower the quotas' prices until no subsidy is more than half of a good's price."""
         goods, quotas = jnp.split(prices, [self.charges.goods])
         part = divide(goods / 2, dot(quotas, self.extremes[0]), jnp.inf).min()
         return jnp.concatenate([goods, quotas * jnp.minimum(1, part)])
@@ -190,7 +203,7 @@ class ChargedBlock(Block, Homotopy):
 
 
 class MappedBlock(ChargedBlock):
-    """`blocks` is a batch of blocks of one trader each, and so are the variables."""
+    """A `ChargedBlock` whose `blocks` and variables are batches, with one member for each trader."""
 
     def only(self, traders: Int[Array, " some"]) -> "MappedBlock":
         blocks, group, wasting = jax.tree.map(lambda x: x[traders], (self.blocks, self.group, self.wasting))
@@ -204,7 +217,10 @@ class MappedBlock(ChargedBlock):
         return eqx.filter_vmap(lambda block, *own: function(self._softened(block), *own))(self.blocks, *by_trader)
 
     def _linearized(self, terms: tuple[Any, ...]) -> Callable[..., Any]:
-        """A Schur complement holds functions, which cannot leave a `vmap`. So each call forms it again."""
+        """Return what calls a function on each trader's Schur complement, forming it afresh for each call.
+
+        A Schur complement holds functions, which cannot leave a `vmap`.
+        """
         return lambda function, *by_trader: self._each(
             lambda block, terms, *own: function(block.linearize(*terms), *own), terms, *by_trader
         )

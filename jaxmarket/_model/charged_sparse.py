@@ -29,7 +29,7 @@ ByType = Float[Array, "types goods"]
 
 
 class Spilled(NamedTuple):
-    """A plan: an amount for each entry, and what each type takes only because a quota obliges it to.
+    """The plan of a sparse group: an amount for each entry, and what each type takes only because a quota obliges it.
 
     `strays` is the part of a user's own allocation that lies outside the entries. A solver's plan has none.
     """
@@ -40,7 +40,10 @@ class Spilled(NamedTuple):
 
 
 class ChargedSparse(Wasting, Homogeneous):
-    """`funded` marks the traders with money. A type's waste is held by the first of those, if it has any."""
+    """A sparse homogeneous group under quotas.
+
+    `funded` marks the traders with money. A type's waste is held by the first of those, if it has any.
+    """
 
     group: Any
     funded: TraderMask
@@ -118,7 +121,10 @@ class ChargedSparse(Wasting, Homogeneous):
         return Spilled(entries, jnp.zeros_like(self.charges.matrix[0]))
 
     def _optimal_outcome(self, plan: Spilled, prices: PerGood, incomes: PerTrader) -> Outcome:
-        """Income over unit cost is 0 / 0 for a trader who lives on gifts, so their utility comes from their bundle."""
+        """Return the outcome of a plan that is known to be optimal.
+
+        Income over unit cost is 0 / 0 for a trader who lives on gifts, so their utility comes from their bundle.
+        """
         given, amounts, own = self._live_on_gifts(prices, incomes), self._amounts(plan), self._own_prices(prices)
         usual = Traders((self._copied,)).combined(lambda group: group._optimal_outcome(amounts, own.ravel(), incomes))
         held = jnp.where(self.group._table.by_row(given), jnp.where(amounts > 0, amounts, 0), 1)
@@ -164,7 +170,7 @@ class _SpilledStorage(ChargedStorage):
 
 
 class _SparseBlock(ChargedBlock):
-    """Own prices and waste have a row for each type."""
+    """The block of a sparse group under quotas, in which own prices and waste have a row for each type."""
 
     @property
     def workspace(self) -> int:

@@ -42,7 +42,10 @@ class Charges(NamedTuple):
         return 4 * self.matrix.size + _PRICE_MATRICES * self.quotas * (self.quotas + 2 * self.goods)
 
     def taxes(self, prices: PerGood) -> Allocation:
-        """Written out over the quotas, so that it joins the kernel that uses it."""
+        """Return what the quotas add to each trader's price of each good.
+
+        The sum over a few quotas is written out, so that it joins the kernel that uses it.
+        """
         if self.quotas > _UNROLLED:
             return einsum("k,kij->ij", prices[self.goods :], self.matrix)
         return summed(prices[self.goods + k] * self.matrix[k] for k in range(self.quotas))
@@ -51,7 +54,7 @@ class Charges(NamedTuple):
         return prices[None, : self.goods] + self.taxes(prices)
 
     def total(self, bundles: Allocation) -> PerGood:
-        """What the bundles take of each good and each quota."""
+        """Return what the bundles take of each good and each quota."""
         return jnp.concatenate([bundles.sum(axis=0), einsum("kij,ij->k", self.matrix, bundles)])
 
     def without_quotas(self, units: Units) -> Units:
@@ -70,18 +73,18 @@ class Charges(NamedTuple):
         return Charges(self.matrix * factors[:, None], self.types)
 
     def widened(self, rows: Float[Array, "traders rows goods"]) -> Float[Array, "traders rows prices"]:
-        """Each row of each trader, followed by what it takes of each quota."""
+        """Extend each row of each trader with what that row takes of each quota."""
         terms = self.matrix[:, :, None] * rows[None]
         # On a CPU a product with a vector is several times faster than a sum, or than a product for each trader.
         taken = dot(terms.reshape(-1, self.goods), jnp.ones(self.goods, rows.dtype)).reshape(terms.shape[:3])
         return jnp.concatenate([rows, taken.transpose(1, 2, 0)], axis=2)
 
     def combined(self, each: PriceMatrix, symmetric: bool) -> PriceMatrix:
-        """The sum of the traders' price matrices, as one in the prices of goods and quotas."""
+        """Sum the traders' price matrices into one matrix over the prices of goods and quotas."""
         flat, ones = self.matrix.reshape(self.quotas, -1), jnp.ones_like(each.diagonal[:, 0])
 
         def couplings(own: Allocation) -> tuple[PerGood, Float[Array, " quotas"]]:
-            """Of one quota's price, with the goods' and with the quotas'."""
+            """Return the entries that couple one quota's price with the goods' prices and with the quotas'."""
             return dot(ones, own * each.diagonal), dot(flat, (own * each.diagonal).ravel())
 
         cross, corner = jax.lax.map(couplings, self.matrix)

@@ -13,7 +13,10 @@ from .smooth_block import positive
 
 
 class Clearing(eqx.Module):
-    """The protocol. With `fixed_incomes`, prices do not move incomes, and the Newton system can be symmetric."""
+    """The base class of clearing rules, which say where incomes come from and what sets the level of prices.
+
+    With `fixed_incomes`, prices do not move incomes, and the Newton system can be symmetric.
+    """
 
     supply: PerGood
     fixed_incomes: ClassVar[bool] = True
@@ -25,15 +28,15 @@ class Clearing(eqx.Module):
 
     @abc.abstractmethod
     def incomes(self, prices: PerGood) -> PerTrader:
-        """What each trader can spend."""
+        """Return what each trader can spend."""
 
     @abc.abstractmethod
     def shares(self, prices: PerGood, units: Units, earnings: Earnings | None = None) -> PerTrader:
-        """Incomes, with them and the prices in scaled units."""
+        """Return the incomes in scaled units, given prices in scaled units."""
 
     @abc.abstractmethod
     def unsold_share(self, prices: PerGood, unsold: PerGood) -> Scalar:
-        """The certificate's measure of goods that have a price but no buyer."""
+        """Return the certificate's measure of goods that have a price but no buyer."""
 
     def overspending(self, spending: PerTrader, incomes: PerTrader) -> PerTrader:
         return divide(spending - incomes, jnp.where(incomes > 0, incomes, incomes.sum()), jnp.inf)
@@ -53,16 +56,16 @@ class Clearing(eqx.Module):
         return prices if self.floors is None else jnp.maximum(prices, self.floors)
 
     def normalized(self, prices: PerGood) -> PerGood:
-        """Prices at the level at which they are reported."""
+        """Return the prices at the level at which they are reported."""
         return prices
 
     def reported(self, prices: PerGood, choke: PerGood) -> PerGood:
-        """Normalised, and with goods that have no supply at the prices that `choke` off demand."""
+        """Return normalised prices, with goods that have no supply at the prices that `choke` off demand."""
         choke = self.floored(choke)
         return self.normalized(jnp.where(self.stocked, prices, choke))
 
     def level(self, values: PerGood) -> Scalar:
-        """What to divide the goods' values by, to bring a guess of them to scaled units."""
+        """Return the number by which to divide a guess of the goods' values, to bring it to scaled units."""
         return values.sum()
 
     def units(self) -> Units:
@@ -70,19 +73,19 @@ class Clearing(eqx.Module):
         return units._replace(shares=tree_stop_gradient(self.shares(self.stocked.astype(self.supply.dtype), units)))
 
     def following(self, units: Units) -> Units:
-        """The same units, with the derivatives of the supply and the money that they were taken from."""
+        """Return the same units, with the derivatives of the supply and the money that they were taken from."""
         goods = units.goods + tangent_of(jnp.where(self.stocked, self.supply, 0))
         return units._replace(goods=goods, money=units.money + tangent_of(self.money))
 
     @property
     def volume(self) -> PerGood:
-        """What each good's excess demand is measured against."""
+        """The amount against which each good's excess demand is measured."""
         goods = unit(self.supply)
         return jnp.where(self.stocked, goods, goods.max())
 
 
 class Budgets(Clearing):
-    """A Fisher market's: traders spend fixed budgets, which set the level of prices."""
+    """The clearing rule of a Fisher market: traders spend fixed budgets, which set the level of prices."""
 
     budgets: PerTrader
     reserves: PerGood | None
@@ -114,7 +117,10 @@ class Budgets(Clearing):
 
 
 class Pacing(Budgets):
-    """Some traders keep money, so values set the price level too. Budgets are `capped` at what could be spent."""
+    """The clearing rule of a Fisher market in which some traders keep money, so that values set the price level too.
+
+    Budgets are `capped` at what could be spent.
+    """
 
     capped: PerTrader
 
@@ -127,7 +133,10 @@ class Pacing(Budgets):
 
 
 class Bargaining(Budgets):
-    """The budgets are only the bargainers' weights. Prices are multipliers, and nobody pays them."""
+    """The clearing rule of Nash bargaining, whose budgets are only the bargainers' weights.
+
+    Prices are multipliers, and nobody pays them.
+    """
 
     def overspending(self, spending: PerTrader, incomes: PerTrader) -> PerTrader:
         return jnp.where(incomes > 0, 0, super().overspending(spending, incomes))
@@ -137,7 +146,7 @@ class Bargaining(Budgets):
 
 
 class Endowments(Clearing):
-    """An exchange economy's: traders sell what they own, and only relative prices count."""
+    """The clearing rule of an exchange economy: traders sell what they own, and only relative prices count."""
 
     endowments: Allocation
     numeraire: int | None = eqx.field(static=True)
@@ -168,7 +177,9 @@ class Endowments(Clearing):
 
 
 class Production(Endowments):
-    """Goods can be made too, and tax revenue is shared out. Until a plan is known, the last four are 0.
+    """The clearing rule of a production economy, in which goods can be made and tax revenue is shared out.
+
+    Until a plan is known, `made`, `revenue`, `needed` and `profit` are 0.
 
     Attributes:
         sizes: A natural amount of each good.

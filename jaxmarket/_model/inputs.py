@@ -30,7 +30,7 @@ class Labels(eqx.Module):
 
     @staticmethod
     def shared(labels: Sequence["Labels"]) -> "Labels":
-        """The names that several descriptions of the same traders and goods agree on."""
+        """Return the names that several descriptions of the same traders and goods agree on."""
         traders, goods = ({getattr(each, axis) for each in labels} - {None} for axis in ("traders", "goods"))
         if len(traders) > 1 or len(goods) > 1:
             raise ValueError(
@@ -56,7 +56,7 @@ class Labels(eqx.Module):
 
 
 def position(key: Hashable, names: Names | None, count: int, kind: str) -> int:
-    """The number of a trader or good that is given by name or by number."""
+    """Return the number of a trader or good that is given by name or by number."""
     if key in (names or ()):
         return (names or ()).index(key)
     if isinstance(key, int | np.integer) and 0 <= key < count:
@@ -72,7 +72,10 @@ def whole_number(value: Any, what: str, least: int) -> int:
 
 
 def chosen(keys: Any, names: Names | None, count: int, kind: str) -> np.ndarray:
-    """A mask of those that are given: one or several, by names or numbers, or as a mask already. None is all."""
+    """Return a mask of the traders or goods that `keys` selects.
+
+    `keys` may be one or several names or numbers, or a mask already. None selects all.
+    """
     if keys is None:
         return np.ones(count, bool)
     listed: Any = keys.tolist() if hasattr(keys, "tolist") else keys
@@ -89,7 +92,7 @@ def chosen(keys: Any, names: Names | None, count: int, kind: str) -> np.ndarray:
 
 
 def _is_mask(keys: Any, listed: Any, names: Names | None, count: int, kind: str) -> bool:
-    """Whether the entries mark who is chosen. Zeros and ones that could as well be numbers of traders are refused."""
+    """Say whether the entries are a mask. Zeros and ones that could as well be numbers of traders are refused."""
     if all(isinstance(key, bool | np.bool_) for key in listed):
         return True
     if not all(isinstance(key, numbers.Real) and key in (0, 1) for key in listed):
@@ -106,7 +109,7 @@ def _is_mask(keys: Any, listed: Any, names: Names | None, count: int, kind: str)
 
 
 def unlabelled(tree: T) -> T:
-    """Without names, so that markets that differ only in them share one compilation."""
+    """Remove all names from a tree, so that markets that differ only in names share one compilation."""
 
     def is_labels(node: Any) -> bool:
         return isinstance(node, Labels)
@@ -134,7 +137,10 @@ def _inner_keys(data: Any) -> list[Hashable]:
 
 
 def labels_of(data: Data) -> Labels:
-    """A DataFrame's index and columns, or the keys of a dict of dicts. pandas' default numbering counts as no names."""
+    """Return the names in a DataFrame's index and columns, or in the keys of a dict of dicts.
+
+    The default numbering of pandas counts as no names.
+    """
     if is_nested(data):
         return Labels(unique_names(list(data), "trader"), unique_names(_inner_keys(data), "good"))
     if not (_is_pandas(data) and hasattr(data, "columns")):
@@ -185,7 +191,10 @@ def order_of(own: Names, wanted: Names | None, what: str, kind: str) -> np.ndarr
 
 
 def as_floats(data: Data, what: str, like: Any = None) -> Float[Array, "..."]:
-    """A floating-point array. Integers and Python numbers take the type of `like`, or else JAX's default."""
+    """Convert data to a floating-point array.
+
+    Integers and Python numbers take the type of `like`, or else JAX's default.
+    """
     if isinstance(data, Mapping):
         raise ValueError(
             f"{what} is a dict, where real numbers are needed in order. Give an array, or a DataFrame to match names."
@@ -227,12 +236,12 @@ def _from_lists(data: Data) -> Any:
 
 
 def stays_sparse(shape: Sequence[int], entries: float) -> bool:
-    """Whether a table with this many entries is large and empty enough to be held sparse."""
+    """Say whether a table with this many entries is large and empty enough to be held sparse."""
     return int(shape[0]) * int(shape[1]) >= max(_SPARSE_FROM, 4 * entries)
 
 
 def _from_nested(data: Any, what: str, sparse: bool) -> Data:
-    """A dict of dicts as a matrix, with the outer keys as rows. Missing pairs are 0."""
+    """Convert a dict of dicts to a matrix, with the outer keys as rows. Missing pairs are 0."""
     place = {key: column for column, key in enumerate(_inner_keys(data))}
     rows = np.repeat(np.arange(len(data)), [len(row) for row in data.values()])
     columns = np.array([place[key] for row in data.values() for key in row], int)
@@ -254,7 +263,7 @@ def _from_nested(data: Any, what: str, sparse: bool) -> Data:
 
 
 def as_matrix(data: Data, what: str, sparse: bool = True) -> Matrix:
-    """A traders x goods matrix, kept sparse if it is and the family allows."""
+    """Convert data to a matrix of shape (traders, goods), which stays sparse if it is and `sparse` allows."""
     if is_nested(data):
         data = _from_nested(data, what, sparse)
     if _is_pandas(data) and hasattr(data, "sparse"):
@@ -280,7 +289,7 @@ def as_dense(data: Data, what: str) -> Float[Array, "traders goods"]:
 def one_each(
     data: Data, size: int, what: str, kind: str, like: Any, names: Names | None = None
 ) -> Float[Array, " size"]:
-    """One number for each trader or good. A single number stands for all."""
+    """Convert data to an array with one number for each trader or good. A single number stands for all."""
     if isinstance(data, int | float | np.floating | np.integer):  # Broadcasting on the device would compile a program.
         return jax.device_put(np.full(size, data, _float_type(data, like)))
     array = as_floats(by_name(data, names, what, kind), what, like)
@@ -294,10 +303,10 @@ class Fault(NamedTuple):
 
     Attributes:
         where: True where the input is bad.
-        message: With fields `{trader}`, `{good}` and `{value}`, for the first such place.
+        message: A template with the fields `{trader}`, `{good}` and `{value}`, filled in for the first such place.
         traders: The trader at each place, broadcastable to `where`.
-        goods: Likewise the good.
-        values: Likewise the offending number.
+        goods: The good at each place, broadcastable to `where`.
+        values: The offending number at each place, broadcastable to `where`.
         labels: Names to use in place of the market's, as for producers.
     """
 
@@ -324,7 +333,7 @@ def any_fault(faults: Iterable[Fault], like: Array) -> Bool[Array, ""]:
 
 
 def improper(x: Float[Array, "..."]) -> Bool[Array, "..."]:
-    """Negative, infinite or NaN."""
+    """Mark the numbers that are negative, infinite or NaN."""
     return ~((x >= 0) & (x < jnp.inf))
 
 

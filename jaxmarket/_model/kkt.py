@@ -25,7 +25,9 @@ from .clearing import Clearing
 
 
 class Point(NamedTuple):
-    """All the unknowns; also a step in them, or the residual of the equation that goes with each.
+    """All the unknowns of the KKT system.
+
+    The same tuple also holds a step in them, or the residual of the equation that goes with each.
 
     The last pair is the unsold amounts with the prices.
     """
@@ -41,7 +43,7 @@ class Point(NamedTuple):
 
 
 class CentralPath(eqx.Module):
-    """Each pair's product is `barrier` times its weight.
+    """The complementarity condition that each pair's product is `barrier` times its weight.
 
     A trader's weights add up to the square root of their money, which takes fewest steps when budgets are spread.
     """
@@ -56,15 +58,15 @@ class CentralPath(eqx.Module):
 
 
 class ProportionalPath(CentralPath):
-    """The same with weights that add up to each trader's income, so that smoothing costs everyone the same part."""
+    """A central path whose weights add up to each trader's income, so smoothing costs everyone the same fraction."""
 
     def margin(self, margin: Margin, present: Array) -> Array:
-        """One that does not depend on the data, or the smoothed answer would jump with it."""
+        """Return a margin that does not depend on the data, since the smoothed answer would jump with one that did."""
         return jnp.sqrt(self.barrier) / 4
 
 
 class ActiveSet(NamedTuple):
-    """Where `active`, the slack is zero; elsewhere the quantity is."""
+    """The complementarity condition that a pair's slack is zero where `active`, and its quantity elsewhere."""
 
     active: tuple[Bool[Array, "..."], ...]
 
@@ -93,7 +95,10 @@ class PrimalDualSolution(NamedTuple):
 
 
 class InverseJacobian(NamedTuple):
-    """A linear function of a residual. `of_excess` gives the step in prices for a residual in clearing alone."""
+    """The inverse of the system's Jacobian, as a linear function from a residual to a step.
+
+    `of_excess` gives the step in prices for a residual in market clearing alone.
+    """
 
     whole: Callable[[Point], Point]
     of_excess: Callable[[PerGood], PerGood]
@@ -103,7 +108,10 @@ class InverseJacobian(NamedTuple):
 
 
 class KKTSystem(eqx.Module):
-    """See the module's docstring."""
+    """A market's equilibrium conditions as one square system, in scaled units.
+
+    It joins the traders' blocks to market clearing, and pairs each good's unsold amount with its price above its floor.
+    """
 
     clearing: Clearing
     units: Units
@@ -127,32 +135,32 @@ class KKTSystem(eqx.Module):
         return dataclasses.replace(self, block=self.block.softened(sharpness))
 
     def eased(self, barrier: Scalar) -> "KKTSystem":
-        """With extreme elasticities softened while the barrier is large."""
+        """Return the system with extreme elasticities softened while the barrier is large."""
         return self.softened(jnp.maximum(1 / barrier, 1))
 
     def is_sharp(self, barrier: Scalar) -> Flag:
-        """Whether `eased` leaves the elasticities as they are."""
+        """Say whether `eased` leaves the elasticities as they are at this barrier."""
         return barrier * self.block.stiffness < 1
 
     def lagging(self, inertia: Scalar | None) -> "KKTSystem":
         return self if inertia is None else dataclasses.replace(self, block=self.block.lagging(inertia))
 
     def held(self, holding: Flag) -> "KKTSystem":
-        """While `holding`, prices stay as they are and the markets need not clear."""
+        """Return a system in which, while `holding` is true, prices stay as they are and markets need not clear."""
         return dataclasses.replace(self, holding=holding)
 
     def _unless_held(self, x: PerGood) -> PerGood:
         return x if self.holding is None else jnp.where(self.holding, 0, x)
 
     def incomes(self, prices: PerGood) -> PerTrader:
-        """Without what producers pay."""
+        """Return the scaled incomes at these prices, without what producers pay."""
         return self.clearing.shares(prices, self.units)
 
     def earned(self, point: Point) -> PerTrader:
         return self.clearing.shares(point.prices, self.units, self.block.earnings(point.local, point.prices))
 
     def scaled(self, prices: PerGood) -> PerGood:
-        """A guess of the prices in scaled units."""
+        """Convert a guess of the prices to scaled units."""
         values = jnp.where(self.units.stocked, prices * self.units.goods, 0)
         return values / self.clearing.level(values)
 
@@ -166,7 +174,7 @@ class KKTSystem(eqx.Module):
         return 0.0 if floors is None else jnp.where(units.stocked, floors * units.goods / units.money, 0)
 
     def answer(self, point: Point) -> tuple[PerGood, Plan]:
-        """The prices and plan at a point, in the market's own units."""
+        """Return the prices and the plan at a point, in the market's own units."""
         plan = self.block.plan(point.local, point.prices, self.earned(point))
         if self.clearing.floors is None:
             return self.unscaled(point.prices), plan
@@ -188,7 +196,7 @@ class KKTSystem(eqx.Module):
         return *self.block.pairs(incomes, weights), Pair(self.units.stocked, disposal)
 
     def start(self, prices: PerGood, barrier: Scalar) -> Point:
-        """A point whose pairs are on the central path, with prices that are this much above their floors."""
+        """Return a point whose pairs are on the central path, and whose prices exceed their floors by `prices`."""
         prices = self.block.starting_prices(prices)
         above, prices = jnp.where(prices > 0, prices, 1), prices + self.floors
         incomes = self.incomes(prices)
@@ -199,7 +207,10 @@ class KKTSystem(eqx.Module):
         )
 
     def _income_sizes(self, point: Point) -> PerTrader:
-        """An income that falls to 0 with a price is no yardstick for what it buys, so it is given a floor."""
+        """Return the incomes against which purchases are measured.
+
+        An income that falls to 0 with a price is no yardstick for what it buys, so it is given a floor.
+        """
         if self.clearing.fixed_incomes:
             return self.earned(point)
         return jnp.maximum(self.earned(point), epsilon(point.prices) ** 0.5 * self.units.shares)
@@ -210,7 +221,7 @@ class KKTSystem(eqx.Module):
         return tree_stop_gradient(((*scales.quantities, jnp.ones_like(price)), (*scales.slacks, price)))
 
     def used(self, point: Point) -> GoodMask:
-        """The goods that some trader could use."""
+        """Mark the goods that some trader could use."""
         return self.block.scales(point.local, point.prices, self.earned(point)).prices != jnp.inf
 
     def residual(self, point: Point, complementarity: Complementarity, incomes: PerTrader | None = None) -> Point:
@@ -233,7 +244,7 @@ class KKTSystem(eqx.Module):
         )
 
     def _slopes(self, point: Point, complementarity: Complementarity, sizes: Sizes | None) -> tuple[Arrays, Arrays]:
-        """The derivatives of the pairs' equations in their quantities and in their slacks.
+        """Return the derivatives of the pairs' equations in their quantities and in their slacks.
 
         An active set has zeros among these, which the elimination cannot divide by. Small proximal terms replace
         them, so the result approximates the inverse, and stays finite where the solution is not unique.
@@ -295,7 +306,9 @@ class KKTSystem(eqx.Module):
         reduced: Callable[[Point], PerGood],
         completed: Callable[[Point, PerGood], Point],
     ) -> InverseJacobian:
-        """The same where a step moves incomes: by prices, and by the taxes of producers, who do not mind incomes.
+        """Finish `linearize` for an economy in which a step moves incomes.
+
+        Incomes move with prices, and with the taxes of producers, whose own choices do not depend on incomes.
 
         The blocks were linearised at fixed incomes. The chain rule adds the income effects to the price matrix, as in
         Slutsky's equation: the response of demand to incomes, times that of incomes to prices.
@@ -330,7 +343,7 @@ class KKTSystem(eqx.Module):
         return InverseJacobian(solve, lambda excess: solve_prices(-excess))
 
     def active_set(self, point: Point, sizes: Sizes) -> ActiveSet:
-        """The active set that a point is nearest to: of each pair, the side that is relatively smaller is zero."""
+        """Return the active set nearest to a point: of each pair, the side that is relatively smaller is zero."""
         each = zip(self.pairs(self.earned(point)), point.quantities, point.slacks, *sizes, strict=True)
         *own, free = (pair.present & ((q * b > s * a) | (pair.income is not None)) for pair, q, s, a, b in each)
         if isinstance(producers := self.block.parts[-1], Pays):
@@ -341,7 +354,7 @@ class KKTSystem(eqx.Module):
         return ActiveSet((*own, free))
 
     def with_exact_zeros(self, point: Point, active_set: ActiveSet) -> Point:
-        """An economy's point with its free goods' prices and its unused amounts at 0, and not a rounding error away.
+        """Set an economy's free goods' prices and unused amounts to exactly 0, and not a rounding error away.
 
         An idle sector, or a trader without income, may want a free good without limit, which would magnify that error.
         """
@@ -353,7 +366,10 @@ class KKTSystem(eqx.Module):
         return Point(quantities, (*point.slacks[:-1], slack), point.free, prices)
 
     def natural_residual(self, point: Point, sizes: Sizes) -> Scalar:
-        """How far the pairs are from holding: the largest relative size of a smaller side, or error in a budget."""
+        """Measure how far the pairs are from holding.
+
+        The measure is the largest relative size of a pair's smaller side, or relative error in a budget.
+        """
         pairs, sized = self.pairs(self.earned(point)), self.pairs(self._income_sizes(point))
         errors = (
             jnp.minimum(q / a, s / b) if size.income is None else divide(q * s - pair.income, size.income)

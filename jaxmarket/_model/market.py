@@ -24,7 +24,7 @@ class MarketModel(eqx.Module):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
-        """(traders, goods)."""
+        """The number of traders and the number of goods."""
 
     @property
     @abc.abstractmethod
@@ -35,7 +35,10 @@ class MarketModel(eqx.Module):
     def _clearing(self) -> Clearing: ...
 
     def _conditions(self, recipes: PooledRecipes | None = None, units: Units | None = None) -> KKTSystem:
-        """`recipes` are those at hand for the groups that have too many to list."""
+        """Build the market's KKT system.
+
+        `recipes` are those at hand for the groups that have too many to list.
+        """
         clearing, traders = self._clearing, self._traders
         units = units or clearing.units()
 
@@ -50,6 +53,6 @@ class MarketModel(eqx.Module):
 
 
 def only_group(market: MarketModel, ability: type[T]) -> T | None:
-    """The market's traders, if they are one group and have this ability."""
+    """Return the market's traders if they are one group and have this ability, and otherwise None."""
     group, *others = market._traders.groups
     return group if isinstance(group, ability) and not others else None

@@ -23,13 +23,16 @@ class Verdict(NamedTuple):
     doubtful: Int[Array, " doubtful"]
 
     def merge(self, clear: PerTrader, undecided: Float[Array, "doubtful options"]) -> PerOption:
-        """A table with `clear` at each trader's choice, but the rows of `undecided` for those in doubt."""
+        """Build a table with `clear` at each trader's choice, but the rows of `undecided` for those in doubt."""
         chosen = jnp.arange(undecided.shape[1])[None] == self.choice[:, None]
         return jnp.where(chosen, clear[:, None], 0).at[self.doubtful].set(undecided)
 
 
 class RoughStep(NamedTuple):
-    """A Newton step of the log prices; the most that it changes an appeal; and each trader's share on lesser ones."""
+    """A Newton step of the log prices, with what is needed to judge it.
+
+    `reach` is the most that it changes an appeal, and `astray` is each trader's share on options other than their best.
+    """
 
     move: PerGood
     reach: Scalar
@@ -37,50 +40,53 @@ class RoughStep(NamedTuple):
 
 
 class Menu(eqx.Module):
-    """Everything is in the scaled units of the block. An option's appeal is about the logarithm of what it brings."""
+    """The options of a block's traders, from which screening picks the clear choices.
+
+    Everything is in the scaled units of the block. An option's *appeal* is about the logarithm of what it brings.
+    """
 
     @property
     def doubtful_part(self) -> float:
-        """The part of the traders for whom to keep all options."""
+        """The fraction of the traders for whom to keep all options."""
         return 1 / 16
 
     @abc.abstractmethod
     def rough_step(self, log_prices: PerGood, elasticity: Scalar) -> RoughStep:
-        """For traders who take each option in proportion to `exp(elasticity * appeal)`."""
+        """Return a Newton step for traders who take each option in proportion to `exp(elasticity * appeal)`."""
 
     @abc.abstractmethod
     def best(self, log_prices: PerGood) -> Picks: ...
 
     @abc.abstractmethod
     def doubt(self, choice: Picks, log_prices: PerGood) -> PerTrader:
-        """By how much the best other option beats the choice. It is far below 0 where the choice is clear."""
+        """Return by how much the best other option beats each choice. It is far below 0 where the choice is clear."""
 
     def loss(self, choice: Picks, prices: PerGood) -> PerTrader:
-        """The part that each trader loses by the choice; at most 0 if it is the best."""
+        """Return the fraction that each trader loses by their choice, which is at most 0 if it is the best."""
         return self.doubt(choice, log(prices))
 
     @abc.abstractmethod
     def narrowed(self, verdict: Verdict) -> list[Block]:
-        """The blocks of a smaller market, in which only those in doubt have a choice."""
+        """Return the blocks of a smaller market, in which only the traders in doubt have a choice."""
 
     @abc.abstractmethod
     def widened(self, verdict: Verdict, small: Arrays, prices: PerGood) -> Local:
-        """The whole block's variables, from the quantities of the smaller market."""
+        """Recover the whole block's variables from the quantities of the smaller market."""
 
 
 class ReturnsMenu(Menu):
-    """For traders who spend everything on the option that gives the most for their money."""
+    """The menu of traders who spend everything on the option that gives the most for their money."""
 
     @abc.abstractmethod
     def returns(self, prices: PerGood) -> PerOption:
-        """The utility that a unit of money buys; 0 for an option that is not open."""
+        """Return the utility that a unit of money buys in each option, or 0 for one that is not open."""
 
     def appeal(self, log_prices: PerGood) -> PerOption:
         return log(self.returns(jnp.exp(log_prices)))
 
     @abc.abstractmethod
     def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
-        """The first two parts of `rough_step`, where traders spend in these shares."""
+        """Return the `move` and the `reach` of `rough_step`, where traders spend in these shares."""
 
     def rough_step(self, log_prices: PerGood, elasticity: Scalar) -> RoughStep:
         logits = elasticity * self.appeal(log_prices)

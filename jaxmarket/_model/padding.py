@@ -22,7 +22,9 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Axes:
-    """It stands for an array in a *layout*, which is a copy of a market or utility with one of these for each array.
+    """A description of what one array's axes count, and of how to pad them.
+
+    A *layout* is a copy of a market or utility with an `Axes` in place of each array.
 
     Attributes:
         letters: For the leading axes: `t` for traders, `g` for goods, `r` for constraints and `-` for any other.
@@ -33,7 +35,7 @@ class Axes:
     fill: float | None = None
 
     def fixed(self, shape: Sequence[int]) -> tuple[int | None, ...]:
-        """The sizes that padding cannot change."""
+        """Return the sizes that padding cannot change, with None for the other axes."""
         return tuple(
             size if letter == "-" else None
             for letter, size in zip(self.letters.ljust(len(shape), "-"), shape, strict=True)
@@ -41,7 +43,7 @@ class Axes:
 
 
 def replaced(module: T, **fields: Any) -> T:
-    """A copy with these fields, whether or not they were ever set, and without the checks of its constructor."""
+    """Copy a module with these fields, whether or not they were ever set, and without its constructor's checks."""
     module = copy.copy(module)
     for name, value in fields.items():
         object.__setattr__(module, name, value)
@@ -49,7 +51,7 @@ def replaced(module: T, **fields: Any) -> T:
 
 
 def laid_out(module: T, **fields: Any) -> T:
-    """The module's layout. An `Axes` stands for each array of its field."""
+    """Build a module's layout from those of its fields. An `Axes` stands for each array of its field."""
 
     def spread(name: str, axes: Any) -> Any:
         return jax.tree.map(lambda _: axes, getattr(module, name)) if isinstance(axes, Axes) else axes
@@ -58,12 +60,15 @@ def laid_out(module: T, **fields: Any) -> T:
 
 
 def layout_of(module: Any) -> Any:
-    """The module itself if it has no layout. A user's subclass has none, since it may mean something else by a 0."""
+    """Return a module's layout, or the module itself if it has none.
+
+    A user's subclass has none, since it may mean something else by a 0.
+    """
     return module._layout() if type(module).__module__.partition(".")[0] == "jaxmarket" else module
 
 
 def axes_of(market: Any) -> list[Axes] | None:
-    """One for each leaf; None if the market cannot be padded."""
+    """Return the `Axes` of each of the market's arrays, or None if the market cannot be padded."""
     leaves = jax.tree.leaves(layout_of(market))
     return leaves if all(isinstance(leaf, Axes) for leaf in leaves) else None
 
@@ -75,7 +80,9 @@ class Roster(Labels):
 
 
 class Extent(eqx.Module):
-    """How much of a stacked market is real. The counts are floats, so that `jax.grad` accepts the market.
+    """The record of how much of a stacked market is real, and not padding.
+
+    The counts are floats, so that `jax.grad` accepts the market.
 
     Attributes:
         number: The market's place in the `roster`.
@@ -99,7 +106,7 @@ def _below(count: Array, size: int) -> Array:
 
 @eqx.filter_jit
 def masked(leaves: list[Array], layout: list[Axes], sizes: tuple[Scalar, Scalar]) -> list[Array]:
-    """The arrays with constants in their padding, whatever stood there. So its derivatives are 0."""
+    """Overwrite the arrays' padding with constants, so that the derivatives in the padding are 0."""
     counts, batch = dict(zip("tg", sizes, strict=True)), sizes[0].ndim
 
     def one(x: Array, axes: Axes) -> Array:

@@ -1,4 +1,4 @@
-"""The pool protocol.
+"""Pools: the few options that traders are given when they have too many to list.
 
 A solver works on the conditions of a market in which traders have only the pool's options. At that market's prices an
 oracle looks for better ones, and the pool swaps them in. The certificate always judges the whole market.
@@ -16,10 +16,10 @@ from .market import MarketModel, only_group
 
 
 class Refill(NamedTuple):
-    """What the oracle found.
+    """The result of asking the oracle for better options.
 
     Attributes:
-        pool: With the better options in it.
+        pool: The pool, with the better options in it.
         saving: The largest part of a trader's cost that they save; 0 if there were none.
         hopeless: Whether the pool is too small to be refilled again.
     """
@@ -30,22 +30,22 @@ class Refill(NamedTuple):
 
 
 class Pool(eqx.Module):
-    """The protocol; and itself the pool that holds every option."""
+    """The base class of pools of options. Used as it is, it is the pool that holds every option."""
 
     def first_goal(self, clear: float) -> float:
-        """The natural residual at which the oracle is first asked. At `clear`, the polish usually succeeds."""
+        """Return the natural residual at which the oracle is first asked. At `clear`, the polish usually succeeds."""
         return clear
 
     def conditions(self, market: MarketModel) -> KKTSystem:
-        """Those of the market that is restricted to the pool."""
+        """Return the conditions of the market whose traders are restricted to the pool."""
         return market._conditions()
 
     def starting_prices(self, conditions: KKTSystem) -> PerGood | None:
-        """The scaled prices from which the path sets out, if the pool's goods are not the market's own."""
+        """Return the scaled prices from which the path sets out, if the pool's goods are not the market's own."""
         return None
 
     def is_hopeless(self) -> Flag | bool:
-        """Whether the pool is known to lack options that are needed, so that no step is worth taking."""
+        """Say whether the pool is known to lack options that are needed, so that no step is worth taking."""
         return False
 
     def unscaled(self, conditions: KKTSystem, x: PerGood) -> PerGood:
@@ -53,7 +53,7 @@ class Pool(eqx.Module):
         return conditions.unscaled(x)
 
     def restated(self, market: MarketModel) -> KKTSystem:
-        """The same, from the market's own numbers and no rounded ones that the pool keeps."""
+        """Return `conditions`, built from the market's own numbers and not from rounded ones that the pool keeps."""
         return self.conditions(market)
 
     def refill(self, market: MarketModel, conditions: KKTSystem, point: Point) -> Refill:
@@ -62,7 +62,7 @@ class Pool(eqx.Module):
     def answer(
         self, conditions: KKTSystem, point: Point, active_set: ActiveSet
     ) -> tuple[PerGood, Plan, PrimalDualSolution]:
-        """A solution of the restricted market, as one of the whole."""
+        """Convert a solution of the restricted market to the prices, plan and solution of the whole market."""
         return *conditions.answer(point), PrimalDualSolution(point, active_set)
 
 
@@ -71,11 +71,14 @@ class Pooled(eqx.Module):
 
     @abc.abstractmethod
     def _first_pool(self, market: MarketModel) -> Pool:
-        """For all of the market's traders."""
+        """Return the pool from which the solver starts, for all of the market's traders."""
 
 
 class Intake(NamedTuple):
-    """The pool and the point with the new options; whether there were any; and whether some found no room."""
+    """The result of adding options to a growing pool.
+
+    It holds the pool and the point with those options, whether any were added, and whether some found no room.
+    """
 
     pool: "GrowingPool"
     point: Point
@@ -92,11 +95,11 @@ class GrowingPool(Pool):
 
     @abc.abstractmethod
     def holding(self, recipes: PooledRecipes) -> Self:
-        """The pool with an earlier solution's options."""
+        """Return the pool with an earlier solution's options."""
 
     @abc.abstractmethod
     def seeded(self, market: MarketModel, prices: PerGood) -> tuple[Self, Flag]:
-        """This empty pool with each trader's best option at these prices; and whether some found no room."""
+        """Fill this empty pool with each trader's best option at these prices, and say if some found no room."""
 
     @abc.abstractmethod
     def widened(self, market: MarketModel, point: Point, barrier: Scalar) -> Intake: ...
@@ -115,14 +118,14 @@ class GrowsPool(eqx.Module):
 
     @abc.abstractmethod
     def _pool_room(self, factor: float) -> Any:
-        """The sizes of the pool, which `factor` scales. None if this market is better solved without one."""
+        """Return the pool's sizes, which `factor` scales, or None if this market is better solved without one."""
 
     @abc.abstractmethod
     def _empty_pool(self, room: Any) -> GrowingPool: ...
 
 
 def growing_pool(market: MarketModel, factor: float) -> Callable[[], GrowingPool] | None:
-    """What makes the empty pool, if the market is one that a growing pool suits."""
+    """Return a function that makes the empty pool, or None if a growing pool does not suit the market."""
     group = only_group(market, GrowsPool)
     if group is None or not market._clearing.fixed_incomes or (room := group._pool_room(factor)) is None:
         return None

@@ -17,11 +17,11 @@ from .storage import DenseStorage, Outcome, Storage
 
 
 class Losses(NamedTuple):
-    """What each trader loses by their bundle.
+    """The two measures of what each trader loses by their bundle.
 
     Attributes:
-        regret: The part of the best affordable utility.
-        overpayment: The part of their money that a bundle as good would save. None if nobody can be satiated.
+        regret: The fraction of the best affordable utility that the trader misses.
+        overpayment: The fraction of their money that a bundle as good would save. None if nobody can be satiated.
     """
 
     regret: PerTrader
@@ -34,23 +34,23 @@ class TraderPreferences(eqx.Module):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
-        """(traders, goods)."""
+        """The number of traders and the number of goods."""
 
     @abc.abstractmethod
     def _value(self, allocation: Allocation) -> PerTrader:
-        """What each trader's bundle is worth to them."""
+        """Return what each trader's bundle is worth to them."""
 
     @abc.abstractmethod
     def _best_plan(self, prices: PerGood, incomes: PerTrader) -> Plan:
-        """A best affordable bundle for each trader."""
+        """Return a best affordable bundle for each trader, as a plan."""
 
     @abc.abstractmethod
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
-        """Every way in which the parameters can be bad, most basic first."""
+        """List every way in which the parameters can be bad, most basic first."""
 
     @abc.abstractmethod
     def _block(self, units: Units) -> Block:
-        """These traders' share of the equilibrium conditions."""
+        """Return these traders' part of the equilibrium conditions."""
 
     @property
     def _storage(self) -> Storage:
@@ -60,7 +60,7 @@ class TraderPreferences(eqx.Module):
         return self._storage.outcome(self._best_plan(prices, incomes), prices).utilities
 
     def _regret(self, plan: Plan, outcome: Outcome, prices: PerGood, incomes: PerTrader) -> PerTrader:
-        """`1 - utility / indirect utility`."""
+        """Return each trader's regret, `1 - utility / indirect utility`."""
         underflowed = jnp.where(incomes == 0, 1, jnp.nan).astype(incomes.dtype)
         return 1 - divide(outcome.utilities, self._indirect(prices, incomes), underflowed)
 
@@ -68,25 +68,31 @@ class TraderPreferences(eqx.Module):
         return Losses(self._regret(plan, outcome, prices, incomes))
 
     def _price_breaches(self, prices: PerGood, units: Units) -> list[PerTrader]:
-        """If traders have prices of their own, how far those are below 0."""
+        """Measure how far the traders' own prices are below 0, if they have prices of their own."""
         return []
 
     def _regret_without_income(self, regret: PerTrader, prices: PerGood) -> PerTrader:
-        """What stands for `regret` if a trader's endowment is worth nothing: positive if free goods would do better."""
+        """Return what stands for `regret` if a trader's endowment is worth nothing.
+
+        It is positive if free goods would do better.
+        """
         return regret
 
     def _essential_goods(self, funded: TraderMask) -> GoodMask:
-        """The goods of which these traders are known to buy some at any price."""
+        """Mark the goods of which these traders are known to buy some at any price."""
         return jnp.zeros(self.shape[1], bool)
 
     def _optimal_outcome(self, plan: Plan, prices: PerGood, incomes: PerTrader) -> Outcome:
-        """The outcome of a plan known to be optimal, by whichever formula has the best derivatives."""
+        """Return the outcome of a plan known to be optimal, by whichever formula has the best derivatives."""
         return self._storage.outcome(plan, prices)
 
     def _choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
-        """For each good, a price at which nobody asks for it, the stocked goods having these prices."""
+        """Return for each good a price at which nobody asks for it, when the stocked goods have these prices."""
         return jnp.zeros_like(prices)
 
     def _is_linear(self, dtype: Any) -> bool:
-        """Whether the value is a weighted sum of the amounts, so that an allocation can be rounded. Not for `jit`."""
+        """Say whether the value is a weighted sum of the amounts, so that an allocation can be rounded.
+
+        This must not be called under `jit`.
+        """
         return False

@@ -26,7 +26,10 @@ from .block import (
 
 
 class SmoothBlock(Block):
-    """A subclass gives total demand and its response to prices, which are all positive."""
+    """The block of traders whose demand is a smooth function of prices.
+
+    A subclass gives total demand and its response to prices, which are all positive.
+    """
 
     units: Units
 
@@ -35,10 +38,13 @@ class SmoothBlock(Block):
 
     @abc.abstractmethod
     def matrix(self, prices: PerGood, incomes: PerTrader) -> PriceMatrix:
-        """Minus the Jacobian of `demand`."""
+        """Return minus the Jacobian of `demand` in the prices."""
 
     def evaluated(self, prices: PerGood, incomes: PerTrader) -> Self:
-        """For use at these prices and incomes only. XLA would not share the work of `demand` and `matrix` itself."""
+        """Return a block for use at these prices and incomes only, in which `demand` and `matrix` share their work.
+
+        XLA would not share that work by itself.
+        """
         return self
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
@@ -56,7 +62,7 @@ class SmoothBlock(Block):
 
 
 class ShareBlock(SmoothBlock):
-    """Homogeneous traders, known by their budget shares. These have the layout of `table`."""
+    """The block of homogeneous traders who are described by their budget shares, laid out like `table`."""
 
     table: Table
     traits: ClassVar = Traits(linear=False, symmetric=True, unique_prices=True)
@@ -67,16 +73,19 @@ class ShareBlock(SmoothBlock):
 
     @abc.abstractmethod
     def shares(self, prices: PerGood) -> Entries:
-        """The part of each trader's income that goes to each good."""
+        """Return the fraction of each trader's income that goes to each good."""
 
     def _spending(self, prices: PerGood, incomes: PerTrader) -> tuple[Entries, Entries]:
-        """On what is bought already; and on free goods, where a first coin moves the price and not the amounts."""
+        """Split spending into that on what is bought already, and that which starts to go to free goods.
+
+        On a free good, a first coin moves the price and not the amounts.
+        """
         spending = self.shares(prices) * self.table.by_row(incomes)
         starts = (spending == 0) & self.table.by_column(is_free(prices))
         return jnp.where(starts, 0, spending), jnp.where(starts, spending, 0)
 
     def first_spending(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        """Zero, with the derivative of the money that starts to go to free goods."""
+        """Return zeros that carry the derivative of the money that starts to go to free goods."""
         return self.table.sum_columns(self._spending(positive(prices), incomes)[1])
 
     def demand(self, prices: PerGood, incomes: PerTrader) -> PerGood:
@@ -84,15 +93,18 @@ class ShareBlock(SmoothBlock):
         return tree_stop_gradient(self._bought(prices, incomes)) + tangent_of(spent / prices)
 
     def _bought(self, prices: PerGood, incomes: PerTrader) -> PerGood:
-        """The value of `demand`, which is quicker without the mask that its derivatives need."""
+        """Return the value of `demand`, which is quicker without the mask that its derivatives need."""
         return self.table.dot_columns(self.shares(prices), incomes) / prices
 
     def substituted(self, alone: bool) -> Entries:
-        """Where a trader trades a good off against some others; or against all, which pins its price down `alone`."""
+        """Mark where a trader trades a good off against some others.
+
+        With `alone`, it must be traded off against all others, which by itself pins its price down.
+        """
         return self.table.by_row(self.units.funded)
 
     def elastic_goods(self, prices: PerGood, alone: bool) -> GoodMask:
-        """The goods that are bought and `substituted`, so that demand falls as their price rises."""
+        """Mark the goods that are bought and `substituted`, so that demand falls as their price rises."""
         bought = jnp.where(self.substituted(alone), self.shares(positive(prices)), 0)
         return (self.table.sum_columns(bought) > 0) & ~is_free(prices)
 
@@ -107,7 +119,7 @@ class ShareBlock(SmoothBlock):
 
 
 class ElasticBlock(ShareBlock, Homotopy):
-    """Its elasticities of substitution are kept within `sharpness` and the inverse of that."""
+    """A `ShareBlock` whose elasticities of substitution are kept between `1 / sharpness` and `sharpness`."""
 
     sharpness: Scalar = eqx.field(default=jnp.inf, kw_only=True)
 
@@ -120,13 +132,13 @@ def is_free(prices: PerGood) -> GoodMask:
 
 
 def positive(prices: PerGood) -> PerGood:
-    """Prices with zeros raised to a negligible size, at which demand is finite."""
+    """Raise prices of zero to a negligible size, at which demand is finite."""
     floor = negligible(prices) / 2
     return jnp.where(prices < floor, floor, prices)
 
 
 def limit(elasticity: Entries, sharpness: Scalar) -> Entries:
-    """An elasticity of substitution, kept between `1 / sharpness` and `sharpness`."""
+    """Clip an elasticity of substitution to between `1 / sharpness` and `sharpness`."""
     return jnp.where(
         elasticity > sharpness, sharpness, jnp.where(elasticity < 1 / sharpness, 1 / sharpness, elasticity)
     )

@@ -1,6 +1,6 @@
-"""The storage protocol. A *plan* is what a group of traders buys, in the compact form that its storage defines.
+"""How plans are stored. A *plan* is what a group of traders buys, in the compact form that its storage defines.
 
-Plans are pytrees of non-negative arrays that add and scale leaf by leaf, which is all that Figure 1's averaging needs.
+Plans are pytrees of non-negative arrays that add and scale leaf by leaf, which is all that tatonnement's average needs.
 """
 
 import abc
@@ -18,7 +18,7 @@ from .._numerics.types import Allocation, Entries, PerGood, PerTrader, Plan
 
 
 class Outcome(NamedTuple):
-    """What a plan amounts to at given prices."""
+    """The total demand, and each trader's spending and utility, that a plan amounts to at given prices."""
 
     demand: PerGood
     spending: PerTrader
@@ -28,38 +28,41 @@ class Outcome(NamedTuple):
 class Storage(abc.ABC):
     @abc.abstractmethod
     def expand(self, plan: Plan) -> Allocation:
-        """Each trader's bundle."""
+        """Return each trader's bundle."""
 
     @abc.abstractmethod
     def compress(self, allocation: Allocation) -> Plan | None:
-        """The plan of these bundles; None if this storage cannot hold arbitrary ones."""
+        """Return the plan of these bundles, or None if this storage cannot hold arbitrary ones."""
 
     @abc.abstractmethod
     def outcome(self, plan: Plan, prices: PerGood) -> Outcome:
-        """For the certificate, so it must not take the plan to be optimal or consistent."""
+        """Return what the plan amounts to at these prices.
+
+        The certificate relies on this, so it must not take the plan to be optimal or consistent.
+        """
 
     def total(self, plan: Plan) -> PerGood:
-        """How much of each good is bought."""
+        """Return how much of each good is bought."""
         return self.expand(plan).sum(axis=0)
 
     def tidy(self, plan: Plan) -> Plan:
-        """An equally good plan without waste."""
+        """Return an equally good plan without waste."""
         return plan
 
     def with_extra(self, plan: Plan, bundles: Allocation) -> Plan:
-        """A dense plan with more goods, which are put to no use. Its first array begins with the bundles."""
+        """Add goods that are put to no use to a dense plan, whose first array must begin with the bundles."""
         (first, *others), structure = jax.tree.flatten(plan)
         extra = jnp.pad(bundles, ((0, 0), (0, first.shape[1] - bundles.shape[1])))
         return structure.unflatten([first + extra, *others])
 
     def cut(self, plan: Plan, traders: int, goods: int) -> Plan:
-        """A dense plan without its padding."""
+        """Remove the padding from a dense plan."""
         return jax.tree.map(lambda x: x[:traders, :goods] if x.ndim == 2 else x[:traders], plan)
 
 
 @dataclasses.dataclass
 class DenseStorage(Storage):
-    """The plan is the allocation itself."""
+    """The storage in which the plan is the allocation itself."""
 
     value: Callable[[Allocation], PerTrader]
 
@@ -75,7 +78,7 @@ class DenseStorage(Storage):
 
 @dataclasses.dataclass
 class SparseStorage(Storage):
-    """The plan has an amount for each entry of a sparse table."""
+    """The storage in which the plan has an amount for each entry of a sparse table."""
 
     table: Sparse
     value: Callable[[Entries], PerTrader]
@@ -98,7 +101,7 @@ def table_storage(table: Table, value: Callable[[Entries], PerTrader]) -> Storag
 
 
 def used_recipes(recipes: np.ndarray, levels: np.ndarray) -> list[tuple[list[int], float]]:
-    """The goods and level of each recipe of zeros and ones that is in real use, largest first."""
+    """Return the goods and the level of each recipe of zeros and ones that is in real use, largest first."""
     order = np.argsort(-levels, kind="stable")
     used = order[levels[order] > 1e3 * np.finfo(levels.dtype).eps * levels.sum()]
     return [(np.flatnonzero(recipes[k] > 0.5).tolist(), float(levels[k])) for k in used]

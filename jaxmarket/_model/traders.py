@@ -28,7 +28,7 @@ class Traders(eqx.Module):
         return spans(group.shape[0] for group in self.groups)
 
     def each(self, function: Callable[..., T], *divided: Any) -> tuple[T, ...]:
-        """`function(group, ...)` for each group, with its part of each plan or array over traders in `divided`."""
+        """Call `function(group, ...)` for each group, with its part of each plan or array over traders in `divided`."""
         return each(self.groups, (group.shape[0] for group in self.groups), function, *divided)
 
     def any_has(self, ability: type) -> bool:
@@ -98,7 +98,7 @@ class Traders(eqx.Module):
         return self.combined(lambda group, x: Outcome(x.sum(axis=0), dot(x, prices), group._value(x)), allocation)
 
     def combined(self, gross: Callable[..., Outcome], *divided: Any) -> Outcome:
-        """The groups' outcomes as one, net of spending for those who keep money."""
+        """Join the groups' outcomes into one, with utility net of spending for traders who keep money."""
         outcomes = self.each(gross, *divided)
         utilities = self.each(
             lambda g, o: o.utilities - o.spending if isinstance(g, KeepsMoney) else o.utilities, outcomes
@@ -121,7 +121,7 @@ class Traders(eqx.Module):
         return functools.reduce(jnp.logical_or, self.each(lambda group, own: group._essential_goods(own), funded))
 
     def breaches(self, plan: Plan, units: Units) -> list[Array]:
-        """How far bundles lie outside their traders' feasible sets. Bounds are measured in the units' goods."""
+        """Measure how far bundles lie outside their traders' feasible sets. Bounds count in the units' goods."""
 
         def breach(group: TraderPreferences, own: Plan, shares: PerTrader) -> Array | None:
             if isinstance(group, HasFeasibleSet):
@@ -136,7 +136,7 @@ class Traders(eqx.Module):
         return [found for group in self.groups for found in group._price_breaches(prices, units)]
 
     def least_costs(self, prices: PerGood, worth: PerTrader) -> tuple[PerTrader, PerTrader]:
-        """See `HasFeasibleSet._least_cost`. Other traders can do without anything."""
+        """Return each trader's `HasFeasibleSet._least_cost`, or 0 for traders who can do without anything."""
 
         def least(group: TraderPreferences, own: PerTrader) -> tuple[PerTrader, PerTrader]:
             return group._least_cost(prices, own) if isinstance(group, HasFeasibleSet) else (0 * own, 0 * own)

@@ -42,7 +42,7 @@ class Dense(NamedTuple):
         return x.sum(axis=0)
 
     def dot_rows(self, x: Entries, weights: PerGood) -> PerTrader:
-        """`sum_rows(x * by_column(weights))`, several times faster."""
+        """Return `sum_rows(x * by_column(weights))`, by a product that is several times faster."""
         return dot(x, weights)
 
     def dot_columns(self, x: Entries, weights: PerTrader) -> PerGood:
@@ -75,7 +75,7 @@ class Dense(NamedTuple):
         return [jnp.maximum(self.data[:, good], 0) for good in range(goods)] if goods <= _UNROLLED_GOODS else None
 
     def best_in_rows(self, weights: PerGood, floor: PerTrader | float, by_good: list[PerTrader] | None) -> Best:
-        """Each row's first largest entry once the columns are weighted. A zero entry stays zero."""
+        """Find each row's first largest entry once the columns are weighted. A zero entry stays zero."""
         traders, goods = self.shape
         if by_good is None:
             scores = jnp.where(self.data > 0, self.data * weights[None], 0)
@@ -110,16 +110,22 @@ class Dense(NamedTuple):
 
 
 class SparseMatrix(eqx.Module):
-    """A sparse traders x goods matrix as a pytree, with its entries in row-major order.
+    """A sparse matrix of traders and goods that can pass through `jit`, `vmap` and `grad`.
 
-    Families that take SciPy matrices convert them to this. Use it directly to build a market from
-    (buyer, good, value) rows, or to differentiate with respect to the stored values through `with_data`.
+    It is a pytree, which keeps its entries in row-major order. Families that take SciPy matrices convert them to this.
+    Use it directly to build a market from (buyer, good, value) rows, or to differentiate with respect to the stored
+    values through `with_data`.
 
     Args:
-        rows: The trader of each entry. The pattern must be known outside `jit`; the values need not be.
-        columns: The good of each entry.
-        data: The value of each entry.
-        shape: (traders, goods). By default the smallest that holds every entry.
+        rows: The trader of each entry, of shape (entries,). The rows and columns must be known outside `jit`, but the
+            values need not be.
+        columns: The good of each entry, of shape (entries,).
+        data: The value of each entry, of shape (entries,).
+        shape: The number of traders and the number of goods. By default they are the smallest that hold every entry.
+
+    Raises:
+        ValueError: If the three lists are empty or differ in length, a row or column is not an integer within the
+            shape, or two entries are for the same trader and good.
 
     Examples:
         >>> values = jm.SparseMatrix([0, 1, 1], [0, 0, 1], [2.0, 1.0, 3.0])
@@ -158,20 +164,48 @@ class SparseMatrix(eqx.Module):
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "SparseMatrix":
-        """Convert any SciPy sparse matrix or array. Repeated entries are summed, as SciPy defines them."""
+        """Convert a SciPy sparse matrix or array.
+
+        Args:
+            matrix: A sparse matrix of shape (traders, goods), in any of SciPy's formats. Repeated entries are summed,
+                as SciPy defines them.
+
+        Returns:
+            A `SparseMatrix` with the same shape and entries.
+
+        Raises:
+            ValueError: If the matrix stores no entries.
+        """
         canonical = matrix.tocsr(copy=True)
         canonical.sum_duplicates()
         entries = canonical.tocoo(copy=False)
         return cls(entries.row, entries.col, entries.data, matrix.shape)
 
     def to_scipy(self) -> Any:
-        """The same matrix as a `scipy.sparse.csr_array`."""
+        """Convert the matrix to SciPy's form, outside `jit`.
+
+        Returns:
+            A `scipy.sparse.csr_array` with the same shape and entries.
+        """
         from scipy.sparse import csr_array
 
         return csr_array((np.asarray(self.data), (np.asarray(self.rows), np.asarray(self.columns))), self.shape)
 
     def with_data(self, data: Float[Array, " entries"]) -> "SparseMatrix":
-        """The same pattern with other values, in the order of `rows` and `columns`."""
+        """Return a matrix that stores other values in the same places.
+
+        Args:
+            data: An array of shape (entries,), in the order of this matrix's `rows` and `columns`. That order is
+                row-major, whatever order the entries were given in.
+
+        Returns:
+            A copy of the matrix with these values.
+
+        Examples:
+            >>> values = jm.SparseMatrix([0, 1], [1, 0], [2.0, 3.0])
+            >>> values.with_data(10 * values.data).to_scipy().toarray().tolist()
+            [[0.0, 20.0], [30.0, 0.0]]
+        """
         return eqx.tree_at(lambda matrix: matrix.data, self, data)
 
     def _moved(self, columns: Int[Array, " entries"], width: int) -> "SparseMatrix":
@@ -219,7 +253,7 @@ class Sparse(NamedTuple):
         return jax.ops.segment_max(x, self.matrix.columns, self.shape[1])
 
     def gram(self, left: Entries, right: Entries) -> Float[Array, "goods goods"]:
-        """`left.T @ right`, spreading a bounded number of rows at a time to use the fast dense product."""
+        """Return `left.T @ right`, spreading a bounded number of rows at a time to use the fast dense product."""
         (traders, goods), width = self.shape, self.matrix._width
         chunks = -(-traders * goods // _GRAM_CHUNK_ENTRIES)
         height = -(-traders // chunks)
@@ -239,7 +273,7 @@ class Sparse(NamedTuple):
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(chunks), accumulate, jnp.zeros((goods, goods), left.dtype))
 
     def row_gram(self, x: Entries) -> Float[Array, "traders traders"]:
-        """`x @ x.T`, from the pairs of entries that share a column. At an equilibrium most of `x` is 0."""
+        """Return `x @ x.T`, from the pairs of entries that share a column. At an equilibrium most of `x` is 0."""
         key = jnp.where(x == 0, self.shape[1], self.matrix.columns)
         columns, rows, x = jax.lax.sort((key, self.matrix.rows, jax.lax.stop_gradient(x)), is_stable=False)
         return grouped_gram(columns, rows, x, x != 0, self.shape[0])
@@ -281,12 +315,12 @@ def as_table(matrix: Matrix) -> Table:
 
 
 def refill(table: Table, data: Entries) -> Table:
-    """The same layout with other numbers."""
+    """Return a table with the same layout and other numbers."""
     return Sparse(table.matrix.with_data(data)) if isinstance(table, Sparse) else Dense(data)
 
 
 def row_maxima(table: Table, x: Entries) -> PerTrader:
-    """Row maxima of non-negative entries: 0 for a row with none."""
+    """Return the largest of each row's non-negative entries, or 0 for a row with none."""
     return jnp.maximum(table.max_rows(x), 0)
 
 
@@ -295,7 +329,7 @@ def column_maxima(table: Table, x: Entries) -> PerGood:
 
 
 def row_softmax(table: Table, logits: Entries) -> tuple[Entries, PerTrader]:
-    """Each row's softmax and log-sum-exp. A row with no finite logit gives zeros and -inf."""
+    """Return each row's softmax and log-sum-exp. A row with no finite logit gives zeros and -inf."""
     top = jax.lax.stop_gradient(table.max_rows(logits))
     terms = jnp.exp(logits - table.by_row(jnp.where(jnp.isfinite(top), top, 0)))
     total = jnp.where(top == -jnp.inf, 1, table.sum_rows(terms))

@@ -16,7 +16,7 @@ FEWEST_FOR_PRODUCTS = 10_000  # Weights. Smaller markets come in batches, where 
 
 
 class CobbDouglasBlock(ShareBlock):
-    """The table holds the budget shares."""
+    """The block of Cobb-Douglas traders, whose table holds their budget shares."""
 
     def shares(self, prices: PerGood) -> Entries:
         return self.table.data
@@ -28,7 +28,7 @@ class CobbDouglasBlock(ShareBlock):
 def ces_shares(
     table: Table, log_weights: Entries, absent: Entries, elasticity: PerTrader, log_prices: Entries
 ) -> Entries:
-    """Budget shares proportional to `w_j p_j^(1 - elasticity)`.
+    """Return budget shares that are proportional to `w_j p_j^(1 - elasticity)`.
 
     `absent` is w itself where it is zero, and 0 elsewhere: it carries the derivative that a logarithm loses there.
     """
@@ -53,7 +53,10 @@ def shares_by_products(
 
 
 class CESBlock(ElasticBlock):
-    """The table holds the logarithms of the weights in Scarf's form, for goods in the market's own units."""
+    """The block of CES traders.
+
+    Its table holds the logarithms of the weights in Scarf's form, for goods in the market's own units.
+    """
 
     elasticity: PerTrader
     absent: Entries
@@ -65,7 +68,10 @@ class CESBlock(ElasticBlock):
         return jnp.maximum(self.elasticity, 1 / self.elasticity).max()
 
     def evaluated(self, prices: PerGood, incomes: PerTrader) -> "CESBlock":
-        """Where all traders have one moderate elasticity, the shares are products, and need no exponential each."""
+        """Return the block with its shares at these prices worked out.
+
+        Where all traders have one moderate elasticity, the shares are products, and need no exponential each.
+        """
         if self.weights.size < FEWEST_FOR_PRODUCTS:
             return dataclasses.replace(self, known_shares=self._shares(prices))
         table, powers = self.table, (1 - self.elasticity[0]) * jnp.log(prices / self.units.goods)

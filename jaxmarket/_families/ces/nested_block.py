@@ -38,12 +38,15 @@ class ShareNest(eqx.Module):
             yield from nest.walk()
 
     def columns(self, per_good: Allocation, per_nest: list[PerTrader]) -> _PerChild:
-        """One column for each child."""
+        """Gather a table with one column for each child of this nest, the goods first."""
         in_order = self.goods == tuple(range(per_good.shape[1]))
         return jnp.column_stack([per_good if in_order else per_good[:, jnp.array(self.goods, int)], *per_nest])
 
     def spread(self, own: Array, total: int) -> Array:
-        """From the first columns, for this nest's goods, to one for every good. A scatter would compile a loop."""
+        """Spread the first columns of `own`, which are this nest's goods, over a column for each of all the goods.
+
+        This is a gather, since a scatter would compile a loop.
+        """
         if self.goods == tuple(range(total)):
             return own[..., :total]
         places = np.full(total, -1)
@@ -52,7 +55,7 @@ class ShareNest(eqx.Module):
         return jnp.concatenate([zero, own], axis=-1)[..., places + 1]
 
     def wanted(self, total: int) -> Bool[Array, "traders goods"]:
-        """The goods, of so many in all, that have a positive weight all the way up the tree."""
+        """Mark the goods, out of `total`, that have a positive weight all the way up the tree."""
         weighted, count = self.weights > 0, len(self.goods)
         wanted = self.spread(weighted, total)
         for k, nest in enumerate(self.nests):
@@ -60,7 +63,10 @@ class ShareNest(eqx.Module):
         return wanted
 
     def can_be_made(self, goods: GoodMask) -> TraderMask:
-        """Whether these goods alone yield anything. One child is enough above elasticity 1; otherwise it takes all."""
+        """Say for each trader whether these goods alone yield any of this nest.
+
+        One child is enough above elasticity 1. Otherwise all are needed.
+        """
         weighted = self.weights > 0
         had = self.columns(
             jnp.broadcast_to(goods, (len(weighted), goods.size)), [n.can_be_made(goods) for n in self.nests]
@@ -73,7 +79,7 @@ class ShareNest(eqx.Module):
 
 
 class Spending(NamedTuple):
-    """How a unit of money given to a nest is spent."""
+    """The unit cost of a nest, and the shares in which money given to it is spent."""
 
     log_cost: PerTrader
     shares: Allocation
@@ -82,7 +88,9 @@ class Spending(NamedTuple):
 
 
 def _cost_and_shares(nest: ShareNest, logs: _PerChild) -> tuple[PerTrader, _PerChild]:
-    """The CES unit cost `(sum w c^r)^(1 / r)`, r being 1 - elasticity, and by Shephard's lemma each child's share.
+    """Return a nest's unit cost, and by Shephard's lemma each child's share of it.
+
+    The cost is `(sum w c^r)^(1 / r)`, where r is 1 - elasticity.
 
     Costs come and go as logarithms. The weights enter linearly, so one that is 0 has a derivative too.
     """
@@ -107,7 +115,10 @@ def _cost_and_shares(nest: ShareNest, logs: _PerChild) -> tuple[PerTrader, _PerC
 
 @jax.jit  # A solve asks many times, and this way traces the tree once.
 def spend(nest: ShareNest, log_prices: Allocation) -> Spending:
-    """From the leaves up. The logarithms must be finite, and a nest that a trader has no use for costs 1."""
+    """Work out each nest's unit cost and budget shares, from the leaves up.
+
+    The logarithms must be finite. A nest that a trader has no use for costs 1.
+    """
     below = [spend(child, log_prices) for child in nest.nests]
     log_cost, own = _cost_and_shares(nest, nest.columns(log_prices, [child.log_cost for child in below]))
     shares = nest.spread(own, log_prices.shape[1])
@@ -116,7 +127,7 @@ def spend(nest: ShareNest, log_prices: Allocation) -> Spending:
 
 
 def _amounts(nest: ShareNest, spending: Spending, made: PerTrader, log_prices: Allocation) -> PerGood:
-    """The total of each good that goes into so much of a nest.
+    """Return the total of each good that goes into the amounts `made` of a nest.
 
     Budget shares would do, but their logarithms blur the proportions of a nest with elasticity 0, on whose last digits
     the prices can depend. Here those come from the weights alone.
@@ -133,10 +144,10 @@ def _amounts(nest: ShareNest, spending: Spending, made: PerTrader, log_prices: A
 def substitution(
     root: ShareNest, spending: Spending, money: PerTrader, compensated: bool, paid: Allocation, prices: PerGood
 ) -> PriceMatrix:
-    """How fast total demand falls as `prices` rise: a diagonal, and one product of budget shares for each nest.
+    """Return how fast total demand falls as `prices` rise: a diagonal, and a product of budget shares for each nest.
 
     Buyers pay `paid`, in proportion to the prices. They keep to their `money`, which is Marshallian demand; or if
-    `compensated`, to what it buys now, which is Hicksian.
+    `compensated`, to what it buys at these prices, which is Hicksian.
     """
     diagonal, products = jnp.zeros_like(prices), []
     pending = [(root, spending, money, jnp.full_like(money, 0 if compensated else 1))]
@@ -192,7 +203,10 @@ class NestedBlock(ElasticBlock):
 
 
 class Nested(Homogeneous):
-    """Its unit cost is that of a tree of CES nests, times a constant. So it can be a sector's production function."""
+    """Preferences whose unit cost is that of a tree of CES nests, times a constant.
+
+    That lets them serve as a sector's production function.
+    """
 
     @abc.abstractmethod
     def _nest(self) -> ShareNest: ...

@@ -29,17 +29,23 @@ _HUGE_LOG = 1e15  # It stands for an infinite one: times any weight that counts,
 
 @family("nested-ces", from_table=False)
 class NestedCES(Family, Nested, Smooth):
-    """A tree of CES nests, of any depth.
+    r"""Utilities that group the goods into a tree of CES nests, each with its own elasticity of substitution.
 
-    A nest is in share form. With its weights scaled to sum to 1, a unit of it costs
-    `(sum_k w_k c_k^(1 - sigma))^(1 / (1 - sigma))`, where c_k is the price of a good or the unit cost of an inner
-    nest. So elasticity 0 is Leontief, `min x_k / w_k`, and elasticity 1 is Cobb-Douglas, `prod (x_k / w_k)^w_k`.
-    A nest in which all of a trader's weights are zero is left out for that trader.
+    The tree may have any depth. A nest is given in share form. With its weights $w$ scaled to sum to 1, a unit of it
+    costs $(\sum_k w_k c_k^{1 - \sigma})^{1 / (1 - \sigma)}$, where $c_k$ is the price of a good or the unit cost of an
+    inner nest. So a nest with elasticity 0 is Leontief, $\min_k x_k / w_k$, and one with elasticity 1 is Cobb-Douglas,
+    $\prod_k (x_k / w_k)^{w_k}$. A nest in which all of a trader's weights are zero is left out for that trader.
 
     Args:
-        children: Goods, by number, and inner nests. The whole tree lists each of the goods 0 to n - 1 once.
-        weights: (m, len(children)), at least 0.
-        elasticity: At least 0. One number, or one for each trader.
+        children: The members of this nest: goods, by their numbers from 0, and inner nests. The whole tree lists each
+            good once.
+        weights: Each trader's weight on each child, of shape (traders, children), and at least 0.
+        elasticity: The elasticity of substitution among the children, at least 0. Give one number, or one for each
+            trader.
+
+    Raises:
+        ValueError: If a child is neither a good's number nor a nest, a good is in the tree twice, or the shapes do not
+            agree. The numbers' range is checked when a market is solved.
 
     Examples:
         >>> meal = jm.NestedCES([0, 1], [[1, 1]], elasticity=0)
@@ -79,6 +85,7 @@ class NestedCES(Family, Nested, Smooth):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of goods."""
         return self.weights.shape[-2], max(self._goods()) + 1
 
     def _layout(self) -> Any:

@@ -30,7 +30,7 @@ class _PowerMean(Tabular, Nested, Smooth):
 
     @abc.abstractmethod
     def _form(self) -> tuple[Entries, PerTrader, PerTrader]:
-        """The logarithms of weights that sum to 1, the power, and the logarithm of the constant."""
+        """Return the logarithms of weights that sum to 1, the power, and the logarithm of the constant."""
 
     @abc.abstractmethod
     def _shares(self, prices: PerGood) -> Entries: ...
@@ -78,13 +78,19 @@ class _PowerMean(Tabular, Nested, Smooth):
         return -jnp.expm1(self._log_mean(plan) + self._log_cost(prices) - log(incomes))
 
     def _regret_without_income(self, regret: PerTrader, prices: PerGood) -> PerTrader:
-        """One free good is enough to give utility if the power is positive. Otherwise it takes all that are wanted."""
+        """Return 1 for the traders to whom free goods would give utility, and 0 for the others.
+
+        One free good is enough if the power is positive. Otherwise all the wanted goods must be free.
+        """
         wanted, free = self._table.data > 0, self._table.by_column(prices == 0)
         enough = (self._form()[1] > 0) | ~self._any_in_row(wanted & ~free)
         return (self._any_in_row(wanted & free) & enough).astype(regret.dtype)
 
     def _copies_factor(self, counts: PerGood) -> PerTrader:
-        """At a power of 0, the c copies of x / c are worth `(x / c)^(c a)`, and not `x^(c a)`."""
+        """Return the factor that corrects the value of `_with_copies`, which is 1 unless the power is 0.
+
+        At a power of 0, the c copies of x / c are worth `(x / c)^(c a)`, and not `x^(c a)`.
+        """
         table, copies = self._table, self._table.by_column(counts)
         logs = table.sum_rows(table.data * copies * jnp.log(jnp.maximum(copies, 1)))
         return jnp.where(self._form()[1] == 0, jnp.exp(-divide(logs, table.sum_rows(table.data * copies))), 1)
@@ -103,10 +109,16 @@ class _PowerMean(Tabular, Nested, Smooth):
 
 @family("cobb-douglas", pads=True)
 class CobbDouglas(_PowerMean):
-    """`u(x) = prod_j x_j^a_j`, with each trader's weights scaled to sum to 1.
+    r"""Utilities of traders who spend a fixed share of their income on each good.
+
+    A trader has the utility $u(x) = \prod_j x_j^{a_j}$. The shares $a$ are the trader's weights, scaled to sum to 1.
 
     Args:
-        weights: (m, n), at least 0.
+        weights: Each trader's weight on each good, of shape (traders, goods), and at least 0. It may be an array, a
+            DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
+
+    Raises:
+        ValueError: If `weights` is not a matrix of real numbers. Their range is checked when a market is solved.
 
     Examples:
         >>> jm.CobbDouglas([[1, 3]]).demand(prices=[1, 2], incomes=[8]).tolist()
@@ -152,14 +164,21 @@ class CobbDouglas(_PowerMean):
 
 @family("ces", pads=True)
 class CES(_PowerMean, RepeatedDemand):
-    """`u(x) = (sum_j a_j x_j^rho)^(1 / rho)`.
+    r"""Utilities with a constant elasticity of substitution (CES) between goods.
 
-    At rho = 0 exactly it is `CobbDouglas(weights)`. Near 0, utilities are astronomically large or small unless each
-    trader's weights sum to 1; prices, allocations and the certificate do not suffer.
+    A trader with weights $a$ has the utility $u(x) = (\sum_j a_j x_j^\rho)^{1 / \rho}$. At $\rho = 0$ exactly, it is
+    `CobbDouglas(weights)`. Near 0, utilities are astronomically large or small unless each trader's weights sum to 1.
+    That does no harm to prices, allocations or the certificate.
 
     Args:
-        weights: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
-        rho: Below 1. One number, or one for each trader. The elasticity of substitution is 1 / (1 - rho).
+        weights: Each trader's weight on each good, of shape (traders, goods), and at least 0. It may be an array, a
+            DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
+        rho: The exponent, below 1. Give one number, or one for each trader. The elasticity of substitution is
+            `1 / (1 - rho)`.
+
+    Raises:
+        ValueError: If `weights` is not a matrix of real numbers, or `rho` does not match its traders. The numbers'
+            range is checked when a market is solved.
 
     Examples:
         >>> demand = jm.CES([[1, 1]], rho=0.5).demand(prices=[3, 1], incomes=[100])
@@ -177,23 +196,37 @@ class CES(_PowerMean, RepeatedDemand):
 
     @staticmethod
     def from_elasticity(weights: Data, sigma: Data) -> "CES":
-        """Scarf's form: demand is proportional to `a_j / p_j^sigma`, and `u = (sum_j a_j^(1/sigma) x_j^rho)^(1/rho)`.
+        r"""Build CES utilities from the elasticity of substitution, in the form that Scarf used.
 
-        The result's `weights` are these a_j as given, since their powers may not fit in a float.
+        Demand for good $j$ is proportional to $a_j / p_j^\sigma$. The utility is
+        $u(x) = (\sum_j a_j^{1 / \sigma} x_j^\rho)^{1 / \rho}$, where $\rho = 1 - 1 / \sigma$.
 
         Args:
-            weights: (m, n), at least 0.
-            sigma: The elasticity of substitution, above 0. One number, or one for each trader.
+            weights: The weights $a$, of shape (traders, goods), and at least 0.
+            sigma: The elasticity of substitution, above 0. Give one number, or one for each trader.
+
+        Returns:
+            A `CES` utility. Its `weights` are the ones given here, since their powers may not fit in a float.
+
+        Raises:
+            ValueError: If `weights` is not a matrix of real numbers, or `sigma` does not match its traders.
+
+        Examples:
+            >>> jm.CES.from_elasticity([[1, 3]], sigma=2).rho.tolist()
+            [0.5]
         """
         return _ScarfCES(weights, sigma)
 
     @property
     def sigma(self) -> PerTrader:
-        """Each trader's elasticity of substitution."""
+        """Each trader's elasticity of substitution, of shape (traders,)."""
         return 1 / (1 - self.rho)
 
     def _log_weights(self, scarf: bool) -> tuple[Entries, PerTrader]:
-        """The logarithms of the weights in either form, less each row's largest; and that largest."""
+        """Return the weights' logarithms less each row's largest, and that largest.
+
+        The weights are those of Scarf's form if `scarf` is true, and those of the plain form otherwise.
+        """
         table = self._table
         top = row_maxima(table, table.data)
         top = jnp.where(top > 0, top, 1)
@@ -203,7 +236,7 @@ class CES(_PowerMean, RepeatedDemand):
         return jnp.where(wanted, table.by_row(power) * jnp.where(wanted, logs, 0), -jnp.inf), power * jnp.log(top)
 
     def _with_copies(self, counts: PerGood) -> "CES":
-        """c copies of x / c each add `c^(1 - rho) a x^rho` to the sum."""
+        """Return the utility for c copies of each good. The copies of x / c add `c^(1 - rho) a x^rho` to the sum."""
         table, power = self._table, jnp.ones_like(self.rho) if self._scarf else 1 - self.rho
         return self._scaled(table.by_column(counts) ** table.by_row(power))
 
@@ -227,7 +260,10 @@ class CES(_PowerMean, RepeatedDemand):
         )
 
     def _purchase(self, prices: PerGood, incomes: PerTrader, memo: None) -> Purchase:
-        """Where many traders have one elasticity, a loop takes the weights' powers once, and each round multiplies."""
+        """Return one round of demand at these prices.
+
+        Where many traders have one elasticity, a loop takes the weights' powers once, and each round only multiplies.
+        """
         table, held = self._table, jnp.where(prices == 0, negligible(prices), prices)
         shares = self._shares(held)
         if table.data.size >= FEWEST_FOR_PRODUCTS:

@@ -45,11 +45,18 @@ class Separable(Family, Smooth):
 
 @family("separable-power")
 class SeparablePower(Separable):
-    """`u(x) = sum_j a_j x_j^rho_j`, with 0 <= rho_j <= 1. A term with exponent 0 is the constant a_j.
+    r"""Utilities that add up a power of the amount of each good.
+
+    A trader has the utility $u(x) = \sum_j a_j x_j^{\rho_j}$. A term with exponent 0 is the constant $a_j$.
 
     Args:
-        weights: (m, n), at least 0.
-        exponents: One number, one for each good, or (m, n).
+        weights: The weights $a$, of shape (traders, goods), and at least 0.
+        exponents: The exponents $\rho$, from 0 to 1. Give one number, one for each good, or an array of shape (traders,
+            goods).
+
+    Raises:
+        ValueError: If `weights` is not a matrix of real numbers, or `exponents` does not broadcast to its shape. The
+            numbers' range is checked when a market is solved.
 
     Examples:
         >>> demand = jm.SeparablePower([[1, 1]], [0.5, 1]).demand(prices=[1, 1], incomes=[2])
@@ -71,6 +78,7 @@ class SeparablePower(Separable):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of goods."""
         return self.weights.shape[-2], self.weights.shape[-1]
 
     def _wanted(self) -> Bool[Array, "traders goods"]:
@@ -126,10 +134,15 @@ class SeparablePower(Separable):
 
 @family("separable-log")
 class SeparableLog(Separable):
-    """`u(x) = sum_j log(1 + a_j x_j)`.
+    r"""Utilities that add up a logarithm for each good, so that each good has diminishing returns.
+
+    A trader has the utility $u(x) = \sum_j \log(1 + a_j x_j)$.
 
     Args:
-        coefficients: (m, n), at least 0.
+        coefficients: The coefficients $a$, of shape (traders, goods), and at least 0.
+
+    Raises:
+        ValueError: If `coefficients` is not a matrix of real numbers. Their range is checked when a market is solved.
 
     Examples:
         >>> demand = jm.SeparableLog([[1, 0.5]]).demand(prices=[1, 1], incomes=[3])
@@ -144,6 +157,7 @@ class SeparableLog(Separable):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of goods."""
         return self.coefficients.shape[-2], self.coefficients.shape[-1]
 
     def _wanted(self) -> Bool[Array, "traders goods"]:

@@ -25,20 +25,28 @@ Function: TypeAlias = Callable[[Any, PerGood], Scalar]
 
 
 class Concave(Utility, Smooth):
-    """`u_i(x) = fn(params_i, x)` for any concave JAX function that is twice differentiable for positive x.
+    """Utilities given by your own concave JAX function.
 
-    An increasing function of such a one will do too. The certificate's bound on regret rests on concavity, so an eager
-    `solve` or `demand` tests it at a few bundles, and warns where it plainly fails.
+    A trader's utility for the bundle x is `fn(params, x)`, with that trader's slice of the parameters. The function
+    must be concave, or an increasing function of a concave one, and twice differentiable where every amount is
+    positive. The certificate's bound on regret rests on concavity. So outside `jit` and `vmap`, `solve` and `demand`
+    test it at a few bundles, and warn where it plainly fails.
 
     Args:
-        fn: Takes one trader's slice of `params` and a bundle of shape (n,), and returns a scalar.
-        params: A pytree of arrays whose leading axis is the trader.
-        num_goods: n. By default it is read from the bounds, or else from the last axis of the parameters.
-        lower: The least that a trader may hold: one number, one for each good, or (m, n). At least 0.
-        upper: Likewise the most.
-        convex_indirect: Declare that indirect utility is convex in prices, as `check_quah` may suggest.
-        constraints: Takes the same arguments as `fn`, and returns numbers that must be at most 0. Each must be convex
-            and twice differentiable in the bundle.
+        fn: A function that takes one trader's slice of `params` and a bundle of shape (goods,), and returns a scalar.
+        params: A pytree of arrays whose leading axis runs over the traders.
+        num_goods: The number of goods. By default it is read from the bounds, or else from the last axis of the
+            parameters.
+        lower: The least that a trader may hold, which is at least 0. Give one number, one for each good, or an array of
+            shape (traders, goods).
+        upper: The most that a trader may hold, in any of the shapes that `lower` takes.
+        convex_indirect: Whether you declare that indirect utility is convex in prices, as `check_quah` may suggest.
+        constraints: A function that takes the same arguments as `fn`, and returns numbers that must be at most 0. Each
+            must be convex and twice differentiable in the bundle.
+
+    Raises:
+        ValueError: If the arrays of `params` do not share a leading axis, the number of goods is unclear, the bounds
+            have the wrong shape, or `fn` fails on a bundle or does not return a scalar.
 
     Examples:
         >>> utility = jm.Concave(lambda a, x: jnp.sum(a * jnp.sqrt(x)), jnp.ones((1, 2)), upper=[100, 70])
@@ -103,10 +111,12 @@ class Concave(Utility, Smooth):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of goods."""
         return self.lower.shape[-2], self.lower.shape[-1]
 
     @property
     def convex_indirect(self) -> bool:
+        """Whether indirect utility was declared to be convex in prices."""
         return self._declared_convex
 
     def _layout(self) -> Any:
@@ -120,6 +130,17 @@ class Concave(Utility, Smooth):
         return Domain(jnp.ones(self.shape, bool), (self.lower, self.upper))
 
     def value(self, allocation: Data) -> PerTrader:
+        """Return each trader's utility for their bundle, by calling `fn`.
+
+        Args:
+            allocation: The amount of each good that each trader holds, of shape (traders, goods).
+
+        Returns:
+            The utilities, of shape (traders,).
+
+        Raises:
+            ValueError: If the allocation has the wrong shape or names.
+        """
         fn, params = (self.fn, self.params) if self._opened is None else (self._opened, (self.params, self._captured))
         with jax.default_matmul_precision("highest"):
             return jax.vmap(fn)(params, self._as_allocation(allocation))

@@ -34,7 +34,10 @@ class _Approach(NamedTuple):
 
 
 def with_thrift(block: ConstrainedBlock, part: Float[Array, "..."]) -> ConstrainedBlock:
-    """With this part of its weight on spending. At 0, traders do not mind which of their best bundles they take."""
+    """Return the block with its weight on spending multiplied by `part`.
+
+    At 0, traders do not mind which of their best bundles they take.
+    """
     if block.own.thrift is None:
         return block
     return eqx.tree_at(lambda each: each.own.thrift.most, block, part * block.own.thrift.most)
@@ -73,7 +76,10 @@ def by_trader(x: PerTrader, like: Array) -> Array:
 
 
 def settle(block: ConstrainedBlock, prices: Prices, incomes: PerTrader) -> Local:
-    """The variables at the end of each trader's central path, or where they got stuck. Unchecked, and constant."""
+    """Follow each trader's central path to its end, or until it gets stuck, and return the variables there.
+
+    The result is not checked, and is a constant to autodiff.
+    """
     block, prices, incomes = tree_stop_gradient((block, prices, incomes))
     last = tolerances(prices).last_barrier
 
@@ -121,5 +127,5 @@ class _AtLastBarrier(SquareSystem[Local]):
 
 
 def following_parameters(block: ConstrainedBlock, local: Local, prices: Prices, incomes: PerTrader) -> Local:
-    """The result of `settle`, with the derivatives that its conditions imply."""
+    """Give the result of `settle` the derivatives that its conditions imply."""
     return implicit_root(_AtLastBarrier(block, prices, incomes), local)

@@ -48,7 +48,7 @@ def _joined(first: PerTrader, others: PerRow) -> PerRow:
 
 
 class ConstrainedBlock(Block, Homotopy, PseudoTransient):
-    """See the module's docstring."""
+    """The optimality conditions of traders who each solve a `Program`, within a budget or as bargainers."""
 
     own: Lagrangian
     inertia: Scalar | None
@@ -83,7 +83,7 @@ class ConstrainedBlock(Block, Homotopy, PseudoTransient):
         return jnp.ones_like(self.units.money)
 
     def softened(self, sharpness: Scalar) -> Self:
-        """The constraints give way in proportion to the barrier; and at first so far that the empty bundle fits.
+        """Relax the constraints in proportion to the barrier, and at first so far that the empty bundle fits.
 
         So the path has points even where a set has no interior, as an equality written as two rows has none.
 
@@ -168,7 +168,7 @@ class ConstrainedBlock(Block, Homotopy, PseudoTransient):
         compliance = curvature and curvature.compliance(buying[:, :goods], jnp.zeros_like(z[:, :goods]))
 
         def relaxed(x: Amounts) -> Amounts:
-            """After the curvature has pushed back."""
+            """Return what is left of a change in the amounts once the curvature has pushed back."""
             return x if compliance is None else jnp.hstack([compliance.solve(x[:, :goods]), x[:, goods:]])
 
         basis = orthogonalized(rows, jax.vmap(relaxed, 1, 1)(rows * buying[:, None]), give)

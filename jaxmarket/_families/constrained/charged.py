@@ -44,7 +44,7 @@ class ChargedSets(ChargedGroup, HasFeasibleSet):
         return program.lower[:, :goods], program.matrix[..., :goods], jnp.where(stated, program.bound, jnp.inf)
 
     def _least_counted(self, funded: TraderMask) -> Float[Array, " quotas"]:
-        """Bound what these traders can count towards each quota from below, by spending a whole cap on one good."""
+        """Bound from below what these traders can count towards each quota, by spending a whole cap on one good."""
         (_, matrix, bound), credits = self._straight_limits(), jnp.maximum(-self.charges.matrix, 0)
         rates = jnp.where(credits[:, :, None] > 0, divide(credits[:, :, None], matrix[None], jnp.inf), 0).max(axis=3)
         caps = ((matrix >= 0).all(axis=2) & ~improper(bound))[None] & (rates < jnp.inf)
@@ -61,7 +61,7 @@ class _ChargedSetsBlock(ChargedBlock, PseudoTransient):
 
     @property
     def workspace(self) -> int:
-        """Each trader's price matrix is held apart, and widened by the quotas."""
+        """Roughly how many numbers a Newton step holds, with each trader's price matrix widened by the quotas."""
         return super().workspace + (1 + self.charges.quotas) * self.blocks.workspace
 
     def lags_on(self, start: Count) -> Flag:
@@ -71,6 +71,9 @@ class _ChargedSetsBlock(ChargedBlock, PseudoTransient):
         return dataclasses.replace(self, blocks=self.blocks.lagging(inertia))
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
-        """Where traders must take something, the quotas give way with the barrier just as the supplies do."""
+        """Evaluate the conditions other than the pairs' products.
+
+        Where traders must take something, the quotas give way with the barrier just as the supplies do.
+        """
         found = super().equations(local, prices, incomes)
         return found._replace(demand=found.demand - self._each(lambda block: block.surplus))

@@ -21,7 +21,7 @@ class Had(NamedTuple):
 def duality_gap(
     own: Lagrangian, z: Amounts, multipliers: PerRow, prices: Prices, incomes: PerTrader
 ) -> tuple[PerTrader, PerTrader]:
-    """How much more any feasible bundle can be worth than z; and the largest relative negative slack.
+    """Return how much more any feasible bundle can be worth than z, and the largest relative negative slack.
 
     The bound needs slacks of at least 0. What rounding leaves below is charged for on all that could be bought.
     """
@@ -42,7 +42,7 @@ def duality_gap(
 
 
 def _reach(own: Lagrangian, z: Amounts, rooms: PerRow, rows: Rows, prices: Prices, incomes: PerTrader) -> Amounts:
-    """The most of each variable that the budget or a straight cap allows; or a large amount, if nothing limits it."""
+    """Return the most of each variable that the budget or a linear cap allows, or a large amount if nothing does."""
     cost, money = own.costs(prices), incomes + paid(own.bundles(z), prices)
     large = jnp.maximum(z, own.first).max(axis=1, keepdims=True) * epsilon(z) ** -0.25
     affordable = jnp.where(cost > 0, divide(money[:, None], cost), large)
@@ -57,7 +57,10 @@ def _reach(own: Lagrangian, z: Amounts, rooms: PerRow, rows: Rows, prices: Price
 def regret_bound(
     own: Lagrangian, z: Amounts, multipliers: PerRow, prices: Prices, incomes: PerTrader, had: Had
 ) -> PerTrader:
-    """On the part that traders lose with what they `had`. It is tight if z and the multipliers are optimal."""
+    """Bound the fraction of utility that traders lose with what they `had`.
+
+    The bound is tight if z and the multipliers are optimal.
+    """
     loss, negative = duality_gap(own, z, multipliers, prices, incomes)
     value, spending = own.value(z), paid(own.bundles(z), prices)
     more = value - had.value
@@ -70,7 +73,10 @@ def regret_bound(
 
 
 def _utility_size(own: Lagrangian, z: Amounts, multipliers: PerRow, incomes: PerTrader) -> PerTrader:
-    """About the bundle's worth at its slopes, so that a constant added to the value cannot hide a loss."""
+    """Return the size against which a loss of utility is measured.
+
+    It is about the bundle's worth at its slopes, so that a constant added to the value cannot hide a loss.
+    """
     slopes = jnp.abs(own.marginal(z)) + 1e-3 * own.bend(z, multipliers)
     worth, guessed, shares = (slopes * z).sum(axis=1), (slopes * own.first).sum(axis=1), own.units.shares
     # Where a set or a budget leaves nothing to be had, the first guess of the bundle sets the size. At its own slopes
@@ -80,5 +86,5 @@ def _utility_size(own: Lagrangian, z: Amounts, multipliers: PerRow, incomes: Per
 
 
 def overdraft(own: Lagrangian, z: Amounts, prices: Prices, incomes: PerTrader) -> PerTrader:
-    """The largest breach of the budget or a constraint."""
+    """Return each trader's largest breach of the budget or of a constraint."""
     return (-own.constraints(z, prices, incomes)[0] / unit(own.units.shares)[:, None]).max(axis=1)

@@ -42,7 +42,11 @@ def _scaled(had: Had, own: Lagrangian) -> Had:
 def cheapest_best(
     block: ConstrainedBlock, prices: Prices, incomes: PerTrader
 ) -> tuple[Local, ConstrainedBlock, TraderMask]:
-    """The traders' variables, the block whose conditions those solve, and whose bundles could be certified."""
+    """Find the cheapest of each trader's best bundles.
+
+    The results are the traders' variables, the block whose conditions those solve, and a mask of the traders whose
+    bundles could be certified.
+    """
     fixed, prices, incomes = tree_stop_gradient((block, prices, incomes))
     own, thrift = fixed.own, fixed.own.thrift
     parts = jnp.arange(1 if thrift is None else 2, dtype=prices.dtype)
@@ -62,7 +66,9 @@ def cheapest_best(
 
 
 def losses(priced: Callable[[PerTrader], Priced], plan: Held, had: Had, incomes: PerTrader, satiable: bool) -> Losses:
-    """`priced` states the traders' programs at any incomes. `had` and `incomes` are in the market's units.
+    """Return each trader's regret, and their overpayment if they are `satiable`.
+
+    `priced` states the traders' programs at any incomes. `had` and `incomes` are in the market's units.
 
     A solver's own multipliers bound the regret, and if a budget binds they also show that the bundle is the cheapest.
     Only where they do not are the traders' programs solved again.
@@ -104,7 +110,9 @@ def losses(priced: Callable[[PerTrader], Priced], plan: Held, had: Had, incomes:
 
 
 def _saving(own: Lagrangian, z: Amounts, prices: Prices, had: Had) -> PerTrader:
-    """By how much z, found with a weight on spending, undercuts what traders `had`, if it is as good; otherwise 0.
+    """Return how much less z costs than what traders `had`, if it is as good, and otherwise 0.
+
+    The bundle z was found with a weight on spending.
 
     The barrier and rounding leave z a little short of the best. What so much utility could buy at that weight is not
     counted.

@@ -29,12 +29,14 @@ _MOST_GOODS = 8  # The work for each job grows as their square.
 
 
 def _folded(combine: Callable[[Array, Array], Array], rows: Iterable[Array]) -> Array:
-    """A reduction over a few rows, unrolled. XLA's own takes several times as long on a CPU."""
+    """Reduce over a few rows by an unrolled loop. XLA's own reduction takes several times as long on a CPU."""
     return functools.reduce(combine, rows)
 
 
 class TimeMenu(Menu):
-    """A pick is `poorer * corners + richer`, the two being the same for a job at a corner.
+    """The screening menu of jobs that each take one corner of a simplex, or share their time between two.
+
+    A pick is `poorer * corners + richer`, the two being the same for a job at a corner.
 
     Attributes:
         worth: Each corner's utility.
@@ -73,13 +75,16 @@ class TimeMenu(Menu):
         return jnp.pad(prices * self.amounts, (1, 0))[:, None] * self.time[None]
 
     def _slopes(self, costs: PerCorner, worth: PerTrader, cost: PerTrader, others: Flags) -> PerCorner:
-        """The cost of a unit more utility on the way from a corner of this worth and cost to each of the `others`."""
+        """Return the cost of a unit more utility, from a corner of this worth and cost to each of the `others`."""
         richer, dearer = self.worth - worth[None], costs - cost[None]
         level = jnp.where((richer == 0) & (dearer < 0), -jnp.inf, jnp.inf)
         return jnp.where(self.open & others, jnp.where(richer > 0, dearer / richer, level), jnp.inf)
 
     def _bids(self, costs: PerCorner) -> list[PerTrader]:
-        """For each corner, the highest price of utility at which a job would want no more. Its own is the largest."""
+        """Return for each corner the highest price of utility at which a job would want no more.
+
+        The largest of these is the job's own price of utility.
+        """
 
         def bid(corner: int) -> PerTrader:
             worth, others = self.worth[corner], np.arange(len(costs))[:, None] != corner
@@ -90,7 +95,10 @@ class TimeMenu(Menu):
         return [bid(corner) for corner in range(len(costs))]
 
     def rough_step(self, log_prices: PerGood, elasticity: Scalar) -> RoughStep:
-        """Each job mixes the pairs of corners that can give it its best utility, by how cheaply they do."""
+        """Return a Newton step of the log prices, for jobs that choose softly.
+
+        Each job mixes the pairs of corners that can give it its best utility, by how cheaply they do.
+        """
         prices, weights, count = jnp.exp(log_prices), self.block.units.shares, len(self.worth)
         first, second = np.triu_indices(count, 1)
         bid, each = (
@@ -149,14 +157,17 @@ class TimeMenu(Menu):
         return poorer, richer
 
     def doubt(self, choice: Picks, log_prices: PerGood) -> PerTrader:
-        """As the part by which prices would have to move, for another corner to come in or for one to drop out."""
+        """Measure doubt by the fraction that prices would have to move, for a corner to come in or to drop out."""
         costs, weights, count = self._costs(jnp.exp(log_prices)), self.block.units.shares, len(self.worth)
         (low, high), (cheap, dear) = self._ends(choice, self.worth), self._ends(choice, costs)
         (poorer, richer), corners = divmod(choice, count), jnp.arange(count, dtype=choice.dtype)[:, None]
         gain, most = (jnp.maximum(worth - self.disagreement, 0) for worth in (low, high))
 
         def lead(money: Array, utility: Array, rival: tuple[Array, Array], held: tuple[Array, Array]) -> Array:
-            """Of a corner, given as its worth and cost, where so much utility is worth so much money."""
+            """Return a rival corner's relative lead over the one held, if so much utility is worth so much money.
+
+            Each corner is given as its worth and its cost.
+            """
             ahead = money * (rival[0] - held[0]) - utility * (rival[1] - held[1])
             return divide(ahead, jnp.abs(money) * (rival[0] + held[0]) + utility * (rival[1] + held[1]))
 

@@ -35,11 +35,13 @@ from .terms import program_of, term_faults
 
 
 class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
-    """Demand comes from an interior point, and regret is measured against the bound that its multipliers prove.
+    """The preferences of traders who each solve a convex program of their own.
+
+    Demand comes from an interior point, and regret is measured against the bound that its multipliers prove.
 
     Attributes:
-        terms: Their sum is the utility. Each is `Piecewise` or smooth.
-        limits: Each a matrix and a bound for each trader.
+        terms: The utilities whose sum is the traders' utility. Each is `Piecewise` or smooth.
+        limits: The linear constraints. Each item holds a matrix and a bound for each trader.
         disagreement: If given, a trader maximises `income * log(utility - disagreement) - spending`, with no budget.
         subsidised: The goods that a quota may pay a trader to take, whether or not they are of any use.
     """
@@ -87,7 +89,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
         return all(term._is_linear(dtype) for term in self.terms)
 
     def _priced(self, prices: Prices, incomes: PerTrader) -> Priced:
-        """The block in units in which all goods cost the same, and the prices and incomes in those."""
+        """Return the block, the prices and the incomes, in units in which all goods cost the same."""
         level = prices if prices.ndim == 1 else jnp.abs(prices).max(axis=0)
         money, cheapest = unit(incomes.sum()), unit(jnp.where(level > 0, level, jnp.inf).min())
         goods = money / level.size / jnp.where(level > 0, unit(level), cheapest)
@@ -99,14 +101,14 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
         )
 
     def _best_plan(self, prices: Prices, incomes: PerTrader) -> Held:
-        """The cheapest of the best bundles. NaN for a trader whose bundle cannot be certified."""
+        """Return the cheapest of each trader's best bundles, or NaN where a bundle cannot be certified."""
         block, prices, incomes = self._priced(prices, incomes)
         local, block, certified = cheapest_best(block, prices, incomes)
         amounts = block.own.held(following_parameters(block, local, prices, incomes).quantities[0]).amounts
         return Held(amounts * jnp.where(certified, 1, jnp.nan).astype(amounts.dtype)[:, None])
 
     def _optimal_outcome(self, plan: Held, prices: Prices, incomes: PerTrader) -> Outcome:
-        """Through the recipes' levels, since the bundle itself lies on their kinks."""
+        """Return an optimal plan's outcome from the recipes' levels, since the bundle itself lies on their kinks."""
         program, bundles = self._program(prices.dtype), self._storage.expand(plan)
         smooth = sum(term._value(bundles) for term in self.terms if not isinstance(term, Piecewise))
         return Outcome(demanded(bundles, prices), paid(bundles, prices), program.straight_value(plan.amounts) + smooth)
@@ -175,7 +177,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
         ]
 
     def _left_out(self, program: Program, stocked: GoodMask, funded: TraderMask) -> Fault:
-        """Bargainers whose limits plainly allow no gain."""
+        """Return a fault for the bargainers whose limits plainly allow no gain."""
         ones = jnp.ones(stocked.shape, program.bound.dtype)
         own = Lagrangian(program, Units(ones, ones[0], stocked, funded.astype(ones.dtype)))
         hopeless = funded & ~(own.open & program.wanted).any(axis=1) & ~(own.gain(0 * own.first) > 0)
@@ -194,7 +196,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
 
 
 class ConstrainedPacing(Constrained, KeepsMoney):
-    """The one term keeps money."""
+    """Constrained traders who keep money. Their utility has one term, which is the one that keeps it."""
 
     def _keeper(self) -> KeepsMoney:
         assert isinstance(self.terms[0], KeepsMoney)
@@ -216,13 +218,13 @@ class ConstrainedPacing(Constrained, KeepsMoney):
 
 
 def is_dense(group: TraderPreferences) -> bool:
-    """Whether it can be made `Constrained`."""
+    """Say whether a group is dense, so that it can be made `Constrained`."""
     describe = (lambda each: each._pieces()) if isinstance(group, Piecewise) else domain_of
     return isinstance(group, Constrained) or eqx.filter_eval_shape(describe, group) is not None
 
 
 def constrained(group: TraderPreferences, **more: Any) -> Constrained:
-    """The group as `Constrained`, with `limits` or `curved` added, or with a `disagreement`."""
+    """Return the group as `Constrained`, with `limits` or `curved` added, or with a `disagreement`."""
     if not isinstance(group, Constrained):
         group = (ConstrainedPacing if isinstance(group, KeepsMoney) else Constrained)((group,))
     added = {name: getattr(group, name) + own if isinstance(own, tuple) else own for name, own in more.items()}

@@ -29,12 +29,14 @@ _THRIFT = 0.3  # Of the least gap between two values. A bundle's cost differs fr
 
 class Curved(Protocol):
     def _excess(self, allocation: Allocation) -> PerRow:
-        """Smooth convex functions of each trader's bundle, which must be at most 0."""
+        """Return smooth convex functions of each trader's bundle, which must be at most 0."""
         ...
 
 
 class Program(NamedTuple):
-    """Utility is `payoffs @ z` plus the `smooth` terms, within `matrix @ z <= bound`. All is in the market's units.
+    """Each trader's convex program, in the market's units.
+
+    Utility is `payoffs @ z` plus the `smooth` terms, within `matrix @ z <= bound`.
 
     Attributes:
         lower: The least of each variable.
@@ -62,7 +64,7 @@ class Program(NamedTuple):
 
 
 class Lagrangian(eqx.Module):
-    """Utility and constraints are scaled so that the multipliers are about 1.
+    """The Lagrangian of a `Program`, with utility and constraints scaled so that the multipliers are about 1.
 
     Attributes:
         columns: The unit of each variable.
@@ -137,7 +139,7 @@ class Lagrangian(eqx.Module):
             self.thrift = tree_stop_gradient(self)._thrift(most.min(axis=1))
 
     def _thrift(self, most: Amounts) -> Margin:
-        """The least weight on spending, by which a satiated trader prefers the cheapest of their best bundles.
+        """Return the small weight on spending that makes a satiated trader prefer the cheapest best bundle.
 
         It must be too small to outweigh a real difference in value. `most` is how much of each variable the set allows.
         """
@@ -163,7 +165,7 @@ class Lagrangian(eqx.Module):
         return self.units.goods.size
 
     def padded(self, x: Allocation) -> Amounts:
-        """With zeros for the recipes."""
+        """Extend an array over the goods with zeros for the recipes."""
         return jnp.pad(x, ((0, 0), (0, self.first.shape[1] - self.goods)))
 
     def costs(self, prices: Prices) -> Amounts:
@@ -171,12 +173,12 @@ class Lagrangian(eqx.Module):
         return self.padded(jnp.atleast_2d(prices))
 
     def bundles(self, z: Amounts) -> Allocation:
-        """In scaled units."""
+        """Return the whole amounts of the goods, lower bounds included, in scaled units."""
         whole = (z + self.program.lower / self.columns)[:, : self.goods]
         return jnp.where(self.units.funded[:, None], whole, 0)
 
     def _inside(self, z: Amounts) -> Allocation:
-        """The goods, just inside their lower bounds, on which slopes may be infinite."""
+        """Return the amounts of the goods, moved just inside their lower bounds, where slopes may be infinite."""
         floor = negligible(z) ** 0.5 + 4 * epsilon(z) * tree_stop_gradient(self.program.lower) / self.columns
         z = jnp.where(self.open & (z >= floor), z, floor)
         return jnp.where(self.units.funded[:, None], z, self.first)[:, : self.goods]
@@ -191,7 +193,10 @@ class Lagrangian(eqx.Module):
         return jnp.hstack([each._excess(self._in_market_units(x)) for each in self.program.curved])
 
     def _towards_curved_set(self, z: Amounts) -> Amounts:
-        """Halved for as long as that helps. Far outside, a steep constraint's size would say nothing of its edge."""
+        """Halve the amounts for as long as that brings them nearer to the curved constraints' set.
+
+        Far outside, a steep constraint's size would say nothing of its edge.
+        """
 
         def outside(z: Amounts) -> PerTrader:
             return jnp.nan_to_num(self._excess(z[:, : self.goods]), nan=jnp.inf, posinf=jnp.inf).max(axis=1)
@@ -208,7 +213,7 @@ class Lagrangian(eqx.Module):
         return jnp.where((inside.max(axis=1) > 2 * negligible(z))[:, None] & (excess < jnp.inf)[:, None], inside, z)
 
     def curved_breach(self, z: Amounts) -> PerTrader:
-        """How far the bundles lie outside the curved constraints, as a part of their terms at those bundles."""
+        """Return how far the bundles lie outside the curved constraints, as a fraction of their terms there."""
         excess, rows = self._curved_rows(z)
         # The terms of a constraint through the origin vanish there, so a first guess of the amounts stands in.
         through_zero = self._excess(jnp.zeros_like(z[:, : self.goods])) == 0
@@ -233,12 +238,12 @@ class Lagrangian(eqx.Module):
         return jnp.where(self.open, slope, 0)
 
     def gain(self, z: Amounts) -> PerTrader:
-        """Utility over the disagreement point."""
+        """Return each bargainer's utility above their disagreement point."""
         assert self.program.disagreement is not None
         return self.value(z) - jnp.where(self.present[:, 0], self.program.disagreement, 0) / self.size
 
     def constraints(self, z: Amounts, prices: Prices, incomes: PerTrader) -> tuple[PerRow, Rows]:
-        """The room that is left under each, and their gradients."""
+        """Return the room that is left under each constraint, and the constraints' gradients."""
         matrix, bound = self.program.matrix, self.program.bound
         rooms = jnp.where(bound < jnp.inf, bound, 0) - along(matrix, self.program.lower + z * self.columns)
         rows = matrix * self.columns[:, None]
@@ -262,17 +267,17 @@ class Lagrangian(eqx.Module):
         return self.program.cash * self.units.money / self.size
 
     def weights(self, multipliers: PerRow) -> tuple[Column, Column]:
-        """Those of utility and of spending in the Lagrangian."""
+        """Return the weights of utility and of spending in the Lagrangian."""
         first, cash = multipliers[:, :1], self.cash[:, None]
         return (first, cash) if self.bargains else (jnp.ones_like(first), cash + first)
 
     def slack(self, z: Amounts, multipliers: PerRow, rows: Rows, prices: Prices) -> Amounts:
-        """Minus the Lagrangian's gradient: what one more of each variable costs beyond what it brings."""
+        """Return minus the Lagrangian's gradient: what one more of each variable costs beyond what it brings."""
         slack = self.cash[:, None] * self.costs(prices) + across(rows, multipliers)
         return slack if self.bargains else slack - self.marginal(z)
 
     def curvature(self, z: Amounts, multipliers: PerRow) -> Curvature | None:
-        """Minus the Lagrangian's Hessian in the goods."""
+        """Return minus the Lagrangian's Hessian in the goods, or None if the program is linear."""
         if self.structure is None:
             return None
         weight, inside, open = self.weights(multipliers)[0][:, 0], self._inside(z), self.open[:, : self.goods]
@@ -291,7 +296,7 @@ class Lagrangian(eqx.Module):
         return curvature_at(gradient, inside, self.structure)[1].scaled(1 + 0 * weight[:, None], moving.astype(z.dtype))
 
     def bend(self, z: Amounts, multipliers: PerRow) -> Amounts:
-        """How much each slack changes as its own variable doubles."""
+        """Return how much each slack changes as its own variable doubles."""
         curvature = self.curvature(z, multipliers)
         return jnp.zeros_like(z) if curvature is None else self.padded(jnp.abs(curvature.own)) * z
 
@@ -301,7 +306,7 @@ class Lagrangian(eqx.Module):
         return objective[:, None] / jnp.hstack([first[:, None], self.row_sizes])
 
     def held(self, z: Amounts, multipliers: PerRow | None = None) -> Held:
-        """In the market's units."""
+        """Convert the scaled variables, and any multipliers, to a plan in the market's units."""
         amounts = jnp.where(self.units.funded[:, None], self.program.lower + z * self.columns, 0)
         if multipliers is None:
             return Held(amounts)
@@ -317,13 +322,13 @@ class Lagrangian(eqx.Module):
 
 
 def _ruled_out(matrix: Rows, bound: PerRow) -> Bool[Array, "traders variables"]:
-    """The variables that a limit of 0 holds at 0. Left in, they would leave the set no interior."""
+    """Mark the variables that a limit of 0 holds at 0. Left in, they would leave the set no interior."""
     closed = (bound == 0) & (matrix >= 0).all(axis=2)
     return (closed[..., None] & (matrix > 0)).any(axis=1)
 
 
 def _most_allowed(matrix: Rows, bound: PerRow) -> Rows:
-    """How much of each variable would use up each positive bound by itself; inf if no amount would."""
+    """Return how much of each variable would use up each positive bound by itself, or inf if no amount would."""
     return jnp.where((matrix > 0) & (bound > 0)[..., None], divide(bound[..., None], matrix), jnp.inf)
 
 

@@ -26,7 +26,10 @@ def demanded(bundles: Allocation, prices: Prices) -> Prices:
 
 
 class Held(NamedTuple):
-    """A solver's `multipliers` bound what any other bundle is worth, which spares the certificate a search."""
+    """The plan of constrained traders: their amounts, and a solver's multipliers if there are any.
+
+    The multipliers bound what any other bundle is worth, which spares the certificate a search.
+    """
 
     amounts: Float[Array, "traders variables"]
     multipliers: Float[Array, "traders rows"] | None = None
@@ -45,7 +48,7 @@ class HeldStorage(Storage):
         return Held(jnp.pad(allocation, ((0, 0), (0, self.recipes))))
 
     def cut(self, plan: Held, traders: int, goods: int) -> Held:
-        """The multipliers are left out, since there may be some for each good."""
+        """Remove the padding from a plan. The multipliers are left out, since there may be some for each good."""
         return Held(plan.amounts[:traders, np.r_[:goods, self.goods : self.goods + self.recipes]])
 
     def outcome(self, plan: Held, prices: Prices) -> Outcome:

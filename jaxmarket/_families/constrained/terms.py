@@ -21,7 +21,10 @@ def _domains(terms: Sequence[TraderPreferences]) -> list[Domain]:
 
 
 def term_faults(terms: Sequence[TraderPreferences], stocked: GoodMask, funded: TraderMask) -> list[Fault]:
-    """Those of their parameters. What is wanted, and whether it is in supply, depends on all the terms together."""
+    """Return the faults in the terms' own parameters.
+
+    What is wanted, and whether it is in supply, depends on all the terms together, and is not checked here.
+    """
     own = (term._faults(jnp.ones_like(stocked), jnp.zeros_like(funded)) for term in terms)
     return [fault for faults in (*own, *(domain.kinks for domain in _domains(terms))) for fault in faults]
 

@@ -17,17 +17,23 @@ _EDGES_PER_STAIR = 32
 
 
 class Network(eqx.Module):
-    """Nodes and edges. The edges are the goods, in this order, and their capacities are the market's supply.
+    """A graph whose edges are the goods of a market.
 
-    Parallel edges are allowed. Both directions of an undirected edge share its capacity.
+    The goods are in the order of the edges, and the market's supply is their capacity. Parallel edges are allowed. Both
+    directions of an undirected edge share its capacity.
 
     Args:
-        tails: The node, by number, at which each edge starts.
-        heads: The node at which each edge ends.
+        tails: The number of the node at which each edge starts, of shape (edges,).
+        heads: The number of the node at which each edge ends, of shape (edges,).
         directed: Whether edges are one-way.
         names: A name for each node. Sources, sinks and terminals are then given by name.
-        num_nodes: By default, the number of names, or the highest node's number plus one.
-        no_through: Nodes, by number, at which traffic may start or end but through which it may not pass.
+        num_nodes: The number of nodes, for a network without `names`. By default it is the highest node's number plus
+            one.
+        no_through: The numbers of the nodes at which traffic may start or end, but through which it may not pass.
+
+    Raises:
+        ValueError: If `tails` and `heads` are not lists of integers of the same positive length, a node's number is out
+            of range, or a name is repeated.
 
     Examples:
         >>> jm.Network([0, 0], [1, 1], names=["a", "b"]).edge_names
@@ -80,7 +86,26 @@ class Network(eqx.Module):
         nodes: Iterable[Hashable] = (),
         no_through: Iterable[Hashable] = (),
     ) -> "Network":
-        """A network from (tail, head) pairs of names. `nodes` fixes the nodes' order and may add isolated ones."""
+        """Build a network from pairs of node names.
+
+        Args:
+            edges: A (tail, head) pair for each edge. Any further items of an edge are ignored with a warning, since
+                capacities are the market's `supply`.
+            directed: Whether edges are one-way.
+            nodes: Names that fix the order of the nodes, and may add isolated ones. Other nodes follow in the order in
+                which the edges mention them.
+            no_through: The names of the nodes at which traffic may start or end, but through which it may not pass.
+
+        Returns:
+            The network, with named nodes.
+
+        Raises:
+            ValueError: If `edges` is a DataFrame or is empty, or `no_through` names an unknown node.
+
+        Examples:
+            >>> jm.Network.from_edges([("a", "b"), ("b", "c")]).node_names
+            ('a', 'b', 'c')
+        """
         if hasattr(edges, "columns"):
             raise ValueError("edges is a table. Give its pairs, as in `zip(table['from'], table['to'])`.")
         edges = list(edges)
@@ -96,18 +121,25 @@ class Network(eqx.Module):
 
     @property
     def num_edges(self) -> int:
+        """The number of edges, which is the market's number of goods."""
         return self.tails.shape[-1]
 
     @property
     def node_names(self) -> Names:
+        """The nodes' names, or their numbers if they have none."""
         return self._labels.traders or ()
 
     @property
     def edge_names(self) -> Names:
+        """The edges' names, such as "a->b", or "a--b" if undirected. Parallel edges are marked "#2" and so on."""
         return self._labels.goods or ()
 
     @property
     def arcs(self) -> Arcs:
+        """The tail, the head and the edge's number of every arc, an arc being one direction of an edge.
+
+        In an undirected network, all the forward arcs come first and all the backward arcs follow.
+        """
         edges = jnp.arange(self.num_edges, dtype=jnp.int32)
         if self.directed:
             return Arcs(self.tails, self.heads, edges)

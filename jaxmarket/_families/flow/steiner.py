@@ -31,18 +31,25 @@ _SIDE_BY_SIDE = 16  # Traders. With the most terminals, each takes about 2 MB a 
 
 @family("steiner-tree", from_table=False)
 class SteinerTree(Networked, Oracle, Pooled):
-    """`u(x)` is the largest fractional packing, within x, of trees that join the trader's terminals.
+    """Utilities of traders who each want to connect a set of nodes, their terminals, in a network.
 
-    In a directed network the trees are arborescences, with arcs that point away from the trader's root.
+    A trader's bundle is a capacity on each edge. Its utility is the largest fractional packing, within those
+    capacities, of trees that join the trader's terminals. In a directed network the trees are arborescences, whose arcs
+    point away from the trader's root.
 
-    The oracle is exact for up to 12 terminals, the root included, and when every node is a terminal. Otherwise it is
-    within a factor 2 (1 - 1 / k) for k terminals, or k - 1 in a directed network, and the result says so.
+    Demand comes from an *oracle*, which searches for the cheapest tree. It is exact for up to 12 terminals, the root
+    included, and when every node is a terminal. Otherwise, for $k$ terminals, it is within a factor $2 (1 - 1 / k)$ of
+    the cheapest, or $k - 1$ in a directed network. The certificate reports that factor as `oracle_factor`.
 
     Args:
-        network: Its edges are the goods. All its nodes must allow through traffic.
+        network: The network whose edges are the goods. All its nodes must allow through traffic.
         terminals: A list of nodes for each trader.
-        roots: Each trader's root, required in a directed network.
+        roots: Each trader's root node, which is required in a directed network.
         pool: How many trees the default solver keeps for each trader. The default grows with the edges per trader.
+
+    Raises:
+        ValueError: If `network` is not a `Network` or has `no_through` nodes, a node is unknown, a trader's root is
+            missing, or a trader has fewer than two distinct terminals.
 
     Examples:
         >>> triangle = jm.Network([0, 1, 2], [1, 2, 0], directed=False)
@@ -85,6 +92,7 @@ class SteinerTree(Networked, Oracle, Pooled):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of edges."""
         return len(self._sizes), self.network.num_edges
 
     @property

@@ -32,12 +32,19 @@ _LEAST_WORK_FOR_PATHS = 8_000_000  # Products in a step by source. With fewer, s
 
 @family("flow", from_table=False)
 class Flow(Networked, GrowsPool):
-    """`u(x)` is the largest flow from the trader's source to their sink within the edge capacities x.
+    """Utilities of traders who each send flow from a source to a sink in a network, along any paths.
+
+    A trader's bundle is a capacity on each edge. Its utility is the largest flow from the trader's source to their sink
+    within those capacities.
 
     Args:
-        network: Its edges are the goods.
-        sources: Each trader's source node.
-        sinks: Each trader's sink node.
+        network: The network whose edges are the goods.
+        sources: Each trader's source node, by name or number, of shape (traders,).
+        sinks: Each trader's sink node, by name or number, of shape (traders,).
+
+    Raises:
+        ValueError: If `network` is not a `Network`, a node is unknown, the two lists are empty or differ in length, or
+            a trader's source is also their sink.
 
     Examples:
         >>> line = jm.Network([0, 1], [1, 2])
@@ -69,16 +76,17 @@ class Flow(Networked, GrowsPool):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of edges."""
         return self._trips.sinks.shape[-1], self.network.num_edges
 
     @property
     def sources(self) -> Array:
-        """Each trader's source, by number."""
+        """The number of each trader's source node, of shape (traders,)."""
         return self._trips.origins[self._trips.groups]
 
     @property
     def sinks(self) -> Array:
-        """Each trader's sink, by number."""
+        """The number of each trader's sink node, of shape (traders,)."""
         return self._trips.sinks
 
     @property

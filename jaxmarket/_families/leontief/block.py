@@ -56,7 +56,7 @@ class LeontiefBlock(Block):
         return Scales((one,), (one,), divide(1, burden, jnp.inf))
 
     def linearize(self, local: Local, prices: PerGood, incomes: PerTrader, gains: Arrays) -> SchurComplement:
-        """With recipes R and gains G, the Schur complement is R' G R."""
+        """Return the Schur complement, whose matrix is R' G R for recipes R and gains G."""
         root = self.recipes.data * self.recipes.by_row(jnp.sqrt(gains[0]))
         return SchurComplement(
             PriceMatrix(jnp.zeros_like(prices), (Product(self.recipes, root, root, 1),)),

@@ -18,11 +18,17 @@ from .block import LeontiefBlock
 
 @family("leontief", pads=True)
 class Leontief(Tabular, Piecewise):
-    """`u(x) = min of x_j / r_j over r_j > 0`. The paper's a_j is 1 / r_j.
+    r"""Utilities for perfect complements: each trader needs the goods in fixed proportions.
+
+    A trader with requirements $r$ has the utility $u(x) = \min_{j : r_j > 0} x_j / r_j$. The paper's coefficient $a_j$
+    is $1 / r_j$.
 
     Args:
-        requirements: (m, n): how much of each good a unit of utility takes. An array, a DataFrame, a SciPy sparse
-            matrix or a `SparseMatrix`.
+        requirements: How much of each good a unit of utility takes, of shape (traders, goods), and at least 0. It may
+            be an array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
+
+    Raises:
+        ValueError: If `requirements` is not a matrix of real numbers. Their range is checked when a market is solved.
 
     Examples:
         >>> jm.Leontief([[1, 2]]).demand(prices=[3, 1], incomes=[10]).tolist()
@@ -73,7 +79,7 @@ class Leontief(Tabular, Piecewise):
         return self._scaled(self._table.by_column(counts))
 
     def _has_other_prices(self, buying: np.ndarray, sold_out: np.ndarray) -> bool:
-        """Equilibrium fixes only each buyer's cost, which need not determine the prices."""
+        """Say whether other prices give every buyer the same cost, which is all that equilibrium fixes."""
         return np.linalg.matrix_rank(np.asarray(self.requirements)[buying][:, sold_out]) < sold_out.sum()
 
     def _block(self, units: Units) -> Block:
@@ -82,12 +88,21 @@ class Leontief(Tabular, Piecewise):
 
 @family("routes", pads=True)
 class Routes(Leontief):
-    """Kelly's rate control: each trader sends along one fixed route, and utility is the rate.
+    """Utilities of traders who each send traffic along one fixed route, and value the rate at which they send.
 
-    Goods are links and the market's supply is their capacity. This is `Leontief` under its networking name.
+    This is Kelly's model of rate control, and is `Leontief` under its networking name. The goods are links, and the
+    market's supply is their capacity.
 
     Args:
-        routes: (m, n), usually sparse: 1 where a trader's route uses a link.
+        routes: A matrix of shape (traders, links), usually sparse, with 1 where a trader's route uses a link.
+
+    Raises:
+        ValueError: If `routes` is not a matrix of real numbers.
+
+    Examples:
+        >>> long_and_short = jm.Routes([[1, 1], [0, 1]])
+        >>> long_and_short.value([[3, 2], [0, 5]]).tolist()
+        [2.0, 5.0]
     """
 
     def __init__(self, routes: Data):

@@ -1,4 +1,4 @@
-"""A sparse linear market as a list of bids, and the way back."""
+"""Converting a sparse linear market to a list of bids, and the spending on those bids back to a solution."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -27,7 +27,10 @@ def sparse_bids(conditions: KKTSystem) -> Bids | None:
 def solution_from_spending(
     conditions: KKTSystem, prices: PerGood, resting: GoodMask, money: Float[Array, " offers"]
 ) -> PrimalDualSolution:
-    """Every offer that survived the last sifting counts as a purchase: it is tied to well within the tolerance."""
+    """Build a solution of the market's conditions from the money that is spent on each offer.
+
+    Every offer that survived the last sifting counts as a purchase, since it is tied to well within the tolerance.
+    """
     block = linear_block(conditions)
     count = block.values.data.size
     bought, kept = divide(money[:count], block.values.by_column(prices)), tuple(money[count:] for _ in block.cash)

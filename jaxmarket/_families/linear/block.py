@@ -40,7 +40,7 @@ class LinearBlock(Block):
 
     @staticmethod
     def of(values: Table, units: Units, cash: PerTrader | float | None) -> "LinearBlock":
-        """`cash` is what a unit of money is worth to traders who may keep it."""
+        """Build the block in scaled units. `cash` is what a unit of money is worth to traders who may keep it."""
         offered = values.by_column(units.stocked) & values.by_row(units.funded)
         worth = jnp.where(offered, values.data * values.by_column(units.goods), 0)
         size = unit(row_maxima(values, worth))
@@ -73,7 +73,7 @@ class LinearBlock(Block):
         )
 
     def _best(self, prices: PerGood) -> PerTrader:
-        """The most utility that a unit of money buys."""
+        """Return the most utility that a unit of money buys for each trader."""
         best = row_maxima(self.values, divide(self.values.data, self.values.by_column(prices)))
         return unit(functools.reduce(jnp.maximum, self.cash, best))
 
@@ -82,7 +82,7 @@ class LinearBlock(Block):
         return centred(self._slacks(beta, prices, 1), targets, beta)
 
     def optimal(self, bought: Entries, kept: Arrays, prices: PerGood) -> Local:
-        """The variables of traders who are known to buy, and keep money, optimally."""
+        """Return the variables of traders who are known to buy, and to keep money, optimally."""
         table, beta = self.values, 1 / self._best(prices)
         utility = self._utility_gap((bought, jnp.zeros_like(beta), *kept))
         buying, *others = self._slacks(beta, prices, 1)
@@ -131,7 +131,7 @@ class LinearBlock(Block):
 
 
 def linear_block(conditions: KKTSystem) -> LinearBlock:
-    """Of a market whose only group is linear."""
+    """Return the block of a market whose only group of traders is linear."""
     (block,) = conditions.block.parts
     assert isinstance(block, LinearBlock)
     return block

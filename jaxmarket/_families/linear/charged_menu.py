@@ -21,7 +21,10 @@ _STEEPEST_FALL = 0.1  # What one step may leave of a price.
 
 
 class ChargedMenu(ReturnsMenu):
-    """The options are the goods and then any money. A clear buyer has one fixed recipe: a good, and its quotas."""
+    """The screening menu of linear buyers under quotas, whose options are the goods and then any money.
+
+    A buyer whose choice is clear has one fixed recipe: a good, and what it takes of the quotas.
+    """
 
     block: MappedBlock
 
@@ -37,7 +40,7 @@ class ChargedMenu(ReturnsMenu):
         return jnp.hstack([divide(together(self._linear.values.data), self._own_prices(prices)), *self._linear.cash])
 
     def move(self, log_prices: PerGood, shares: PerOption, elasticity: Scalar) -> tuple[PerGood, Scalar]:
-        """Newton's step on the convex dual of the market in which buyers spend in these shares."""
+        """Return Newton's step on the convex dual of the market in which buyers spend in these shares."""
         block, charges, prices = self.block, self.block.charges, jnp.exp(log_prices)
         own, budgets, goods = self._own_prices(prices), block.units.shares[:, None], charges.goods
         per_money = shares[:, :goods] / own
@@ -51,7 +54,7 @@ class ChargedMenu(ReturnsMenu):
         lowest, stiff = (_STEEPEST_FALL - 1) * prices, 1e6 * matrix.diagonal.max()
 
         def solved(falling: GoodMask) -> PerGood:
-            """With the idle prices held, and the `falling` ones at their lowest."""
+            """Solve for the step with the idle prices held, and the `falling` ones at their lowest."""
             diagonal = jnp.where(idle | falling, stiff, matrix.diagonal + 1e-12 / prices**2)
             right = jnp.where(falling, stiff * lowest, jnp.where(idle, 0, excess))
             return factor(matrix._replace(diagonal=diagonal, products=(), dense=coupling), definite=True)(right)
@@ -63,7 +66,7 @@ class ChargedMenu(ReturnsMenu):
         return jnp.log1p(length * step / prices), worst(jnp.abs(changes))
 
     def _recipes(self, verdict: Verdict) -> Allocation:
-        """What a unit of each buyer's choice takes of the goods and the quotas; nothing, if it is money."""
+        """Return what a unit of each buyer's choice takes of the goods and the quotas. Money takes nothing."""
         charges = self.block.charges
         chosen = jax.nn.one_hot(verdict.choice, charges.goods, dtype=charges.matrix.dtype)
         return together(charges.widened(apart(chosen)))

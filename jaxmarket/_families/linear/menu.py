@@ -13,7 +13,10 @@ from .block import LinearBlock
 
 
 class GoodsMenu(ReturnsMenu):
-    """The options are the goods and then, for traders who may keep it, money. Clear buyers of a good merge into one."""
+    """The screening menu of linear buyers, whose options are the goods and then any money that they may keep.
+
+    All the buyers who clearly choose the same good are merged into one.
+    """
 
     block: LinearBlock
     floors: PerGood | None

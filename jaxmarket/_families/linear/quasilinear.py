@@ -15,17 +15,25 @@ from .utility import Linear
 
 @family("quasi-linear", pads=True)
 class QuasiLinear(Linear, KeepsMoney):
-    """`u(x) = sum_j (v_j - p_j) x_j` within the budget: values are in money, and unspent money is kept.
+    r"""Linear utilities of buyers whose values are in money, and who keep the money that they do not spend.
 
-    The equilibrium is the first-price pacing equilibrium. See `Equilibrium.pacing_multipliers`, `unspent` and
-    `revenue`. Indirect utility is 0 for a buyer who is not paced, so regret is the larger of two other ratios: the
-    utility forgone, over indirect utility plus the budget; and the money wasted on goods that are not the best buy,
-    over the most that the buyer could usefully spend.
+    Within the budget, a buyer with values $v$ has the utility $u(x) = \sum_j (v_j - p_j) x_j$ at prices $p$. The
+    equilibrium of a Fisher market of such buyers is the first-price pacing equilibrium. See
+    `Equilibrium.pacing_multipliers`, `unspent` and `revenue`.
+
+    Indirect utility is 0 for a buyer who is not paced, so the certificate cannot measure regret against it. Regret is
+    instead the larger of two ratios. One is the utility forgone, over indirect utility plus the budget. The other is
+    the money wasted on goods that are not the best buy, over the most that the buyer could usefully spend.
 
     Args:
-        values: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
-        targets: The least value that a buyer accepts for each unit of money spent: one number above 0, or one for each
-            buyer. The pacing multiplier is then at most `1 / target`. Utility is still value less spending.
+        values: What a unit of each good is worth to each buyer, of shape (traders, goods), and at least 0. It may be an
+            array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
+        targets: The least value that a buyer accepts for each unit of money spent, above 0. Give one number, or one for
+            each buyer. The pacing multiplier is then at most `1 / target`. Utility is still value less spending.
+
+    Raises:
+        ValueError: If `values` is not a matrix of real numbers, or `targets` does not match its buyers. The numbers'
+            range is checked when a market is solved.
 
     Examples:
         >>> eq = jm.solve(jm.FisherMarket(jm.QuasiLinear([[10, 5], [0, 5]]), budgets=[10, 5]))
@@ -42,14 +50,28 @@ class QuasiLinear(Linear, KeepsMoney):
 
     @property
     def convex_indirect(self) -> bool:
-        """False: traders who keep money break Assumption 1, on which Theorem 7 rests."""
+        """Whether the paper's guarantee for `Tatonnement` (Theorem 7) applies, which here it never does.
+
+        Traders who keep money break Assumption 1, on which that theorem rests.
+        """
         return False
 
     def _domain(self) -> None:
         return None  # Its utility depends on prices too.
 
     def value(self, allocation: Data, prices: Data = 0.0) -> PerTrader:
-        """The value of each trader's bundle, less its cost at `prices`."""
+        """Return the value of each trader's bundle, less its cost.
+
+        Args:
+            allocation: The amount of each good that each trader holds, of shape (traders, goods).
+            prices: The price of each good, of shape (goods,), or one number for all. By default goods are free.
+
+        Returns:
+            The utilities, of shape (traders,).
+
+        Raises:
+            ValueError: If an argument has the wrong shape or names.
+        """
         return super().value(allocation) - dot(self._as_allocation(allocation), self._as_terms(prices, 0.0)[0])
 
     def _traders(self, closed_form: bool = True) -> Traders:
@@ -96,7 +118,10 @@ class QuasiLinear(Linear, KeepsMoney):
         return faults
 
     def _departures(self) -> list[Fault]:
-        """Where a subclass's own `value` or `demand` is not quasi-linear, at prices that some buyers will pay."""
+        """Return a fault for the traders for whom a subclass's own `value` or `demand` is not quasi-linear.
+
+        The test is made at prices that some buyers will pay.
+        """
         kind, table = type(self), self._table
         if kind.value is QuasiLinear.value and kind.demand is QuasiLinear.demand:
             return []

@@ -25,11 +25,14 @@ _TIE = 1e-9  # A relative slack that the doubled precision below cannot tell fro
 def with_exact_ties(
     table: Table, cash: PerTrader | float, conditions: KKTSystem, solution: PrimalDualSolution
 ) -> PrimalDualSolution:
-    """`table` holds the values as the user gave them, and `cash` is what a unit of money is worth to its owner."""
+    """Pivot until the solution has only the exact equilibrium's purchases, or return it unchanged if that fails.
+
+    `table` holds the values as the user gave them, and `cash` is what a unit of money is worth to its owner.
+    """
     sizes = conditions.sizes(solution.point)
 
     def leads(point: Point) -> Arrays:
-        """Positive where a pair's quantity outweighs its slack."""
+        """Return a number for each pair, which is positive where its quantity outweighs its slack."""
         return tuple(q * b - s * a for q, s, a, b in zip(point.quantities, point.slacks, *sizes, strict=True))
 
     def pivot(state: tuple[Point, Count, Flag]) -> tuple[Point, Count, Flag]:
@@ -58,7 +61,7 @@ def with_exact_ties(
 
 
 def _pushed(point: Point, push: Point, before: Point, active_set: ActiveSet, sizes: Arrays) -> Point:
-    """After following the steady part of the last two steps until a purchase, or some money kept, vanishes."""
+    """Move the point along the steady part of the last two steps until a purchase, or some money kept, vanishes."""
     each = zip(active_set.active, push.quantities, before.quantities, point.slacks, sizes, strict=True)
     drift = [
         jnp.where(active & (jnp.abs(slack) > _TIE * size) & (jnp.abs(now - earlier) < 0.1 * jnp.abs(now)), now, 0)
@@ -78,7 +81,7 @@ def _same(first: ActiveSet, second: ActiveSet) -> Flag:
 def _exact_residual(
     table: Table, cash: PerTrader | float, conditions: KKTSystem, point: Point, active_set: ActiveSet
 ) -> Point:
-    """With every slack worked out from the values, targets and reserves as given, in doubled precision.
+    """Return the residual, with every slack worked out in doubled precision from the data as the user gave them.
 
     Rounding a price or a bid cancels round any cycle. Rounding any of the data, as scaling does, would break true ties.
     """

@@ -39,12 +39,17 @@ from .ties import with_exact_ties
 
 @family("linear", pads=True)
 class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, ListsBids, Annealable, BreaksTies, Auctionable):
-    """`u(x) = sum_j v_j x_j`.
+    r"""Utilities for perfect substitutes: each unit of a good adds a fixed value.
 
-    Where several goods tie for the best value for money, `demand` buys the first.
+    A trader with values $v$ has the utility $u(x) = \sum_j v_j x_j$. Where several goods tie for the best value for
+    money, `demand` buys the first.
 
     Args:
-        values: (m, n), at least 0. An array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
+        values: What a unit of each good is worth to each trader, of shape (traders, goods), and at least 0. It may be
+            an array, a DataFrame, a SciPy sparse matrix or a `SparseMatrix`.
+
+    Raises:
+        ValueError: If `values` is not a matrix of real numbers. Their range is checked when a market is solved.
 
     Examples:
         >>> jm.Linear([[1, 4]]).demand(prices=[1, 2], incomes=[10]).tolist()
@@ -77,7 +82,7 @@ class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, ListsBids, 
         return -table.max_rows(-divide(table.by_column(prices), table.data, jnp.inf))
 
     def _least_return(self, prices: PerGood) -> PerTrader | float:
-        """Traders buy only if a unit of money brings more value than this."""
+        """Return the value that a unit of money must exceed for a trader to spend it."""
         return 0.0
 
     def _purchase(self, prices: PerGood, incomes: PerTrader, memo: Any) -> Purchase:
@@ -103,7 +108,7 @@ class Linear(Tabular, Smooth, Piecewise, RepeatedDemand, Screenable, ListsBids, 
         return column_maxima(table, table.data * table.by_row(self._bid(jnp.where(able, cost, jnp.inf))))
 
     def _bid(self, unit_cost: PerTrader) -> PerTrader:
-        """What each trader would pay for a unit of value."""
+        """Return what each trader would pay for a unit of value."""
         return jnp.where(jnp.isfinite(unit_cost), unit_cost, 0)
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:

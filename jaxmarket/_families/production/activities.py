@@ -11,11 +11,26 @@ from .operation import Dealings, Operation, PerProcess, Quantities, Technology
 
 
 class Activities(Producer, Technology):
-    """Fixed recipes that can each be run at any level, as in Scarf's examples. Throwing goods away needs none.
+    """Producers with fixed recipes, each of which can be run at any level, as in Scarf's examples.
+
+    Goods can always be thrown away, so disposal needs no activity of its own.
 
     Args:
-        net_outputs: (activities, goods): what each makes at level 1, with its inputs negative. A DataFrame's columns
-            are matched to the goods by name.
+        net_outputs: What each activity makes at level 1, of shape (activities, goods). Inputs are negative. A
+            DataFrame's columns name the goods, and must be in the same order as any names that the consumers' utility
+            has.
+
+    Raises:
+        ValueError: If `net_outputs` is not a matrix of real numbers. An activity that makes something from nothing is
+            reported when the economy is solved.
+
+    Examples:
+        One activity makes a unit of good 0 from a unit each of goods 1 and 2.
+
+        >>> firm = jm.Activities([[1, -1, -1]])
+        >>> economy = jm.ProductionEconomy(jm.CobbDouglas([[9, 1, 0]]), [[0, 5, 3]], firm, numeraire=1)
+        >>> jm.solve(economy).levels.round(2).tolist()
+        [3.0]
     """
 
     net_outputs: Quantities
@@ -26,6 +41,7 @@ class Activities(Producer, Technology):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of activities and the number of goods."""
         return self.net_outputs.shape[-2], self.net_outputs.shape[-1]
 
     def _technology(self) -> Technology:

@@ -48,17 +48,32 @@ class Benchmark(NamedTuple):
 
 
 class Sectors(Producer):
-    """Firms that choose their inputs and outputs by price, and pay taxes on both.
+    """Producers that choose their inputs and outputs by price, and pay taxes on both.
 
     Args:
-        inputs: The production function: a homogeneous built-in family with a row for each sector, such as `CES` or
-            `NestedCES`. A sector's level is that function's value.
-        outputs: (sectors, goods): what each makes at level 1, when it keeps the same price for all of them.
-        transformation: The elasticity with which a sector shifts towards its dearer outputs; 0 keeps their proportions.
-            One number, or one for each sector.
-        input_taxes: A buyer pays `(1 + t) p`. Anything that broadcasts to (sectors, goods), so a rate for each sector
-            is a column. A dict or a pandas Series is matched to the goods' names, or else to the sectors'.
-        output_taxes: A seller keeps `(1 - t) p`. Likewise. A negative tax is a subsidy.
+        inputs: The production function, as a utility with a row for each sector. It may be `CobbDouglas`, `CES`,
+            `NestedCES`, or a dense `Leontief`, `Linear` or `ResourceAllocation`. A sector's level is that function's
+            value.
+        outputs: What each sector makes at level 1 when it keeps the same price for all its outputs, of shape (sectors,
+            goods).
+        transformation: The elasticity with which a sector shifts towards its dearer outputs. At 0 it keeps their
+            proportions. Give one number, or one for each sector.
+        input_taxes: The tax rates t on inputs, under which a sector pays `(1 + t) p`. Give anything that broadcasts to
+            (sectors, goods), so a rate for each sector is a column. A dict or a pandas Series is matched to the goods'
+            names, or else to the sectors'. A negative tax is a subsidy.
+        output_taxes: The tax rates t on outputs, under which a sector keeps `(1 - t) p`. They take the same forms as
+            `input_taxes`.
+
+    Raises:
+        ValueError: If `inputs` is not one of those families, or another argument's shape or names do not fit it. The
+            numbers' range is checked when the economy is solved.
+
+    Examples:
+        One sector makes good 0 from goods 1 and 2, and pays a tax of 25% on good 2.
+
+        >>> sectors = jm.Sectors(jm.CobbDouglas([[0, 1, 1]]), outputs=[[1, 0, 0]], input_taxes=[0, 0, 0.25])
+        >>> sectors.shape, sectors.input_taxes.tolist()
+        ((1, 3), [[0.0, 0.0, 0.25]])
     """
 
     inputs: Utility
@@ -99,20 +114,30 @@ class Sectors(Producer):
         *,
         nests: Nests = (),
     ) -> "Sectors":
-        """CES sectors that use and make just what two tables say, at unit prices and level 1.
+        """Calibrate CES sectors that use and make just what two tables say, at unit prices and level 1.
 
-        Each sector's receipts must equal its costs. If they do so with the taxes paid, those are the benchmark's own.
-        If they do so without, the taxes are a new policy. To change a benchmark's own taxes, use `with_taxes`.
+        Each sector's receipts must equal its costs. If they do so with the taxes paid, those taxes are the benchmark's
+        own. If they do so without, the taxes are a policy that departs from the benchmark. To change a benchmark's own
+        taxes, use `with_taxes`.
 
         Args:
-            inputs: (sectors, goods), valued before taxes.
-            outputs: Likewise.
-            elasticity: Of substitution among a sector's inputs, at least 0. One number, or one for each sector.
-            transformation: As in `Sectors`.
-            input_taxes: Likewise.
-            output_taxes: Likewise.
-            nests: Groups of inputs, such as the factors, that have an elasticity of their own: each is (goods by name
-                or number, elasticity). `elasticity` is then that among the groups and the other inputs.
+            inputs: What each sector uses, valued before taxes, of shape (sectors, goods).
+            outputs: What each sector makes, valued before taxes, of shape (sectors, goods).
+            elasticity: The elasticity of substitution among a sector's inputs, at least 0. Give one number, or one for
+                each sector.
+            transformation: The elasticity with which a sector shifts towards its dearer outputs, as in `Sectors`.
+            input_taxes: The tax rates on inputs, as in `Sectors`.
+            output_taxes: The tax rates on outputs, as in `Sectors`.
+            nests: Groups of inputs, such as the factors, that have an elasticity of their own. Each is a pair: the
+                goods by name or number, and their elasticity. `elasticity` then applies among the groups and the other
+                inputs.
+
+        Returns:
+            The calibrated sectors.
+
+        Raises:
+            ValueError: If the arguments' shapes or names do not agree. A benchmark that does not balance is reported
+                when the economy is solved.
         """
         labels, used = labels_of(inputs), as_dense(inputs, "inputs")
         sectors = Sectors(
@@ -133,13 +158,25 @@ class Sectors(Producer):
         return eqx.tree_at(lambda each: (each.inputs, each._benchmark), sectors, parts, is_leaf=lambda x: x is None)
 
     def with_taxes(self, input_taxes: Data = None, output_taxes: Data = None) -> Self:
-        """The same sectors under other rates. Those that are left out stay as they are."""
+        """Return the same sectors under other tax rates.
+
+        Args:
+            input_taxes: The rates on inputs, in any form that `Sectors` takes. By default they stay as they are.
+            output_taxes: The rates on outputs, in any form that `Sectors` takes. By default they stay as they are.
+
+        Returns:
+            A copy with these rates, and with the same technology and benchmark.
+
+        Raises:
+            ValueError: If the rates do not broadcast to (sectors, goods), or their names do not match.
+        """
         inputs = self.input_taxes if input_taxes is None else self._rates(input_taxes, "input")
         outputs = self.output_taxes if output_taxes is None else self._rates(output_taxes, "output")
         return eqx.tree_at(lambda each: (each.input_taxes, each.output_taxes), self, (inputs, outputs))
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of sectors and the number of goods."""
         return self.outputs.shape[-2], self.outputs.shape[-1]
 
     def _rates(self, rates: Data, side: str) -> Quantities:

@@ -26,11 +26,20 @@ from .storage import Built, BuiltStorage
 
 @family("resource-allocation", from_table=False)
 class ResourceAllocation(Family, Homogeneous, Piecewise, Screenable):
-    """`u(x) = max {c.y : A y <= x, y >= 0}`: the trader builds objects from goods.
+    r"""Utilities of traders who build objects from goods by fixed recipes, and earn a payoff for each object.
+
+    A trader with recipes $A$ and payoffs $c$ has the utility $u(x) = \max \{c \cdot y : A y \le x, y \ge 0\}$, where
+    $y$ is how many of each object they build.
 
     Args:
-        recipes: (m, n, k): `recipes[i, j, l]` is how much of good j trader i needs for one of object l.
-        payoffs: (m, k): the utility of one of each object. Pad with payoff 0 where a trader has fewer than k.
+        recipes: An array of shape (traders, goods, objects). `recipes[i, j, k]` is how much of good j trader i needs
+            for one of object k.
+        payoffs: The utility of one of each object, of shape (traders, objects). Where a trader has fewer objects than
+            the others, pad with payoff 0.
+
+    Raises:
+        ValueError: If the arguments are not arrays of real numbers with those shapes. The numbers' range is checked
+            when a market is solved.
 
     Examples:
         >>> utility = jm.ResourceAllocation([[[1, 2], [2, 1]]], [[1, 1]])
@@ -52,6 +61,7 @@ class ResourceAllocation(Family, Homogeneous, Piecewise, Screenable):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of goods."""
         return self.recipes.shape[-3], self.recipes.shape[-2]
 
     @property
