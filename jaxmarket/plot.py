@@ -1,4 +1,4 @@
-"""Plots. Each draws on the Axes that it is given, or on a new figure's, and returns it."""
+"""Matplotlib plots of equilibria, paths and fits. Each function returns the Axes on which it drew."""
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
@@ -87,7 +87,24 @@ def _name_ticks(axis: Any, names: Sequence[Hashable], most: int = _MOST_NAMES) -
 
 
 def prices(eq: Equilibrium, ax: Axes | None = None) -> Axes:
-    """A bar for each good's price."""
+    """Draw a bar for each good's price.
+
+    Args:
+        eq: The equilibrium of one market.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `eq` is a batch.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> len(jm.plot.prices(eq, Figure().subplots()).patches)
+        2
+    """
     eq._require_single()
     ax, heights = axes_or_new(ax), np.asarray(eq.prices)
     if heights.size > _MOST_ROWS:
@@ -100,7 +117,25 @@ def prices(eq: Equilibrium, ax: Axes | None = None) -> Axes:
 
 
 def convergence(eq: Equilibrium, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The solver's error against its steps, ending with a dot at the certified residual. Needs `trace=True`."""
+    """Plot the solver's error against its steps, ending with a dot at the certified residual.
+
+    Args:
+        eq: The equilibrium of one market, solved with `trace=True`.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+        label: The line's name, which `ax.legend()` shows.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `eq` is a batch, or has no trace.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> eq = jm.solve(jm.FisherMarket(jm.CobbDouglas([[1, 3]])), trace=True)
+        >>> jm.plot.convergence(eq, Figure().subplots()).get_yscale()
+        'log'
+    """
     eq._require_single()
     if eq.trace is None:
         raise ValueError("This equilibrium has no trace. Solve with `trace=True`.")
@@ -128,7 +163,26 @@ def _good_labels(ax: Axes, names: Sequence[Hashable]) -> Any:
 
 
 def paths(path: Simulation | Trajectory, ax: Axes | None = None, *, average: bool = False) -> Axes:
-    """A line for each good's price along a path from `simulate` or `price_dynamics`; with `average`, its average."""
+    """Draw a line for each good's price along a path.
+
+    Args:
+        path: A result of `simulate` or `price_dynamics`.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+        average: Whether to draw the path's `average` in place of its prices.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `path` is a batch.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> path = jm.simulate(market, jm.Multiplicative(0.5), steps=2)
+        >>> len(jm.plot.paths(path, Figure().subplots()).lines)
+        2
+    """
     (unit, counts, names), ax = _course(path), axes_or_new(ax)
     lines = ax.plot(counts, np.asarray(path.average if average else path.prices), linewidth=1.2)
     if len(names) <= _MOST_LINES_NAMED:
@@ -139,7 +193,26 @@ def paths(path: Simulation | Trajectory, ax: Axes | None = None, *, average: boo
 
 
 def residuals(path: Simulation, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The certificate's residual at each row of a simulation, on a log axis. Several can share one Axes."""
+    """Plot the certificate's residual at each row of a simulation, on a log axis.
+
+    Args:
+        path: A result of `simulate`.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+        label: The line's name in the legend, for when several paths share one Axes.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `path` is a batch.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> path = jm.simulate(market, jm.Multiplicative(0.5), steps=2)
+        >>> jm.plot.residuals(path, Figure().subplots()).get_ylabel()
+        'residual'
+    """
     counts, ax = _course(path)[1], axes_or_new(ax)
     ax.semilogy(counts, np.maximum(np.asarray(path.residual), np.finfo(path.prices.dtype).eps), label=label)
     ax.set(xlabel="step", ylabel="residual")
@@ -149,7 +222,27 @@ def residuals(path: Simulation, ax: Axes | None = None, *, label: str | None = N
 
 
 def phase_portrait(path: Simulation | Trajectory, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The path of three prices in their simplex, with a dot at its start. Each corner is where one price is all."""
+    """Draw the path of three prices in their simplex, with a dot at its start.
+
+    At each corner of the triangle, one price makes up the whole sum of the three.
+
+    Args:
+        path: A result of `simulate` or `price_dynamics`, for a market of three goods.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+        label: The line's name in the legend, for when several paths share one Axes.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `path` is a batch, or does not have three goods.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> path = jm.simulate(jm.FisherMarket(jm.CobbDouglas([[1, 2, 3]])), jm.Multiplicative(0.5), steps=10)
+        >>> [text.get_text() for text in jm.plot.phase_portrait(path, Figure().subplots()).texts]
+        ['good 0', 'good 1', 'good 2']
+    """
     names = _course(path)[2]
     if len(names) != 3:
         raise ValueError(f"A phase portrait needs three goods, and this market has {len(names):,}. Use `plot.paths`.")
@@ -170,7 +263,26 @@ def phase_portrait(path: Simulation | Trajectory, ax: Axes | None = None, *, lab
 
 
 def allocation(eq: Equilibrium, ax: Axes | None = None) -> Axes:
-    """A heat map of how each trader divides their spending. Many traders are sorted by the good they spend most on."""
+    """Draw a heat map of how each trader divides their spending among the goods.
+
+    With more than 60 traders, the rows are sorted by the good on which each spends most.
+
+    Args:
+        eq: The equilibrium of one market.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `eq` is a batch.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> jm.plot.allocation(eq, Figure().subplots()).get_ylabel()
+        'trader'
+    """
     eq._require_single()
     ax, names = axes_or_new(ax), eq.market.trader_names
     spending = np.asarray(eq.allocation * eq.prices)
@@ -187,12 +299,49 @@ def allocation(eq: Equilibrium, ax: Axes | None = None) -> Axes:
 
 
 def fit(estimate: Estimate, ax: Axes | None = None) -> Axes:
-    """Fitted against observed prices and budget shares; or with a residual of your own, its values by market."""
+    """Plot an estimate's fitted prices and budget shares against the observed ones.
+
+    For a fit with a `residual` of your own, it plots the residual's values by market.
+
+    Args:
+        estimate: A result of `estimate`.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> def build(params, supply):
+        ...     return jm.FisherMarket(jm.CES([[1, 1]], params["rho"]), supply=supply)
+        >>> supplies, prices = jnp.array([[1, 1], [1, 4]]), [[1 / 2, 1 / 2], [1 / 3, 1 / 6]]
+        >>> ax = jm.plot.fit(jm.estimate(build, {"rho": -1}, supplies, prices=prices), Figure().subplots())
+    """
     return estimate.plot(ax)
 
 
 def regional_changes(eq: TradeEquilibrium, before: TradeEquilibrium, ax: Axes | None = None) -> Axes:
-    """The change in each region's real wage and real income from `before`, with the largest gain at the top."""
+    """Draw bars for the change in each region's real wage and real income, with the largest gain at the top.
+
+    Args:
+        eq: The equilibrium of a `TradeEconomy` after the change.
+        before: The equilibrium of the same regions and sectors before it.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: Either equilibrium is a batch, or their regions or sectors differ.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> trade, labour = [[[8], [2]], [[2], [8]]], [[10], [10]]
+        >>> world = jm.TradeEconomy(trade, 0, jnp.zeros((2, 1, 1)), labour, labour, elasticities=4)
+        >>> after = jm.solve(world.with_policy(costs=0.9))
+        >>> jm.plot.regional_changes(after, jm.solve(world), Figure().subplots()).get_xlabel()
+        'change (%)'
+    """
     ax, table = axes_or_new(ax), eq.regions_table(before).sort_values("real_income_percent")
     places = np.arange(len(table))
     for offset, column in ((0.2, "real_income"), (-0.2, "real_wage")):
@@ -205,7 +354,24 @@ def regional_changes(eq: TradeEquilibrium, before: TradeEquilibrium, ax: Axes | 
 
 
 def edgeworth_box(eq: Equilibrium, ax: Axes | None = None) -> Axes:
-    """For two traders and two goods: the equilibrium, the budget line, and each one's indifference curve."""
+    """Draw the equilibrium of two traders and two goods, with the budget line and each one's indifference curve.
+
+    Args:
+        eq: The equilibrium of one market of shape (2, 2).
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `eq` is a batch, or its market has another shape.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> jm.plot.edgeworth_box(eq, Figure().subplots()).get_legend_handles_labels()[1]
+        ['trader 0', 'trader 1', 'budget line', 'equilibrium']
+    """
     eq._require_single()
     market = eq.market
     if market.shape != (2, 2):
@@ -249,16 +415,28 @@ def network_map(
     colors: Any = None,
     label: str = "link price",
 ) -> Axes:
-    """The links of a `Flow` or `SteinerTree` market, coloured by price and sized by load.
+    """Draw the links of a `Flow` or `SteinerTree` market, coloured by price and sized by load.
 
     One-way links are drawn a little to the right of their direction of travel.
 
     Args:
-        eq: The equilibrium.
-        ax: Where to draw.
-        positions: Coordinates by node name. By default the nodes are laid out automatically.
-        colors: A number for each link, to show in place of its price.
-        label: What those numbers are.
+        eq: The equilibrium of one network market.
+        ax: The Matplotlib Axes to draw on. By default a figure is made for them.
+        positions: Each node's (x, y) coordinates, by its name. By default the nodes are laid out automatically.
+        colors: Numbers of shape (links,) to show in place of the prices.
+        label: The colour bar's name for the numbers that it shows.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: `eq` is a batch, its market has no network, or `positions` leaves out a node.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> line = jm.Network([0, 1], [1, 2])
+        >>> eq = jm.solve(jm.FisherMarket(jm.Flow(line, sources=[0, 0, 1], sinks=[2, 1, 2])))
+        >>> ax = jm.plot.network_map(eq, Figure().subplots(), positions={0: (0, 0), 1: (1, 1), 2: (2, 0)})
     """
     eq._require_single()
     parts = getattr(eq.market.utility, "parts", [eq.market.utility])

@@ -35,12 +35,20 @@ _LATE = 0.2  # The part of the steps that count as the last.
 
 
 class History(eqx.Module):
-    """One row for each point that `design` tried, the starting point first.
+    """The record of every point that `design` tried, with the starting point in its first row.
 
     Attributes:
-        objective: Its objective; NaN where it was not applied.
-        applied: False where its solve failed, or its objective or gradient was not finite.
-        parameters: The points themselves, if they were asked for.
+        objective: The objective at each point, of shape (steps + 1,). It is NaN where the step was not applied.
+        applied: Whether each step was applied, of shape (steps + 1,). It is False where the solve failed, or the
+            objective or its gradient was not finite.
+        parameters: The points themselves, with a leading axis of length `steps + 1`. It is None unless
+            `keep_parameters` was true.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 1], [1, 1]]), budgets=[1, 3])
+        >>> best = jm.design(jm.measures.egalitarian_welfare, market, lambda m: m.budgets, jm.FixedTotal())
+        >>> best.history.objective.shape, round(float(best.history.objective[0]), 2)
+        ((201,), 0.25)
     """
 
     objective: Float[Array, " steps"]
@@ -49,15 +57,21 @@ class History(eqx.Module):
 
 
 class Design(eqx.Module):
-    """The best market that `design` met.
+    """The best market that `design` met, with its equilibrium and the history of the search.
 
     Attributes:
-        market: That market.
-        equilibrium: Its equilibrium; with scenarios, one for each.
-        objective: Its objective.
-        history: Every step.
-        converged: Whether it is a local optimum, as far as probes along its slopes can tell: the objective stops
-            improving within 1% of the returned parameters, or before it has gained 0.01%.
+        market: The market with the best parameters.
+        equilibrium: That market's equilibrium. With scenarios it is a batch, with one equilibrium for each.
+        objective: The objective at that equilibrium, as a scalar.
+        history: The `History` of every step.
+        converged: Whether the market is a local optimum, as far as probes along its slopes can tell: the objective
+            stops improving within 1% of the returned parameters, or before it has gained 0.01%.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 1], [1, 1]]), budgets=[1, 3])
+        >>> best = jm.design(jm.measures.egalitarian_welfare, market, lambda m: m.budgets, jm.FixedTotal())
+        >>> bool(best.converged), round(float(best.objective), 2)
+        (True, 0.5)
     """
 
     market: Market
@@ -100,21 +114,33 @@ def design(
 ) -> Design:
     """Optimise any function of the equilibrium over chosen parameters, by projected gradient steps from optax.
 
-    Each solve starts from the last. A step whose solve fails is never applied: half of it is tried instead. Outside
-    `jit` and `vmap`, it warns if it has not converged.
+    Each solve starts from the one before. A step whose solve fails is never applied: half of it is tried instead.
+    Errors and warnings that depend on the numbers come only outside `jit` and `vmap`.
 
     Args:
         objective: A scalar function of an `Equilibrium`.
-        market: The starting point, once projected on the constraints.
-        over: Picks an array of the market, or a tuple of them, as in `lambda m: m.budgets`.
-        constraint: One for all those arrays, or a tuple with one for each. None leaves an array free.
-        optimizer: It sees each array divided by its mean initial size, so a learning rate is a relative step. By
-            default Adam, with a rate that falls from 0.05 to 0.
+        market: The market to start from. Its parameters are first projected on the constraints.
+        over: A function that picks an array of the market, or a tuple of them, as in `lambda m: m.budgets`.
+        constraint: One `Constraint` for all those arrays, or a tuple with one for each. None leaves an array free.
+        optimizer: An optimiser from optax. It sees each array divided by its mean initial size, so a learning rate is a
+            relative step. By default it is Adam, with a rate that falls from 0.05 to 0.
         steps: How many steps to try.
-        maximize: False to minimise.
-        solver: As in `solve`. Use `Smoothed` where the exact gradient is zero.
-        scenarios: Maps the market to a batch of markets that share its parameters. The objective then gets the batch.
+        maximize: Whether to maximise the objective. If false, it is minimised.
+        solver: The solver for each market, as in `solve`. Use `Smoothed` where the exact gradient is zero.
+        scenarios: A function from the market to a batch of markets that share its parameters. The objective then gets
+            the batch of their equilibria.
         keep_parameters: Whether the history holds every point.
+
+    Returns:
+        A `Design`, with the best market, its equilibrium and the history.
+
+    Raises:
+        ValueError: The market is ill-formed, `over` picks no floating-point array, `steps` is not a count, no point
+            meets the constraints, or the objective or its gradient is not finite at the start.
+        ConvergenceError: The starting market could not be solved.
+
+    Warns:
+        ConvergenceWarning: The objective could still improve after the last step.
 
     Examples:
         >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 1], [1, 1]]), budgets=[1, 3])

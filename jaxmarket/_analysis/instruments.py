@@ -29,16 +29,23 @@ from .unknowns import Unknowns, Vector, with_float_leaves
 
 
 class Adjustment(eqx.Module):
-    """What `solve_for` found.
+    """The instruments that `solve_for` found, with the equilibrium that they bring about.
 
     Attributes:
-        instruments: With the structure of `init`.
-        equilibrium: That of `build(instruments)`.
+        instruments: The instruments' values, with the structure and shapes of `init`.
+        equilibrium: The equilibrium of `build(instruments)`.
         converged: Whether that equilibrium is certified and the conditions hold there. Either they are 0 but for
             rounding, or `residual` is within the default tolerance and they change sign close by.
-        conditions: The value of `condition` there, as one vector.
+        conditions: The value of `condition` at that equilibrium, flattened to shape (instruments,).
         residual: The largest unmet condition, relative to the size of its own terms.
-        steps: The markets that were solved.
+        steps: The number of markets that were solved.
+
+    Examples:
+        >>> def build(supply):
+        ...     return jm.FisherMarket(jm.CobbDouglas([[1]]), budgets=6, supply=supply)
+        >>> found = jm.solve_for(build, lambda eq, supply: 2 - eq.prices, 1.0, lower=0.1)
+        >>> bool(found.converged), found.equilibrium.prices.round(2).tolist()
+        (True, [2.0])
     """
 
     instruments: Any
@@ -123,20 +130,23 @@ def solve_for(
 ) -> Adjustment:
     """Find the instruments at which conditions on the equilibrium hold, such as the tax rate that raises a given sum.
 
-    Each condition ends at 0, or positive with its instrument at the lower bound, or negative at the upper. The result
-    is differentiable in whatever `build` and `condition` close over. Under `jit` or `vmap` nothing raises: check
-    `converged`.
+    An instrument is a parameter of the market that is free to adjust. Each condition ends at 0, or positive with its
+    instrument at the lower bound, or negative with it at the upper bound. The result is differentiable in whatever
+    `build` and `condition` close over. Under `jit` or `vmap` a failure raises nothing, so check `converged`.
 
     Args:
-        build: Makes a market or economy from the instruments.
-        condition: `condition(eq, instruments)` has one number for each instrument: in their order, or under their
-            keys.
+        build: A function that makes a market or economy from the instruments.
+        condition: A function `condition(eq, instruments)` that returns one number for each instrument, in their order
+            or under their keys.
         init: Where the search starts: a number, an array or any pytree of them. Its market must have an equilibrium.
-        lower: One number, or a pytree like `init`. By default there is no bound.
-        upper: Likewise.
-        solver: As in `solve`.
+        lower: The instruments' lower bounds: one number, or a pytree like `init`. By default there are none.
+        upper: Their upper bounds, in the same form.
+        solver: The solver for each market, as in `solve`. By default it is `Auto()`.
         max_steps: The most markets to solve.
-        throw: Whether an eager call raises if it finds no such instruments.
+        throw: Whether to raise, outside `jit` and `vmap`, if no such instruments are found.
+
+    Returns:
+        An `Adjustment`, with the instruments and their equilibrium.
 
     Raises:
         ValueError: The arguments, or the market at `init`, are ill-formed.

@@ -33,17 +33,27 @@ _COPIES = 5  # Of the draws' results, which are masked, sorted and centred.
 
 
 class Interval(eqx.Module):
-    """A result with its uncertainty. The first four have the result's own shape.
+    """A result with its standard error and interval, from `bootstrap`, `propagate` or `Estimate.interval`.
+
+    `estimate`, `stderr`, `low` and `high` each have the result's own shape, or its structure if it is a pytree.
 
     Attributes:
-        estimate: The result itself; from `propagate`, its mean.
-        stderr: Its standard error; from `propagate`, its standard deviation.
+        estimate: The result itself. From `propagate` it is the mean of the draws.
+        stderr: The result's standard error. From `propagate` it is the standard deviation of the draws.
         low: The interval's lower end.
-        high: Its upper end.
-        draws: The result in each draw, on the first axis; NaN where a draw failed. None if nothing was drawn.
+        high: The interval's upper end.
+        draws: The result in each draw, with the draws on a leading axis and NaN where one failed. It is None if nothing
+            was drawn.
         failed: How many draws could not be solved, or gave a result that is not finite. The others make the interval.
         converged: Whether the estimate's own equilibrium is certified, and no draw failed.
-        level: The interval's coverage.
+        level: The interval's coverage, such as 0.95.
+
+    Examples:
+        >>> def build(budget):
+        ...     return jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budget)
+        >>> found = jm.propagate(lambda eq: eq.prices[1], build, jnp.linspace(4, 12, 101), level=0.9)
+        >>> round(float(found.low), 2), round(float(found.high), 2), found.draws.shape
+        (3.3, 8.7, (101,))
     """
 
     estimate: Any
@@ -169,24 +179,36 @@ def bootstrap(
     solver: Chooser | None = None,
     progress: bool | None = None,
 ) -> Interval:
-    """A confidence interval for any result of a market whose goods, such as auctions, or traders are a sample.
+    """Compute a confidence interval for any result of a market whose goods or traders are a random sample.
 
-    Each draw takes as many with replacement. One that is drawn c times gets c times its supply or its budget, so all
-    draws have one shape. Hence an average over goods should be weighted by `eq.market.supply`, and one over traders by
-    `eq.incomes`. The interval is that of the draws' percentiles. Draws that fail are counted in `failed`, and outside
-    `jit` and `vmap` they raise a warning.
+    The goods may be a sample of auctions, for example. Each draw takes as many goods or traders as the market has, with
+    replacement. One that is drawn c times gets c times its supply or its budget, so all draws have one shape. Hence an
+    average over goods should be weighted by `eq.market.supply`, and one over traders by `eq.incomes`. The interval runs
+    between percentiles of the draws.
 
     Args:
-        statistic: `statistic(eq)` is an array, or a pytree of them.
-        market: The sample.
+        statistic: A function from an equilibrium to the result, which is an array or a pytree of them.
+        market: The market that holds the sample.
         key: A JAX random key.
-        over: Which are the sample: "goods" or "traders".
+        over: What to resample: "goods" or "traders".
         draws: How many times to resample.
-        level: The interval's coverage.
+        level: The interval's coverage, between 0 and 1.
         treated: The same sample under a treatment, as in an A/B test. The result is then its statistic less that of
             `market`, with both resampled alike.
-        solver: As in `solve`.
+        solver: The solver for each market, as in `solve`. By default it is `Auto()`.
         progress: Whether to show a progress bar. By default a terminal shows one.
+
+    Returns:
+        An `Interval` around the statistic of the market itself. Its `failed` counts the draws that failed.
+
+    Raises:
+        ValueError: The market is ill-formed or cannot be resampled, `treated` has another shape or other names, or
+            `over`, `draws` or `level` is out of range.
+        ConvergenceError: The market itself could not be solved.
+        MemoryError: The draws cannot fit on the device.
+
+    Warns:
+        ConvergenceWarning: Some draws failed. There is no warning under `jit` or `vmap`.
 
     Examples:
         >>> market = jm.FisherMarket(jm.QuasiLinear([[1, 2, 3, 6]]), budgets=100)
@@ -243,17 +265,30 @@ def propagate(
     level: float = 0.95,
     solver: Chooser | None = None,
 ) -> Interval:
-    """The mean and interval of any result of any model, given a distribution for some of its parameters.
+    """Compute the mean and interval of any result of a market, given a distribution for some of its parameters.
 
     Args:
-        statistic: `statistic(eq)` is an array, or a pytree of them. It may solve a reform of `eq.market` too, and
-            should then be NaN where that has not converged.
-        build: Makes a market or economy from one draw of the parameters.
-        sample: `sample(key)` draws the parameters once. Or the draws themselves: a pytree with them on the first axis.
-        key: A JAX random key, if `sample` is a function.
-        draws: How many to draw, if it is.
+        statistic: A function from an equilibrium to the result, which is an array or a pytree of them. It may also
+            solve a reform of `eq.market`, and should then return NaN where that has not converged.
+        build: A function that makes a market or economy from one draw of the parameters.
+        sample: A function `sample(key)` that draws the parameters once; or the draws themselves, as a pytree whose
+            arrays have the draws on their first axis.
+        key: A JAX random key, which is needed if `sample` is a function.
+        draws: How many draws to make, if `sample` is a function.
         level: The part of the draws that the interval holds.
-        solver: As in `solve`.
+        solver: The solver for each market, as in `solve`. By default it is `Auto()`.
+
+    Returns:
+        An `Interval`, whose `estimate` and `stderr` are the mean and standard deviation of the draws' results.
+
+    Raises:
+        ValueError: `key` is missing, there are fewer than 2 draws, `draws` disagrees with `sample`, `level` is not
+            between 0 and 1, or every draw failed and the first is ill-formed.
+        ConvergenceError: Every draw failed, and the first could not be solved.
+        MemoryError: The draws cannot fit on the device.
+
+    Warns:
+        ConvergenceWarning: Some draws failed. There is no warning under `jit` or `vmap`.
 
     Examples:
         >>> def build(budget):

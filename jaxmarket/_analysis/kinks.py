@@ -18,21 +18,30 @@ _NAMES_SHOWN = 6
 
 
 class Kinks(eqx.Module):
-    """Where an equilibrium's derivatives need care, as masks. Print it to have them in words, with names.
+    """The masks from `kinks` that mark where an equilibrium's derivatives need care.
+
+    Print it to have them in words, with the names of the traders and goods.
 
     Attributes:
-        known: Whether there was an exact equilibrium to examine. If not, everything below is flagged.
+        known: Whether there was an exact equilibrium to examine. If not, everything below is marked.
         at_kink: Whether slopes in some parameter may differ from one side to the other.
-        purchases: (m, n): those that a small change of the market can begin or end.
-        limits: The traders with a budget, bound or constraint that such a change can make bind or cease to.
-        prices: Those that such a change can bring to their floor, or take from it.
-        levels: The producers that such a change can start or stop. None without producers.
-        nonunique_prices: Those that differ among equilibria next to this one.
-        nonunique_utilities: Likewise, for each trader.
-        nonunique_bundles: Likewise, for each trader.
-        nonunique_levels: Likewise, for each producer. None without producers.
-        quotas: Those that a small change can make bind or cease to. None without quotas.
-        nonunique_quota_prices: The quotas whose prices differ among equilibria next to this one. None without quotas.
+        purchases: The purchases that a small change of the market can begin or end, of shape (traders, goods).
+        limits: The traders with a budget, bound or constraint that such a change can make bind or cease to bind, of
+            shape (traders,).
+        prices: The prices that such a change can bring to their floor or take from it, of shape (goods,).
+        levels: The producers that such a change can start or stop, of shape (producers,). None without producers.
+        nonunique_prices: The prices that differ among equilibria next to this one, of shape (goods,).
+        nonunique_utilities: The traders whose utilities differ among those equilibria, of shape (traders,).
+        nonunique_bundles: The traders whose bundles differ among them, of shape (traders,).
+        nonunique_levels: The producers whose levels differ among them, of shape (producers,). None without producers.
+        quotas: The quotas that a small change can make bind or cease to bind, of shape (quotas,). None without quotas.
+        nonunique_quota_prices: The quotas whose prices differ among equilibria next to this one, of shape (quotas,).
+            None without quotas.
+
+    Examples:
+        >>> found = jm.kinks(jm.solve(jm.FisherMarket(jm.Linear([[2, 1], [1, 1]]))))
+        >>> bool(found.at_kink), found.purchases.tolist(), bool(found.unique)
+        (True, [[False, False], [True, False]], True)
     """
 
     known: Flag
@@ -53,7 +62,7 @@ class Kinks(eqx.Module):
 
     @property
     def unique(self) -> Flag:
-        """Whether no other equilibrium lies next to this one. There may still be distant ones."""
+        """This is true if no other equilibrium lies next to this one. There may still be distant ones."""
         masks = (self.nonunique_prices, self.nonunique_utilities, self.nonunique_bundles, self.nonunique_levels)
         masks += (self.nonunique_quota_prices,)
         return ~functools.reduce(jnp.logical_or, (mask.any(axis=-1) for mask in masks if mask is not None))
@@ -94,13 +103,17 @@ def _listed(heading: str, mask: Bool[Array, "..."] | None, name: Callable[..., s
 
 
 def kinks(eq: EquilibriumBase) -> Kinks:
-    """What is on the point of changing at an equilibrium, and what is not unique. Works under `jit` and `vmap`.
+    """Find what is on the point of changing at an equilibrium, and what about it is not unique.
 
-    It takes nine factorisations of the equilibrium conditions. After an inexact solver, such as `Tatonnement`, it
-    first finds the exact equilibrium.
+    At a kink, such as a purchase that is about to begin, derivatives may hold on one side only. The call works under
+    `jit` and `vmap`, and takes nine factorisations of the equilibrium conditions. After an inexact solver, such as
+    `Tatonnement`, it first finds the exact equilibrium.
 
     Args:
         eq: An equilibrium, or a batch of them. For a `TradeEconomy`, regions count as traders and sectors as goods.
+
+    Returns:
+        A `Kinks`, which holds the findings as masks and prints them in words.
 
     Examples:
         >>> values = jm.Linear([[2, 1], [1, 1]]).named(["Ann", "Bo"], ["tea", "milk"])

@@ -26,14 +26,23 @@ from .._solvers.base import Chooser
 
 @dataclasses.dataclass(frozen=True)
 class Found:
-    """One of the distinct equilibria that a search found.
+    """One of the distinct equilibria that `find_equilibria` found, with its stability.
 
     Attributes:
-        equilibrium: It, certified.
-        stability: Under `price_dynamics`, near it. "neutral" if the leading eigenvalue is imaginary, and
-            "undetermined" if demand jumps there, as linear traders' does, and with feasible sets or producers.
-        eigenvalues: Of the linearised process, without the one for the price level.
-        starts: How many starts led to it.
+        equilibrium: The certified `Equilibrium`.
+        stability: How `price_dynamics` behaves near it: "stable" or "unstable"; "neutral" if the leading eigenvalue is
+            imaginary; or "undetermined" if demand jumps there, as linear traders' does, and with feasible sets or
+            producers.
+        eigenvalues: The eigenvalues of the linearised process without the one for the price level, of shape (goods -
+            1,). The array is empty if the stability is undetermined.
+        starts: How many starting prices led to it.
+
+    Examples:
+        >>> weights = [[1, 12 / 37], [12 / 37, 1]]
+        >>> economy = jm.ExchangeMarket(jm.CES.from_elasticity(weights, 1 / 3), [[1, 0], [0, 1]])
+        >>> middle = jm.find_equilibria(economy)[1]
+        >>> middle.stability, middle.equilibrium.prices.round(2).tolist()
+        ('unstable', [0.5, 0.5])
     """
 
     equilibrium: Equilibrium
@@ -44,11 +53,19 @@ class Found:
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """What `find_equilibria` found. It iterates over `found`, and is false if that is empty.
+    """The distinct equilibria that `find_equilibria` found.
+
+    It can be indexed and iterated as `found` is, and it is false if that is empty.
 
     Attributes:
-        found: In order of their prices.
-        failed: How many starts led nowhere.
+        found: A `Found` for each equilibrium, in order of their prices.
+        failed: How many starts led to no equilibrium.
+
+    Examples:
+        >>> weights = [[1, 12 / 37], [12 / 37, 1]]
+        >>> economy = jm.ExchangeMarket(jm.CES.from_elasticity(weights, 1 / 3), [[1, 0], [0, 1]])
+        >>> len(jm.find_equilibria(economy))
+        3
     """
 
     found: tuple[Found, ...]
@@ -102,7 +119,20 @@ def _classify(equilibrium: Equilibrium, starts: int) -> Found:
 def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: int = 64, seed: int = 0) -> Search:
     """Solve from many random prices in one batch, and return the distinct equilibria with their local stability.
 
-    Two are the same if the goods' shares of the total value agree to 1e-4 (3e-2 in float32). Not for use under `jit`.
+    Two equilibria count as the same if the goods' shares of the total value agree to 1e-4, or to 3e-2 in float32. The
+    search may miss some. It cannot be used under `jit`.
+
+    Args:
+        market: The market to search.
+        solver: The solver for each start, as in `solve`. By default it is `Auto()`.
+        starts: How many random starting prices to try.
+        seed: The seed for those prices.
+
+    Returns:
+        A `Search`, with a `Found` for each distinct equilibrium.
+
+    Raises:
+        ValueError: The market is ill-formed, is a batch, or is of a kind whose solver cannot start from any prices.
 
     Examples:
         >>> weights = [[1, 12 / 37], [12 / 37, 1]]

@@ -21,21 +21,27 @@ _Table: TypeAlias = Float[np.ndarray, "traders goods"]
 
 
 def round_allocation(eq: Equilibrium, key: PRNGKeyArray | int | None = None) -> Allocation:
-    """An (m, n) array of whole numbers, from an equilibrium of linear utilities and whole supplies. Not for `jit`.
+    """Round an equilibrium of linear utilities and whole supplies to an allocation of whole goods.
 
-    Each amount, each good's total and each trader's number of goods are the equilibrium's, rounded up or down; so a
-    matching market gives a matching. Each trader's value is within one good of theirs.
+    Each amount, each good's total and each trader's number of goods are the equilibrium's, rounded up or down, so a
+    matching market gives a matching. Each trader's value is within one good of their value in the equilibrium. The call
+    runs on the host, and cannot be used under `jit`.
 
-    In a Fisher market the result has what Barman and Krishnamurthy (2019) show can be had. Everybody gets only best
-    buys, so it is efficient; it is proportional up to one good; and spending is within one good's price of each budget.
+    In a Fisher market the result has the properties that Barman and Krishnamurthy (2019) show can be had. Everybody
+    gets only best buys, so it is efficient; it is proportional up to one good; and spending is within one good's price
+    of each budget.
 
     Args:
-        eq: The equilibrium.
-        key: With one, or a seed, the result is a draw of a lottery whose mean is the equilibrium's allocation. Without,
-            it is steered towards a high Nash welfare.
+        eq: The equilibrium of one market.
+        key: A JAX random key or a seed. With one, the result is a draw of a lottery whose mean is the equilibrium's
+            allocation. Without one, it is steered towards a high Nash welfare.
+
+    Returns:
+        A floating-point array of whole numbers, of shape (traders, goods).
 
     Raises:
-        ValueError: The market is not of that kind, the solve failed, or the result would leave a feasible set.
+        ValueError: The utilities are not linear, a supply is not whole, `eq` is a batch, is traced or has not
+            converged, or the result would leave a feasible set.
 
     Examples:
         >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[5, 4, 1], [1, 4, 5]]), supply=[1, 2, 1]))

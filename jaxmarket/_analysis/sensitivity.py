@@ -18,14 +18,20 @@ from .kinks import Kinks, kinks
 
 
 class Sensitivities(eqx.Module):
-    """How prices respond to a market's parameters.
+    """The derivatives and elasticities of prices in a market's parameters, which `sensitivities` returns.
 
-    Both trees have the structure of the parameters, with an extra leading axis for the good whose price responds.
+    Both pytrees have the structure of the parameters. Each array has an extra leading axis for the good whose price
+    responds, so `jacobian.budgets` has shape (goods, traders).
 
     Attributes:
-        equilibrium: Where they are taken.
-        jacobian: d price / d parameter.
-        elasticity: d log price / d log parameter; 0 for a free good.
+        equilibrium: The equilibrium at which they are taken.
+        jacobian: The derivative of each price in each parameter.
+        elasticity: The derivative of each log price in each log parameter. It is 0 for a free good.
+
+    Examples:
+        >>> result = jm.sensitivities(jm.FisherMarket(jm.CobbDouglas([[1, 3]])))
+        >>> result.elasticity.budgets.round(2).tolist()
+        [[1.0], [1.0]]
     """
 
     equilibrium: Equilibrium
@@ -34,7 +40,7 @@ class Sensitivities(eqx.Module):
 
     @property
     def kinks(self) -> Kinks:
-        """Whether these derivatives hold on one side only, or are those of one equilibrium among several."""
+        """These `Kinks` say whether the derivatives hold on one side only, or belong to one equilibrium of several."""
         return kinks(self.equilibrium)
 
 
@@ -60,12 +66,21 @@ def _sensitivities(market: Market, solver: Chooser | None, wrt: Callable[[Market
 def sensitivities(
     market: Market, solver: Chooser | None = None, *, wrt: Callable[[Any], Any] = _whole
 ) -> Sensitivities:
-    """The Jacobians and elasticities of prices, from one solve and one factorisation.
+    """Compute the derivatives and elasticities of a market's prices in its parameters.
+
+    It takes one solve and one factorisation, however many parameters there are.
 
     Args:
-        market: The market.
-        solver: As in `solve`.
-        wrt: Picks the parameters, as in `lambda m: (m.budgets, m.supply)`. By default, all of them.
+        market: The market to solve.
+        solver: The solver, as in `solve`. By default it is `Auto()`.
+        wrt: A function that picks the parameters, as in `lambda m: (m.budgets, m.supply)`. By default all are taken.
+
+    Returns:
+        A `Sensitivities`, whose pytrees have the structure of `wrt(market)`.
+
+    Raises:
+        ValueError: The market is ill-formed. The message names the trader or good.
+        ConvergenceError: The solve failed.
 
     Examples:
         >>> result = jm.sensitivities(jm.FisherMarket(jm.CobbDouglas([[1, 3]])))

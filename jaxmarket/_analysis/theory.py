@@ -19,12 +19,19 @@ from .._solvers.tatonnement import GuaranteeWarning
 
 
 class ProgramCheck(eqx.Module):
-    """The worst relative violation of each line of Theorem 3's program (1).
+    """The worst relative violation of each line of the program (1) in the paper's Theorem 3, from `check_program`.
 
     Attributes:
-        supply: Of `sum_i x_i <= sum_i w_i`.
-        utility: Of `indirect_i(prices, income_i) <= u_i(x_i)`.
-        domain: Of the prices' and bundles' lying in their sets.
+        supply: The violation of `sum_i x_i <= sum_i w_i`, which says that the bundles fit within the supply.
+        utility: The violation of `indirect_i(prices, income_i) <= u_i(x_i)`, which says that no trader can afford a
+            better bundle.
+        domain: How far the prices and bundles lie outside their sets.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> check = jm.check_program(market, [5, 5], [[0, 1], [1, 0]])
+        >>> round(float(check.utility), 2), bool(check.holds())
+        (0.75, False)
     """
 
     supply: Scalar
@@ -32,16 +39,31 @@ class ProgramCheck(eqx.Module):
     domain: Scalar
 
     def holds(self, tol: float | None = None) -> Flag:
-        """Whether all are within `tol`: by default 1e-8 in float64 and 1e-3 in float32."""
+        """Say whether all three violations are within `tol`: by default 1e-8 in float64 and 1e-3 in float32."""
         tol = default_tolerance(self.supply) if tol is None else tol
         return (self.supply <= tol) & (self.utility <= tol) & (self.domain <= tol)
 
 
 def check_program(market: Market, prices: Data, allocation: Data) -> ProgramCheck:
-    """Check prices and bundles against Theorem 3's program, whose solutions are exactly the equilibria.
+    """Check prices and bundles against the program of the paper's Theorem 3, whose solutions are the equilibria.
 
-    The program has no budget constraints; the theorem derives them from Assumption 1. It does not see the price
-    level either, so a Fisher market's prices are first scaled to make the supply worth the total budget.
+    The program has no budget constraints; the theorem derives them from Assumption 1. It does not see the price level
+    either, so a Fisher market's prices are first scaled to make the supply worth the total budget.
+
+    Args:
+        market: A market whose demand follows from prices alone.
+        prices: The prices, of shape (goods,).
+        allocation: Each trader's bundle, of shape (traders, goods).
+
+    Returns:
+        A `ProgramCheck`, with the worst violation of each line of the program.
+
+    Raises:
+        ValueError: The market is of another kind, is ill-formed or has `QuasiLinear` traders, or the answer does not
+            fit it.
+
+    Warns:
+        GuaranteeWarning: The answer solves the program but is no equilibrium, because some trader is sated.
 
     Examples:
         >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
@@ -63,11 +85,18 @@ def check_program(market: Market, prices: Data, allocation: Data) -> ProgramChec
 
 
 class QuahCheck(eqx.Module):
-    """Proposition 1's condition on a sample of bundles. It can refute convexity, but not prove it.
+    """The condition of the paper's Proposition 1 on a sample of bundles, from `check_quah`.
+
+    A sample can refute that indirect utility is convex in prices, but cannot prove it.
 
     Attributes:
-        psi: For each sampled allocation and each trader.
-        bundles: The sampled allocations.
+        psi: Quah's psi for each sampled allocation and each trader, of shape (samples, traders).
+        bundles: The sampled allocations, of shape (samples, traders, goods).
+
+    Examples:
+        >>> check = jm.check_quah(jm.Linear([[3, 2], [1, 4]]))
+        >>> check.psi.shape, bool(check.holds)
+        ((256, 2), True)
     """
 
     psi: Float[Array, "samples traders"]
@@ -75,7 +104,7 @@ class QuahCheck(eqx.Module):
 
     @property
     def holds(self) -> Flag:
-        """Whether psi <= 2, up to rounding, on every sample."""
+        """This is true if psi is at most 2, up to rounding, on every sample."""
         return jnp.all(self.psi <= 2 + default_tolerance(self.psi))
 
 
@@ -94,15 +123,24 @@ def _psi_of_each(utility: Utility, bundles: Float[Array, "samples traders goods"
 
 
 def check_quah(utility: Utility, bundles: Data = None, *, samples: int = 256, seed: int = 0) -> QuahCheck:
-    """Compute Quah's `psi(x) = -x.H(x)x / du(x).x` by autodiff. Indirect utility is convex in prices iff psi <= 2.
+    """Test on a sample of bundles whether a utility's indirect utility is convex in prices.
 
-    That holds for traders who may take any bundle. Bounds and feasible sets can spoil convexity, and are not tested.
+    It is convex if and only if Quah's `psi(x) = -x.H(x)x / du(x).x` is at most 2, where `du` and `H` are the utility's
+    gradient and Hessian, which are found by automatic differentiation. That holds for traders who may take any bundle.
+    Bounds and feasible sets can spoil convexity, and are not tested.
 
     Args:
-        utility: Smooth and increasing.
-        bundles: A list of (m, n) allocations. By default, amounts are drawn log-uniformly from 0.01 to 100.
-        samples: How many to draw.
-        seed: For the draws.
+        utility: The traders' utility, which must be smooth and increasing.
+        bundles: A list of allocations, each of shape (traders, goods). By default, amounts are drawn log-uniformly from
+            0.01 to 100.
+        samples: How many allocations to draw, if `bundles` is not given.
+        seed: The seed for those draws.
+
+    Returns:
+        A `QuahCheck`, with psi for each allocation and trader.
+
+    Raises:
+        ValueError: An allocation does not fit the utility, or the utility overflows or is NaN on one.
 
     Examples:
         >>> steep = jm.Concave(lambda a, x: -jnp.sum(a / x**2), jnp.ones((1, 2)))

@@ -1,4 +1,4 @@
-"""Many markets at once."""
+"""`solve_batch`: solving many markets in one call."""
 
 import dataclasses
 import functools
@@ -35,20 +35,23 @@ def solve_batch(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Any:
-    """`jax.vmap(solve)` in chunks that fit, optionally spread over devices. It can be differentiated.
+    """Solve many markets at once, in chunks that fit in memory and optionally on several devices.
 
-    Markets in a chunk wait for its slowest. Where step counts vary widely, as among exchange economies, a finished
-    market's place goes to the next. Called outside `jit` and `grad`, it also shares small markets among the CPU's
-    cores. Nothing raises for a bad market: each has its own status.
+    The result is that of `jax.vmap(solve)`, and it can be differentiated. A bad market raises nothing, since each
+    market has its own status.
+
+    The markets in a chunk wait for the slowest of them. Where step counts vary widely, as among exchange economies, a
+    finished market's place goes to the next one. Outside `jit` and `grad`, small markets are also shared among the
+    CPU's cores.
 
     Args:
-        markets: A market whose arrays have a leading batch axis, as built under `jax.vmap` or by `stack`; or a list
-            of markets of one family, with any sizes and names.
-        solver: As in `solve`.
-        init: Warm starts: an earlier batch of equilibria, a list of equilibria, or prices with a row for each market.
+        markets: A market whose arrays have a leading batch axis, as built under `jax.vmap` or by `stack`; or a list of
+            markets of one family, with any sizes and names.
+        solver: The solver for each market, as in `solve`. By default it is `Auto()`.
+        init: Warm starts: an earlier batch of equilibria, a list of equilibria, or prices of shape (markets, goods).
             One equilibrium, or one set of prices, is the start of every market.
-        adjoint: As in `solve`.
-        trace: As in `solve`.
+        adjoint: How derivatives are computed, as in `solve`.
+        trace: Whether to record a `Trace` for each market, or its number of rows, as in `solve`.
         chunk_size: How many markets a device solves at once. By default it is chosen from their size.
         devices: The devices to share the batch among, such as `jax.devices()`, which may span hosts. Under
             `jax.set_mesh`, shard the markets' arrays instead.
@@ -56,6 +59,11 @@ def solve_batch(
     Returns:
         An `Equilibrium` with a leading batch axis; or `Groups` of them, which read alike, if the markets' sizes are too
         far apart to share a program. Either way, `batch[k]` is market k's own equilibrium.
+
+    Raises:
+        ValueError: The markets are not one batch or are of several families, `init` does not have an entry for each of
+            them, or another argument is ill-formed.
+        MemoryError: The batch cannot fit on the device.
 
     Examples:
         >>> markets = jax.vmap(lambda b: jm.FisherMarket(jm.CobbDouglas([[1, 3]]), b))(jnp.array([[4.0], [8.0]]))
@@ -108,7 +116,7 @@ def as_many_as(markets: MarketBase, init: Any) -> Any:
 
 
 def _solve_one(market: Any, init: Any, work: Work) -> Any:
-    """Solve a market of a batch. The result leaves the market out, so that no loop has to copy it."""
+    """Solve one market of a batch. The result leaves the market out, so that no loop has to copy it."""
     return dataclasses.replace(
         solve(market, work.solver, init=init, adjoint=work.adjoint, trace=work.trace_rows), market=None
     )

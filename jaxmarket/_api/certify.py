@@ -22,17 +22,25 @@ from .._runtime.meshes import untyped
 def certify(
     market: MarketBase, prices: Data, allocation: Data, levels: Data = None, *, quota_prices: Data = None
 ) -> Any:
-    """Check anybody's answer.
+    """Check how well any prices and allocation meet a market's equilibrium conditions.
+
+    The answer may come from anywhere, such as another library or a calculation by hand.
 
     Args:
-        market: The market.
-        prices: One for each good. For a `TradeEconomy`, (regions, sectors).
-        allocation: (m, n): each trader's bundle. For a `TradeEconomy`, the flows of trade; wages follow from them.
-        levels: In a production economy, one for each producer. A sector with several recipes uses its best.
-        quota_prices: In a market with quotas, one for each.
+        market: The market whose conditions are checked.
+        prices: The prices, of shape (goods,). For a `TradeEconomy` the shape is (regions, sectors).
+        allocation: Each trader's bundle, of shape (traders, goods). For a `TradeEconomy` it is the flows of trade, of
+            shape (importers, exporters, sectors), from which the wages follow.
+        levels: In a production economy, each producer's level, of shape (producers,). A sector with several recipes
+            uses its best.
+        quota_prices: In a market with quotas, their prices, of shape (quotas,).
 
     Returns:
-        A `Certificate`, or for a `TradeEconomy` a `TradeCertificate`.
+        A `Certificate` with the worst violation of each condition, or for a `TradeEconomy` a `TradeCertificate`.
+
+    Raises:
+        ValueError: The market is ill-formed, the answer has the wrong shape or names, or `levels` or `quota_prices` is
+            missing where it is needed or given where it is not.
 
     Examples:
         >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
@@ -51,6 +59,7 @@ def certify(
 
 @jit_afresh
 def _checked(check: Callable[..., Any], market: MarketBase, answer: tuple[Any, ...]) -> tuple[Any, Flag]:
+    """Compute an answer's certificate, which is NaN for an ill-formed market, and say whether it is ill-formed."""
     invalid, certificate = market._is_invalid, check(*tree_stop_gradient((market, *answer)))
     certificate = jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), certificate)
     return with_unknown_derivatives(certificate, (market, answer)), invalid

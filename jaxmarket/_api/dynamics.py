@@ -1,4 +1,4 @@
-"""The continuous process of the paper's section 5."""
+"""`price_dynamics`: the continuous price process of the paper's section 5."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -32,12 +32,17 @@ from .solve import warm_start
 
 
 class Trajectory(eqx.Module):
-    """The continuous process at evenly spaced times, from 0.
+    """The path of prices that `price_dynamics` computed, at evenly spaced times from 0.
 
     Attributes:
-        times: The times.
-        prices: The prices at each time.
-        average: Their time average up to then.
+        times: The times, of shape (samples + 1,).
+        prices: The prices at each time, of shape (samples + 1, goods).
+        average: The prices' average over the time up to each row, of shape (samples + 1, goods).
+
+    Examples:
+        >>> path = jm.price_dynamics(jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4), duration=20, samples=4)
+        >>> path.times.tolist(), path.prices.shape
+        ([0.0, 5.0, 10.0, 15.0, 20.0], (5, 2))
     """
 
     times: Float[Array, " samples"]
@@ -47,18 +52,18 @@ class Trajectory(eqx.Module):
 
 _Flowing: TypeAlias = Float[Array, "2 goods"]
 """The log prices, and the integral of the prices over time."""
-# Each moves a price by a tenth, so these bring any start to the scale of the others many times over.
+# A shortened step moves a price by a tenth, so these spare steps are ample to bring any start to the others' scale.
 _SPARE_STEPS = 1000
 _COPIES = 4  # Each sample holds the log prices and their integral, and then the prices and their average.
 
 
 def growth(market: Market, prices: PerGood) -> PerGood:
-    """Return the paper's Z, in its units, in which each supply is 1."""
+    """Return each good's excess demand as a part of its supply, which is the paper's Z."""
     return divide(market.excess_demand(prices), market.supply)
 
 
 class _Integrator(NamedTuple):
-    """Runge-Kutta steps of at most `interval / substeps`, which land on each multiple of the interval."""
+    """Integrates the process by Runge-Kutta steps of at most `interval / substeps`, landing on each interval's end."""
 
     market: Market
     interval: Scalar
@@ -98,7 +103,10 @@ class _Integrator(NamedTuple):
         return jax.lax.scan(sample, start, length=count)[1]
 
     def replayed(self, start: _Flowing, count: int) -> Float[Array, "samples 2 goods"]:
-        """Return the same from a scan of fixed length, which reverse mode needs. A sample that it misses is NaN."""
+        """Return what `samples` does, but from a scan of fixed length, which reverse mode needs.
+
+        A sample that the scan does not reach is NaN.
+        """
 
         def turn(carry: tuple[_Flowing, Scalar]) -> tuple[tuple[_Flowing, Scalar], tuple[_Flowing, Flag]]:
             state, left = carry = self.step(carry)
@@ -132,17 +140,32 @@ def _integrate(market: Market, start: PerGood, duration: Scalar, samples: int, s
 def price_dynamics(
     market: Market, init: Equilibrium | Data = None, *, duration: float = 50.0, samples: int = 500, substeps: int = 10
 ) -> Trajectory:
-    """Integrate `d pi_j / dt = pi_j Z_j`, Z being excess demand as a part of supply, by Runge-Kutta in log prices.
+    """Follow prices through continuous time, as each rises or falls in proportion to its excess demand.
 
-    No price falls below its reserve. The path has derivatives in the market, the start and the duration, in both modes.
+    The process is `d pi_j / dt = pi_j Z_j`, where `pi_j` is a good's price and `Z_j` is its excess demand as a part of
+    its supply. It is integrated by the Runge-Kutta method in log prices, and no price falls below its reserve. The path
+    has derivatives in the market, the start and the duration, in forward and reverse mode.
 
     Args:
-        market: The market. Every good must have some supply.
-        init: Positive starting prices, or an `Equilibrium`. They are scaled to make the supply worth the money (1, in
-            an exchange economy). By default all goods start out worth the same.
-        duration: The length of time.
+        market: A market whose demand follows from prices alone. Every good must have some supply.
+        init: Positive starting prices of shape (goods,), or an `Equilibrium`. They are scaled to make the supply worth
+            the traders' money, which is 1 in an exchange economy. By default all goods start out worth the same.
+        duration: The length of time to follow.
         samples: How many times after 0 to report.
-        substeps: The least number of integration steps between two of those.
+        substeps: The least number of integration steps between two reported times.
+
+    Returns:
+        A `Trajectory` with `samples + 1` rows, of which the first is the start.
+
+    Raises:
+        ValueError: The market is of another kind or ill-formed, or a starting price, a supply, the duration or a count
+            is not positive.
+        MemoryError: The samples cannot fit on the device.
+
+    Examples:
+        >>> path = jm.price_dynamics(jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4), duration=20, samples=4)
+        >>> path.prices[0].round(2).tolist(), path.prices[-1].round(2).tolist()
+        ([2.0, 2.0], [1.0, 3.0])
     """
     require(market, "price_dynamics", Need.DEMAND)
     for name, count in (("samples", samples), ("substeps", substeps)):

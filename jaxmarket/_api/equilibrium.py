@@ -37,23 +37,32 @@ if TYPE_CHECKING:
 
 
 class Equilibrium(EquilibriumBase):
-    """Prices and bundles, with the evidence for them. A pytree: after `vmap` every field has a leading batch axis.
+    """The prices and bundles that `solve` found, with the evidence that they are an equilibrium.
 
-    A batch has a length, and `batch[k]` is one market's equilibrium, with that market's own size and names.
+    It is a pytree, and after `vmap` or `solve_batch` every field has a leading batch axis. A batch has a length, and
+    `batch[k]` is one market's equilibrium, with that market's own size and names.
 
     Attributes:
-        prices: One for each good.
-        utilities: Each trader's utility for their bundle.
-        demand: The total of each good that is bought, less any that is made.
-        spending: What each trader pays.
+        prices: Each good's price, of shape (goods,).
+        utilities: Each trader's utility for their bundle, of shape (traders,).
+        demand: The total of each good that is bought, less any that is made, of shape (goods,).
+        spending: What each trader pays, of shape (traders,).
         converged: Whether the certificate meets the solver's criterion.
-        status: A `Status`, as an integer.
-        steps: The steps taken.
-        certificate: The worst violation of each equilibrium condition by the numbers above.
-        price_error: An estimate of each price's relative distance from an equilibrium's. A price under 1e-4 of the
-            largest counts as that large. NaN from solvers other than `Auto`, `Newton` and `InteriorPoint`.
-        trace: The `Trace`, if one was asked for.
+        status: How the solve ended: a `Status`, as an integer.
+        steps: The number of steps that the solver took.
+        certificate: A `Certificate` with the worst violation of each equilibrium condition by the numbers above.
+        price_error: An estimate of each price's relative distance from an equilibrium's, of shape (goods,). A price
+            under 1e-4 of the largest counts as that large. It is NaN from solvers other than `Auto`, `Newton` and
+            `InteriorPoint`.
+        trace: The `Trace` of the solver's progress, or None if none was asked for.
         market: The market that was solved.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> bool(eq.converged), eq.prices.round(2).tolist(), eq.utilities.round(2).tolist()
+        (True, [1.0, 1.0], [3.0, 4.0])
+        >>> (eq.allocation.round(2) + 0).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
 
     prices: PerGood
@@ -69,7 +78,7 @@ class Equilibrium(EquilibriumBase):
     _plan: Plan
     _solution: PrimalDualSolution | None
     price_error: PerGood
-    _quotas: tuple[PerGood, ...] | None = None  # The ends of `prices`, `demand` and `price_error`.
+    _quotas: tuple[PerGood, ...] | None = None  # The quotas' own `prices`, `demand` and `price_error`.
     _copies: PerTrader | None = None  # In a resampled market, how many traders each stands for.
 
     @staticmethod
@@ -121,7 +130,7 @@ class Equilibrium(EquilibriumBase):
         return eq._each(_degeneracy)
 
     def _posed(self) -> "Equilibrium":
-        """The equilibrium of `market._posed()`."""
+        """Return this as the equilibrium of `market._posed()`, in which any quotas are further goods."""
         if self._quotas is None:
             return self
         each = zip((self.prices, self.demand, self.price_error), self._quotas, strict=True)
@@ -131,14 +140,20 @@ class Equilibrium(EquilibriumBase):
 
     @property
     def allocation(self) -> Allocation:
-        """(m, n): each trader's bundle. For sparse and network markets it is formed only when asked for."""
+        """The allocation holds each trader's bundle, and has shape (traders, goods).
+
+        For sparse and network markets it is formed only when it is asked for.
+        """
         return self._each(_allocation)
 
     @property
     def sparse_allocation(self) -> SparseMatrix:
-        """The allocation of a sparse market, with the pattern of its values.
+        """This is the allocation of a sparse market as a `SparseMatrix`, with the pattern of the market's values.
 
         A quota can oblige a group to take goods for which none of them has an entry. Only `allocation` shows those.
+
+        Raises:
+            ValueError: The market is not sparse, or mixes families.
         """
         if (allocation := self._each(_sparse_allocation)) is None:
             raise ValueError("This market is not sparse, or mixes families. Use `allocation`.")
@@ -146,42 +161,45 @@ class Equilibrium(EquilibriumBase):
 
     @property
     def incomes(self) -> PerTrader:
-        """What each trader can spend."""
+        """The incomes are what each trader can spend at these prices, and have shape (traders,)."""
         return self._each(_incomes)
 
     @property
     def unspent(self) -> PerTrader:
-        """The money that each trader has left."""
+        """This is each trader's income less their spending, of shape (traders,)."""
         return self.incomes - self.spending
 
     @property
     def satiated(self) -> TraderMask:
-        """The traders who leave money unspent, for whom the paper's Assumption 1 fails."""
+        """This mask of shape (traders,) marks those who leave money unspent, so that the paper's Assumption 1 fails."""
         return self.unspent > 10 * default_tolerance(self.prices) * self.incomes
 
     @property
     def revenue(self) -> jax.Array:
-        """The total that is paid."""
+        """The revenue is the total that all traders pay."""
         return self.spending.sum(axis=-1)
 
     @property
     def pacing_multipliers(self) -> PerTrader:
-        """The factor, at most 1, by which each `QuasiLinear` trader scales their bids. NaN for other families."""
+        """A pacing multiplier is the factor, at most 1, by which a `QuasiLinear` trader scales their bids.
+
+        The shape is (traders,). Traders of other families have NaN.
+        """
         return self._each(_pacing)
 
     @property
     def quota_prices(self) -> jax.Array:
-        """One for each of the market's quotas; 0 if it is slack."""
+        """These are the prices of the market's quotas, of shape (quotas,). A slack quota has the price 0."""
         return self.prices[..., :0] if self._quotas is None else self._quotas[0]
 
     @property
     def trader_prices(self) -> Allocation:
-        """(m, n): what each trader pays for each good, with the taxes and subsidies of any quotas."""
+        """These are the prices that each trader faces after quotas' taxes and subsidies, of shape (traders, goods)."""
         return self._each(_trader_prices)
 
     @property
     def quota_payments(self) -> PerTrader:
-        """What each trader pays in the quotas' taxes. It is negative for those who receive subsidies."""
+        """This is what each trader pays in the quotas' taxes, of shape (traders,). A subsidy is negative."""
         return self._each(_quota_payments)
 
     @property
@@ -192,31 +210,41 @@ class Equilibrium(EquilibriumBase):
 
     @property
     def levels(self) -> jax.Array:
-        """In a production economy, each producer's level."""
+        """The levels say how intensely each producer of a production economy runs, and have shape (producers,)."""
         return self._each(_levels)
 
     @property
     def output(self) -> PerGood:
-        """In a production economy, how much of each good is made."""
+        """The output is how much of each good is made, of shape (goods,). Only a production economy has it."""
         return self._each(_output)
 
     @property
     def tax_revenue(self) -> jax.Array:
-        """In a production economy, all taxes less all subsidies."""
+        """The tax revenue is all taxes less all subsidies. Only a production economy has it."""
         return self._each(_tax_revenue)
 
     @property
     def rates(self) -> PerTrader:
-        """`utilities`, under its name in a network market."""
+        """The rates are the `utilities` under their name in a network market, of shape (traders,)."""
         return self.utilities
 
     @property
     def loads(self) -> PerGood:
-        """`demand`, under its name in a network market."""
+        """The loads are the `demand` under its name in a network market, of shape (edges,)."""
         return self.demand
 
     def paths(self, trader: Hashable) -> list[tuple[list[int], float]]:
-        """The paths of a `Flow` trader, given by number or name: each as (edges from source to sink, rate)."""
+        """List the paths along which a `Flow` trader sends their flow.
+
+        Args:
+            trader: The trader's number or name.
+
+        Returns:
+            A pair for each path: its edges from source to sink, and its rate.
+
+        Raises:
+            ValueError: This is a batch, or the trader is unknown or does not route through a network.
+        """
         self._require_single()
         number = position(trader, self.market.utility._labels.traders, self.market.shape[0], "trader")
         traders, solution = self.market._traders, self._solution
@@ -230,12 +258,22 @@ class Equilibrium(EquilibriumBase):
         return used_recipes(np.asarray(solution.recipes[0])[number], np.asarray(rates))
 
     def trees(self, trader: Hashable) -> list[tuple[list[int], float]]:
-        """The trees of a `SteinerTree` trader, given by number or name: each as (edges, rate)."""
+        """List the trees that a `SteinerTree` trader uses.
+
+        Args:
+            trader: The trader's number or name.
+
+        Returns:
+            A pair for each tree: its edges, and its rate.
+
+        Raises:
+            ValueError: This is a batch, or the trader is unknown or does not route through a network.
+        """
         return self.paths(trader)
 
     @property
     def _paced(self) -> bool:
-        """Whether some traders keep money, and so have pacing multipliers."""
+        """Say whether some traders keep money, and so have pacing multipliers."""
         return self.market._traders.any_has(KeepsMoney)
 
     def _frame(self, columns: dict[str, Any], names: Any, axis: str) -> "pd.DataFrame":
@@ -247,18 +285,21 @@ class Equilibrium(EquilibriumBase):
         )
 
     def goods_table(self) -> "pd.DataFrame":
-        """Each good's price, demand and supply, by name; and its output, where there are producers."""
+        """Return a DataFrame of each good's price, demand and supply, and its output where there are producers."""
         columns = {"price": self.prices, "demand": self.demand, "supply": self.market.supply}
         if isinstance(self.market, ProductionEconomy):
             columns["output"] = self.output
         return self._frame(columns, self.market.good_names, "good")
 
     def producers_table(self) -> "pd.DataFrame":
-        """Each producer's level, by name."""
+        """Return a DataFrame of each producer's level, indexed by name. Only a production economy has one."""
         return self._frame({"level": self.levels}, self._economy.producer_names, "producer")
 
     def traders_table(self) -> "pd.DataFrame":
-        """Each trader's income, spending and utility, by name; and pacing multiplier, where there is one."""
+        """Return a DataFrame of each trader's income, spending and utility, indexed by name.
+
+        It also has their pacing multipliers and quota payments, in a market that has those.
+        """
         columns = {"income": self.incomes, "spending": self.spending, "utility": self.utilities}
         if self._paced:
             columns["pacing_multiplier"] = self.pacing_multipliers
@@ -267,14 +308,18 @@ class Equilibrium(EquilibriumBase):
         return self._frame(columns, self.market.trader_names, "trader")
 
     def quotas_table(self) -> "pd.DataFrame":
-        """Each quota's price, what the allocation counts towards it, and its bound, by name."""
+        """Return a DataFrame of each quota's price, what the allocation counts towards it, and its bound.
+
+        Raises:
+            ValueError: The market has no quotas, or this is a batch.
+        """
         if self._quotas is None or not isinstance(posed := self.market._posed(), Rationed):
             raise ValueError("This market has no quotas.")
         columns = {"price": self._quotas[0], "counted": self._quotas[1], "bound": posed.quotas.bound}
         return self._frame(columns, posed.quotas.names, "quota")
 
     def allocation_table(self) -> "pd.DataFrame":
-        """The allocation, with a row for each trader and a column for each good."""
+        """Return the allocation as a DataFrame, with a row for each trader and a column for each good."""
         self._require_single()
         columns: dict[Any, Any] = dict(zip(self.market.good_names, np.asarray(self.allocation).T, strict=True))
         return self._frame(columns, self.market.trader_names, "trader")

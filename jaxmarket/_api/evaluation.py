@@ -26,20 +26,26 @@ from .stacking import Groups, stacked
 
 
 class Evaluation(eqx.Module):
-    """An allocation as a market's traders value it. Every measure takes it in place of an `Equilibrium`.
+    """An allocation as a market's traders value it, which `evaluate` returns.
 
-    It is a pytree, and may have a leading batch axis. An attribute that depends on prices raises `ValueError` if
-    `evaluate` was given none.
+    Every measure takes it in place of an `Equilibrium`. It is a pytree, and may have a leading batch axis. An attribute
+    that depends on prices raises `ValueError` if `evaluate` was given none.
 
     Attributes:
         market: The market whose utilities and incomes are used.
-        allocation: (m, n): each trader's bundle.
+        allocation: Each trader's bundle, of shape (traders, goods).
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> scored = jm.evaluate(market, [[0, 1], [1, 0]], [1, 1])
+        >>> scored.utilities.tolist(), float(scored.revenue)
+        ([2.0, 1.0], 2.0)
     """
 
     market: Market
     allocation: Allocation
     _values: PerTrader
-    _prices: PerGood | None  # These and the outcome's demand end with any quotas.
+    _prices: PerGood | None  # Entries for any quotas follow the goods', here and in the outcome's demand.
     _plan: Plan | None
     _outcome: Outcome | None
     _incomes: PerTrader | None
@@ -52,36 +58,39 @@ class Evaluation(eqx.Module):
 
     @property
     def prices(self) -> PerGood:
-        """The prices that were given."""
+        """These are the prices that `evaluate` was given, of shape (goods,)."""
         return self._needing_prices(self._prices, "This measure depends")[..., : self.market.shape[1]]
 
     @property
     def utilities(self) -> PerTrader:
-        """Each trader's utility for their bundle. That of a `QuasiLinear` trader is net of what they pay."""
+        """This is each trader's utility for their bundle, of shape (traders,).
+
+        That of a `QuasiLinear` trader is net of what they pay.
+        """
         if self._outcome is None and not self._paced:
             return self._values
         return self._needing_prices(self._outcome, "The utilities of traders who keep money depend").utilities
 
     @property
     def demand(self) -> PerGood:
-        """The total of each good that is handed out, less any that is made."""
+        """The demand is the total of each good that is handed out, less any that is made, of shape (goods,)."""
         return (
             self.allocation.sum(axis=-2) if self._outcome is None else self._outcome.demand[..., : self.market.shape[1]]
         )
 
     @property
     def incomes(self) -> PerTrader:
-        """What each trader can spend."""
+        """The incomes are what each trader can spend, and have shape (traders,)."""
         return self._needing_prices(self._incomes, "The incomes of traders who own goods depend")
 
     @property
     def spending(self) -> PerTrader:
-        """What each trader pays."""
+        """The spending is what each trader pays at the given prices, of shape (traders,)."""
         return self._needing_prices(self._outcome, "Spending depends").spending
 
     @property
     def revenue(self) -> Array:
-        """The total that is paid."""
+        """The revenue is the total that all traders pay at the given prices."""
         return self.spending.sum(axis=-1)
 
     @property
@@ -112,18 +121,19 @@ def evaluate(
 
     Args:
         market: A market, a batch of them, or a list as for `solve_batch`.
-        allocation: (m, n): each trader's bundle. A DataFrame is matched by name. With a leading axis, or as a list,
-            there is one for each market of a batch, or several for one market.
-        prices: (n,), or with that leading axis too. Revenue, regret and the duality gap need them. So does every
-            measure of traders who keep money or own goods.
-        levels: With `prices`, in a production economy, one for each producer.
-        quota_prices: With `prices`, in a market with quotas, one for each quota.
+        allocation: Each trader's bundle, of shape (traders, goods). A DataFrame is matched by name. With a leading
+            axis, or as a list, there is one allocation for each market of a batch, or several for one market.
+        prices: The prices, of shape (goods,) or with that leading axis too. Revenue, regret and the duality gap need
+            them. So does every measure of traders who keep money or own goods.
+        levels: Each producer's level, of shape (producers,). A production economy needs them with `prices`.
+        quota_prices: Each quota's price, of shape (quotas,). A market with quotas needs them with `prices`.
 
     Returns:
         An `Evaluation`; or `Groups` of them, where `solve_batch` would return `Groups`.
 
     Raises:
-        ValueError: The market is ill-formed, or an amount or price is negative or not finite.
+        ValueError: The market is ill-formed or a `TradeEconomy`, an argument does not fit it, or an amount or price is
+            negative or not finite.
 
     Examples:
         >>> truth = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))

@@ -28,6 +28,7 @@ def failure_message(eq: Equilibrium) -> str:
 
 
 def _inaccurate(eq: Equilibrium) -> str:
+    """Explain a solve whose markets clear although one price is too uncertain to accept."""
     good = int(np.argmax(np.nan_to_num(eq.price_error, nan=np.inf)))
     remedy = "Set `tol` to accept an answer on its certificate alone." if is_double(eq.prices) else _USE_FLOAT64
     return (
@@ -38,6 +39,7 @@ def _inaccurate(eq: Equilibrium) -> str:
 
 
 def _unmet_bounds(eq: Equilibrium) -> str | None:
+    """Blame the traders' lower bounds, if the supply or an income cannot cover them. Otherwise return None."""
     traders, labels = eq.market._traders, eq.market.utility._labels
     floors = np.zeros(eq.market.shape) if traders.any_has(UserFormula) else None
     for group, rows in zip(traders.groups, traders.rows, strict=True):
@@ -57,7 +59,7 @@ def _unmet_bounds(eq: Equilibrium) -> str | None:
 
 
 def _faulty_function(eq: Equilibrium) -> str | None:
-    """A user's own formula, where its trader is what the certificate faults most."""
+    """Blame a user's own formula, if its trader is the one whom the certificate faults most. Otherwise return None."""
     traders = eq.market._traders
     cut_short = eq.status == Status.MAX_STEPS and eq.steps < SMOOTH_FISHER_STEPS
     if not traders.any_has(UserFormula) or eq.certificate.holds() or cut_short:
@@ -82,6 +84,7 @@ def _faulty_function(eq: Equilibrium) -> str | None:
 
 
 def _solver_cause(eq: Equilibrium) -> str:
+    """Give the likely cause of a failure and its remedy, judging by the status and the kind of market."""
     if eq.status == Status.POOL_FULL:
         return "The pool of paths is full. Raise the solver's `room`, or set it to 0 to hold the flows by source."
     exchange, exact = not eq.market._clearing.fixed_incomes, not np.isnan(eq.price_error).all()

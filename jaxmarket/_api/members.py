@@ -1,4 +1,4 @@
-"""What every kind of equilibrium has, above all that a batch of them can be taken apart."""
+"""What every kind of equilibrium shares, above all the way in which one market's result is taken from a batch."""
 
 import abc
 import dataclasses
@@ -65,11 +65,11 @@ class EquilibriumBase(eqx.Module):
 
     @abc.abstractmethod
     def _degeneracy(self) -> tuple[Degeneracy, Flag]:
-        """Find the kinks and what is not unique, across any batch axes; and whether that could be known."""
+        """Find the kinks and what is not unique, across any batch axes, and say whether that could be determined."""
 
 
 def over_batch_axes(function: Callable[[Any], T], tree: Any, axes: int) -> T:
-    """Apply a function across so many leading axes of a pytree, as one compiled program."""
+    """Apply a function across the first `axes` axes of a pytree, as one compiled program."""
     return untyped(_mapped, function, tree, axes)
 
 
@@ -87,11 +87,15 @@ def checked_index(index: Any, count: int) -> int:
 
 
 def rows(batch: T, index: Any) -> T:
+    """Index the leading axis of every array in a pytree."""
     return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, batch)
 
 
 def member(batch: Any, index: int | slice) -> Any:
-    """Known numbers are cut on the host, where a new shape compiles nothing."""
+    """Take one market's result from a batch, without its padding, or take a slice of the batch.
+
+    Numbers that are not traced are cut on the host, where another shape compiles nothing.
+    """
     count = len(batch)
     if isinstance(index, slice):
         return rows(batch, index)
@@ -110,7 +114,7 @@ def _at_hand(tree: Any) -> bool:
 
 
 def without_padding(eq: Any, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
-    """The equilibrium of the market with this structure, whose arrays have these shapes."""
+    """Cut a padded equilibrium down to that of the market with this pytree structure and these array shapes."""
     leaves = jax.tree.leaves(replaced(eq.market, _extent=None))
     if len(leaves) == len(shapes) and all(np.shape(x) == shape for x, shape in zip(leaves, shapes, strict=True)):
         return dataclasses.replace(eq, market=structure.unflatten(leaves))

@@ -26,16 +26,24 @@ from .solve import solve
 
 
 class Sales(eqx.Module):
-    """How the goods were sold by `online`. It is a pytree: after `vmap` each field has a batch axis.
+    """The record of how `online` sold a market's goods.
+
+    It is a pytree, and after `vmap` each field has a leading batch axis.
 
     Attributes:
-        winners: (n,): the number of each good's highest bidder, or -1 if the good went unsold.
-        prices: (n,): what was paid for a unit of each good, and 0 if it went unsold.
-        multipliers: (n, m): the bidders' multipliers as they stood at each arrival.
-        utilities: (m,): the value that each bidder won. In a pacing market it is net of spending, as in `solve`.
-        spending: (m,): what each bidder paid.
+        winners: The number of each good's highest bidder, or -1 if the good went unsold, of shape (goods,).
+        prices: What was paid for a unit of each good, or 0 if it went unsold, of shape (goods,).
+        multipliers: The bidders' multipliers as they stood at each arrival, of shape (goods, bidders).
+        utilities: The value that each bidder won, of shape (bidders,). In a pacing market it is net of spending, as in
+            `solve`.
+        spending: What each bidder paid, of shape (bidders,).
         valid: False if the market or the smoothing was ill-formed, under `jit` or `vmap`. The numbers are then NaN.
         market: The market whose goods were sold.
+
+    Examples:
+        >>> sales = jm.online(jm.FisherMarket(jm.QuasiLinear([[4, 4, 1], [2, 3, 2]]), budgets=[6, 9]))
+        >>> sales.spending.tolist(), sales.multipliers.shape
+        ([4.0, 5.0], (3, 2))
     """
 
     winners: Int[Array, " goods"]
@@ -49,8 +57,8 @@ class Sales(eqx.Module):
     def regret(self) -> PerTrader:
         """Return what each bidder lost against `solve(market)`, as a part of the value of their bundle there.
 
-        It is negative for a bidder who did better. For one who buys nothing in the equilibrium it is 0. Under `jit` or
-        `vmap` it is NaN if that solve fails.
+        The shape is (bidders,). The regret is negative for a bidder who did better, and 0 for one who buys nothing in
+        the equilibrium. Under `jit` or `vmap` it is NaN if that solve fails.
         """
         return self._regret_against(solve_batch(self.market) if np.ndim(self.valid) else solve(self.market))
 
@@ -69,12 +77,16 @@ def online(market: FisherMarket, rule: Pacer = PACE(), *, smoothing: Any = 0) ->
 
     Args:
         market: A `FisherMarket` of `Linear` or `QuasiLinear` bidders.
-        rule: `PACE()`, `DualDescent(step)` or your own `Pacer`.
+        rule: How the bidders set their multipliers: `PACE()`, `DualDescent(step)` or your own `Pacer`.
         smoothing: Above 0, the bidders share each good in proportion to `bid ** (1 / smoothing)`, and each pays their
             own bid for their share. Derivatives then see who wins; at 0 they hold the winners fixed.
 
+    Returns:
+        A `Sales`, with each good's winner and price, and each bidder's utility and spending.
+
     Raises:
-        ValueError: The market is of another kind, or ill-formed. The message names the trader or good.
+        ValueError: The rule is not a `Pacer`, the smoothing is negative, or the market is of another kind or
+            ill-formed. For an ill-formed market the message names the trader or good.
         MemoryError: The multipliers cannot fit on the device.
 
     Examples:

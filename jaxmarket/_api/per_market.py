@@ -63,7 +63,10 @@ def _entries(given: Any) -> list[Any]:
 
 
 def by_group(markets: Groups, given: Any, what: str, axes: int) -> list[Any]:
-    """Divide an argument among the groups. One market's entry has so many `axes`: goods, or traders and goods."""
+    """Divide an argument among the groups of markets.
+
+    `axes` is the number of axes in one market's entry: 1 for prices, and 2 for an allocation.
+    """
     if axes_in(given) <= axes:
         return [given] * len(markets.batches)
     if isinstance(given, Groups) and given._places == markets._places:

@@ -14,15 +14,27 @@ from .._runtime.meshes import mesh_of, pad_rows
 
 
 def shard_traders(market: Market, devices: Sequence[Any] | None = None) -> Market:
-    """The same market with its traders spread over devices. `solve` and its derivatives then run on all of them.
+    """Spread a market's traders over devices, so that `solve` and its derivatives run on all of them.
 
-    As in the paper's decentralised process, devices exchange only sums over their traders: n numbers a step for
-    `Tatonnement`, and an n x n matrix for the Newton solvers. If the devices do not divide the traders evenly, up to
-    one fewer than their number of traders without income are added at the end; they buy nothing.
+    As in the paper's decentralised process, devices exchange only sums over their traders: an array of shape (goods,)
+    at each step of `Tatonnement`, and one of shape (goods, goods) for the Newton solvers. If the devices do not divide
+    the traders evenly, traders without income are added at the end until they do. Those buy nothing.
 
     Args:
-        market: One dense family; not sparse, mixed or a network.
-        devices: By default all, across hosts if `jax.distributed` is initialised. Each host passes the whole market.
+        market: A market of one dense family. It cannot be sparse, mixed or a network.
+        devices: The devices to use. By default these are all of them, across hosts if `jax.distributed` is initialised.
+            Each host passes the whole market.
+
+    Returns:
+        The same market, with its traders' arrays sharded by row.
+
+    Raises:
+        ValueError: The market is not of one dense family, or something other than prices ties its traders together.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> jm.shard_traders(market, jax.devices()[:1]).shape
+        (2, 2)
     """
     require(market, "shard_traders", Need.SEPARATE_TRADERS)
     mesh, traders = mesh_of(devices or jax.devices()), market.shape[0]

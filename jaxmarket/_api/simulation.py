@@ -36,17 +36,26 @@ _COPIES = 4  # Each row holds the prices and their average, and joining the last
 
 
 class Simulation(eqx.Module):
-    """The path of a rule, as `simulate` recorded it. It is a pytree: after `vmap` each field has a batch axis.
+    """The path of prices that `simulate` recorded for a rule.
+
+    It is a pytree, and after `vmap` each field has a leading batch axis.
 
     Attributes:
-        steps: (rows,): the number of steps before each row.
-        prices: (rows, n): the rule's own prices after so many steps. Row 0 is the start.
-        average: (rows, n): the mean of the prices at every step up to each row, its own included. `Tatonnement` has the
-            paper's average instead, which weights the steps before the row by sigma.
-        certificate: The `Certificate` of the rule's answer at each row.
+        steps: The number of steps that were taken before each row, of shape (rows,).
+        prices: The rule's own prices after that many steps, of shape (rows, goods). Row 0 is the start.
+        average: The mean of the prices at every step up to and including each row, of shape (rows, goods).
+            `Tatonnement` has the paper's average instead, which weights the steps before the row by sigma.
+        certificate: The `Certificate` of the rule's answer at each row. Its fields have shape (rows,).
         state: The rule's state after the last step.
         valid: False if the market, start or rule was ill-formed, under `jit` or `vmap`. The numbers are then NaN.
-        market: The market; or if that drifts, the one that the next step would face.
+        market: The market that was simulated. If it changes with the step, this is the one that the next step would
+            face.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> path = jm.simulate(market, jm.Multiplicative(0.5), steps=2)
+        >>> path.steps.tolist(), path.average[1].round(2).tolist()
+        ([0, 1, 2], [1.75, 2.25])
     """
 
     steps: Int[Array, " rows"]
@@ -61,16 +70,19 @@ class Simulation(eqx.Module):
 
     @property
     def residual(self) -> Float[Array, " rows"]:
-        """The worst violation of the equilibrium conditions by the rule's answer at each row."""
+        """The residual is the worst violation of the equilibrium conditions at each row, of shape (rows,)."""
         return self.certificate.residual
 
     @property
     def allocation(self) -> Allocation:
-        """(m, n): the rule's allocation after the last step, or the traders' demand if it states none."""
+        """This is the rule's allocation after the last step, of shape (traders, goods).
+
+        For a rule that states no allocation, it is the traders' demand.
+        """
         return over_batch_axes(_allocation, unlabelled((self.market, self._plan)), np.ndim(self.valid))
 
     def prices_table(self) -> "pd.DataFrame":
-        """Return the prices with a row for each recorded step, and a column for each good by name."""
+        """Return the prices as a DataFrame, with a row for each recorded step and a column for each good."""
         import pandas as pd
 
         self._require_single()
@@ -106,15 +118,16 @@ def simulate(
         rule: `Tatonnement`, `Additive`, `Multiplicative`, `Extragradient`, `ProportionalResponse` or any `Solver`. Its
             `tol` and its step limit are for `solve` alone.
         steps: How many steps to take.
-        init: Positive starting prices, an `Equilibrium`, or an earlier `Simulation` to continue. By default all goods
-            start out worth the same.
-        every: How many steps lie between two rows.
+        init: Positive starting prices of shape (goods,), an `Equilibrium`, or an earlier `Simulation` to continue. By
+            default all goods start out worth the same.
+        every: How many steps lie between two recorded rows.
 
     Returns:
         A `Simulation` with `steps // every + 1` rows.
 
     Raises:
-        ValueError: The market or the start is ill-formed. The message names the trader or good.
+        ValueError: The market or the start is ill-formed, in which case the message names the trader or good; the rule
+            is not a `Solver` or does not suit the market; or `steps` or `every` is not a whole number in range.
         MemoryError: The rows cannot fit on the device.
 
     Examples:
@@ -154,7 +167,10 @@ def simulate(
 
 
 def _started(init: Any, market: Market) -> Start | None:
-    """Convert a start. An equilibrium may have free goods, which a rule then starts at an even price."""
+    """Convert a user's `init` to a rule's start, and refuse prices that are not finite and positive.
+
+    An equilibrium may have free goods, which a rule then starts at an even price.
+    """
     start = warm_start(market, init)
     if start is not None and concrete(start.prices) is not None:
         message = "The starting price of good {good} is {value}. Give a finite price above 0."
@@ -165,6 +181,7 @@ def _started(init: Any, market: Market) -> Start | None:
 
 
 def _improper(start: Start, market: Market) -> Array:
+    """Mark the goods whose starting price a rule cannot use."""
     may_be_free = (start.plan is not None) | (market.supply == 0)
     return ~((start.prices < jnp.inf) & ((start.prices > 0) | ((start.prices == 0) & may_be_free)))
 
@@ -189,6 +206,7 @@ def _continued(earlier: Simulation, market: Market, rule: Solver, steps: int) ->
 def _simulated(
     market: Any, drifts: bool, rule: Solver, start: Position | Start | None, steps: int, every: int
 ) -> Simulation:
+    """Take the steps as one compiled program. The numbers are NaN if the market, start or rule is ill-formed."""
     with jax.default_matmul_precision("highest"):  # Recent GPUs otherwise round float32 products to ten bits.
         process = Process(lambda number: market(number)._lowered() if drifts else market, rule, drifts)
         first = process.market_at(start.steps if isinstance(start, Position) else jnp.int32(0))
@@ -213,12 +231,14 @@ def _simulated(
 
 
 def _first_position(market: Market, rule: Solver, start: Start | None, steps: int) -> Position:
+    """Set up a rule at step 0, marking the path as invalid if its starting prices cannot be used."""
     zero, improper = jnp.int32(0), False if start is None else _improper(start, market).any()
     state = rule._for_run(rule._first_state(market, start), zero, steps)
     return Position(state, zero, jnp.zeros_like(market.supply), jnp.where(improper, zero, -1))
 
 
 def _raise_fault(market: Any, first: Market, number: int) -> None:
+    """Raise `ValueError` for what is ill-formed in the market, naming the step if the market changes with it."""
     if market is first:
         return first._raise_fault()
     try:

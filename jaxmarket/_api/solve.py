@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`solve`: checking a user's arguments, solving one market, and raising if that fails."""
 
 import functools
 from collections.abc import Callable
@@ -39,10 +39,20 @@ _HIDDEN_PARAMETER = (
 
 
 class ConvergenceError(RuntimeError):
-    """A solve, called eagerly, did not converge.
+    """Raised when a solve that was called outside `jit` and `vmap` does not converge.
+
+    The message gives the likely cause and a remedy. Pass `throw=False` to `solve` to get the best answer instead.
 
     Attributes:
-        equilibrium: The best answer found, with its certificate.
+        equilibrium: The best answer that was found, with its certificate.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]))
+        >>> try:
+        ...     jm.solve(market, jm.Auto(max_steps=1))
+        ... except jm.ConvergenceError as error:
+        ...     print(bool(error.equilibrium.converged))
+        False
     """
 
     def __init__(self, message: str, equilibrium: Any = None):
@@ -51,7 +61,16 @@ class ConvergenceError(RuntimeError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A search over many solves has not finished, or some of its solves failed. The result says more."""
+    """Warns that a search over many solves has not finished, or that some of its solves failed.
+
+    It comes from `design`, `estimate`, `train`, `bootstrap`, `propagate` and `Estimate.interval`, whose results say
+    more.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jm.ConvergenceWarning)  # Calls in this block raise it.
+    """
 
 
 @overload
@@ -82,25 +101,32 @@ def solve(
     trace: bool | int = False,
     throw: bool = True,
 ) -> EquilibriumBase:
-    """Find a market's competitive equilibrium, with a certificate. Works under `jit`, `vmap` and `grad`.
+    """Find a market's competitive equilibrium, with a certificate of how well it meets the conditions.
 
-    Under `jit` or `vmap` nothing raises: check `converged`.
+    The call works under `jit`, `vmap` and `grad`. Under `jit` or `vmap` a bad market or a failed solve raises nothing,
+    so check the result's `converged`.
 
     Args:
-        market: A `FisherMarket`, an `ExchangeMarket`, a `NashBargaining` or a `ProductionEconomy`; or a
-            `TradeEconomy`, which gives a `TradeEquilibrium`.
-        solver: By default `Auto()`.
-        init: A warm start: the `Equilibrium` of a similar market, or prices.
-        adjoint: By default `Implicit()`.
-        trace: Whether to record a `Trace`; or its number of rows, which is otherwise 512.
-        throw: Whether an eager solve that fails raises.
+        market: A `FisherMarket`, `ExchangeMarket`, `NashBargaining`, `ProductionEconomy` or `TradeEconomy`.
+        solver: The method that finds the equilibrium. By default it is `Auto()`.
+        init: A warm start: the equilibrium of a similar market, or prices of shape (goods,).
+        adjoint: How derivatives are computed. By default it is `Implicit()`.
+        trace: Whether to record the solver's progress in a `Trace` of 512 rows. A number sets the rows.
+        throw: Whether a failed solve raises, outside `jit` and `vmap`. If false, the best answer is returned.
+
+    Returns:
+        An `Equilibrium`, or for a `TradeEconomy` a `TradeEquilibrium`.
 
     Raises:
-        ValueError: The market is ill-formed. The message names the trader or good.
+        ValueError: The market is ill-formed, in which case the message names the trader or good; or another argument
+            does not suit this market.
         ConvergenceError: The solve failed, and `throw` is true.
         MemoryError: The solve cannot fit on the device.
 
     Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]])))
+        >>> eq.prices.round(2).tolist()
+        [1.0, 1.0]
         >>> def prices(budgets):
         ...     return jm.solve(jm.FisherMarket(jm.Linear([[3, 2], [1, 4]]), budgets)).prices
         >>> (jax.jacobian(prices)(jnp.ones(2)).round(3) + 0).tolist()
@@ -141,6 +167,7 @@ def solve_kind(market: MarketBase, solver: Chooser, init: Any, adjoint: Adjoint,
 
 @solve_kind.register
 def _solve_market(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, trace_rows: int) -> Equilibrium:
+    """Lower a market to the form that the solvers take, solve it, and present the result in the user's terms."""
     with traced_afresh(market, solver._user_call(market)) as captured:
         lowered = market._lowered()
         if captured:
@@ -155,9 +182,9 @@ def _solve_market(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, 
 
 
 def unsolved_like(function: Callable[[], T]) -> T:
-    """The result of a function that solves, with NaN for its numbers.
+    """Return a stand-in for the result of a function that solves, with NaN for its numbers. Nothing is solved.
 
-    Every solver ignores such an equilibrium as a warm start. So a loop's first solve can share the code of the others.
+    Every solver ignores such an equilibrium as a warm start, so a loop's first solve can share the code of the others.
     """
 
     def blank(x: Any) -> Any:
@@ -167,7 +194,10 @@ def unsolved_like(function: Callable[[], T]) -> T:
 
 
 def raise_for_status(equilibrium: EquilibriumBase, throw: bool) -> None:
-    """Outside `jit` and `vmap`, raise for bad input; and for a failed solve, if `throw`."""
+    """Raise `ValueError` for bad input, and `ConvergenceError` for a failed solve if `throw` is true.
+
+    Under `jit` and `vmap` the status is not known, so nothing is raised.
+    """
     if (status := concrete(equilibrium.status)) is None or status in (Status.CONVERGED, Status.APPROXIMATE):
         return
     known = tree_stop_gradient(equilibrium)
@@ -187,10 +217,10 @@ def refuse_hidden_parameters(market: Market) -> None:
 
 
 def warm_start(market: Market, init: Any) -> Start | None:
-    """Convert a user's `init`, which is prices or an `Equilibrium`."""
+    """Convert a user's `init`, which is prices or an `Equilibrium`, to a solver's start in this market's order."""
     if isinstance(init, Equilibrium):
         traders, goods = market._names.places_in(init.market._names)
-        if traders is not None or goods is not None:  # The rest of a solution is held in the old order.
+        if traders is not None or goods is not None:  # The rest of its solution is in another order.
             return Start(market._as_prices(init.prices if goods is None else init.prices[goods], "init"))
         prices = init._posed().prices
         prices = market._as_prices(prices if prices.shape == market.supply.shape else init.prices, "init")

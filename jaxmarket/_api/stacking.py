@@ -1,4 +1,4 @@
-"""Markets of any sizes as one batch, or as a few."""
+"""Joining markets of any sizes into one batch, or into a few."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -22,12 +22,19 @@ _WORTHWHILE_RATIO, _WORTHWHILE_ENTRIES = 3, 100_000
 
 
 class Groups(eqx.Module):
-    """Batches of different shapes that stand for one list: of markets, or of their equilibria.
+    """A list of markets, or of their results, that is held as several batches because their shapes differ.
 
-    It has the attributes of its members, with the list's order on the first axis and zeros as padding.
+    `stack`, `solve_batch` and `evaluate` return it where one padded batch would be inexact or wasteful. It has a
+    length, and `groups[k]` is member k of the list. It also has its members' array attributes, such as `prices`, with
+    the list's order on the first axis and zeros as padding.
 
     Attributes:
-        batches: Each has one shape.
+        batches: The batches, as a tuple. The members of each have one shape.
+
+    Examples:
+        >>> groups = jm.stack([jm.FisherMarket(jm.Linear([[1, 3]])), jm.FisherMarket(jm.Linear([[2]]), reserves=1)])
+        >>> len(groups), len(groups.batches), groups.supply.tolist()
+        (2, 2, [[1.0, 1.0], [1.0, 0.0]])
     """
 
     batches: tuple[Any, ...]
@@ -63,7 +70,7 @@ class Groups(eqx.Module):
         return Groups(tuple(map(function, self.batches)), self._places)
 
     def _merged(self, fill: float = 0) -> Any:
-        """Batches of arrays as one."""
+        """Join batches of arrays into one array in the list's order, padding the smaller ones with `fill`."""
         starts = np.cumsum([0, *np.bincount([batch for batch, _ in self._places])])
         order = np.array([starts[batch] + row for batch, row in self._places])
 
@@ -77,11 +84,21 @@ class Groups(eqx.Module):
 
 
 def stack(markets: Sequence[MarketBase]) -> Any:
-    """Markets of one family, with any sizes and names, as one batch for `solve_batch` or `jax.vmap(solve)`.
+    """Join markets of one family, with any sizes and names, into one batch for `solve_batch` or `jax.vmap(solve)`.
 
-    Each array is padded at the end of each axis. Padding changes no equilibrium and no measure, and its derivatives
-    are 0. Where padding could not be exact, as for sparse tables and your own subclasses of `Utility`, markets of
-    different shapes come back as `Groups`, which `solve_batch` takes too.
+    Each array is padded at the end of each axis. Padding changes no equilibrium and no measure, and its derivatives are
+    0.
+
+    Args:
+        markets: At least one market. All have the same class and the same family of utilities.
+
+    Returns:
+        A market whose arrays have a leading batch axis. Where padding could not be exact, as for sparse tables and your
+        own subclasses of `Utility`, markets of different shapes come back as `Groups`, which `solve_batch` takes too.
+
+    Raises:
+        ValueError: The list is empty, holds a batch or mixes families; a utility has a field that is neither an array
+            nor static; or trade economies differ in their regions or sectors.
 
     Examples:
         >>> markets = jm.stack([jm.FisherMarket(jm.Linear([[1, 3]]), 4), jm.FisherMarket(jm.Linear([[1], [1]]))])
@@ -122,7 +139,7 @@ def _checked(markets: Any) -> list[Market]:
 
 
 def _with_arrays_only(market: Market) -> Market:
-    """Every leaf of a batch needs a row for each market."""
+    """Convert a market's integers to arrays and refuse other leaves, since a batch needs a row of each leaf."""
 
     def as_array(leaf: Any) -> Any:
         if not (eqx.is_array(leaf) or isinstance(leaf, int)):
@@ -135,7 +152,7 @@ def _with_arrays_only(market: Market) -> Market:
 
 
 def grouped(markets: Sequence[Market], by_size: bool = True) -> list[list[int]]:
-    """The numbers of the markets that can share a program."""
+    """Sort the markets into groups that can share a compiled program, and list each group's market numbers."""
     alike: dict[Hashable, list[int]] = {}
     for number, market in enumerate(markets):
         alike.setdefault(_unpadded_traits(market), []).append(number)
@@ -155,7 +172,7 @@ def _layout(market: Market) -> list[Axes] | None:
 
 
 def _split(group: list[int], shapes: np.ndarray) -> list[list[int]]:
-    """In two where that saves most padding, and so on for as long as it is worthwhile."""
+    """Split a group in two where that saves the most padding, and go on splitting while it is worthwhile."""
     whole = len(group) * math.prod(shapes[group].max(axis=0).tolist())
     least, parts = whole, None
     for size in (shapes[group, 0], shapes[group, 1], shapes[group].prod(axis=1)):
@@ -173,17 +190,17 @@ def _split(group: list[int], shapes: np.ndarray) -> list[list[int]]:
 
 
 def _padded_entries(shapes: np.ndarray) -> np.ndarray:
-    """Of the first market, the first two, and so on."""
+    """Count the entries in a padded batch of the first market, of the first two markets, and so on."""
     return np.arange(1, len(shapes) + 1) * np.maximum.accumulate(shapes).prod(axis=1)
 
 
 def frame_for(markets: Sequence[Market]) -> Market:
-    """A market without names in the padded shape of one of `grouped`'s groups."""
+    """Return a market without names that has the padded shape of these markets, which are one group of `grouped`."""
     return jax.tree.map(lambda x: np.asarray(x)[0] if eqx.is_array(x) else x, unlabelled(as_batch(markets)))
 
 
 def in_frame(markets: Market, frame: Market) -> Market:
-    """A market, or a batch of one shape, padded on the host to the frame's."""
+    """Pad a market, or a batch of one shape, to the shape of a market from `frame_for`. It is done on the host."""
     batch, plain, dtype = markets.supply.shape[:-1], replaced(frame, _extent=None), frame.supply.dtype
     (large, structure), layout = jax.tree.flatten(plain), axes_of(plain) or ()
     arrays = []
@@ -195,7 +212,7 @@ def in_frame(markets: Market, frame: Market) -> Market:
 
 
 def as_batch(markets: Sequence[Market]) -> Market:
-    """Markets of one of `grouped`'s groups."""
+    """Pad and stack the markets of one group of `grouped` into a batch that remembers their own sizes and names."""
     leaves, structures = zip(*map(jax.tree.flatten, markets), strict=True)
     shapes = [tuple(map(np.shape, own)) for own in leaves]
     largest = [np.max(own, axis=0).tolist() if own[0] else [] for own in zip(*shapes, strict=True)]

@@ -28,7 +28,7 @@ _PATIENCE = 0.25  # Seconds between two moves of the progress bar, and so before
 
 
 class Stepper(eqx.Module, Generic[S, R]):
-    """What is done at each step. The state holds only arrays, and so does the record that each step leaves."""
+    """Defines what a loop over minibatches does at each step. Its state and each step's record hold only arrays."""
 
     @abc.abstractmethod
     def step(self, state: S, rows: Any, number: Count) -> tuple[S, R]:
@@ -44,7 +44,7 @@ class Stepper(eqx.Module, Generic[S, R]):
 
 
 class Reached(NamedTuple):
-    """How far a loop has come. The records have a row for every step, of which the first `steps` are filled in."""
+    """Records how far a loop has come. The records have a row for every step, and the first `steps` are filled in."""
 
     steps: Any
     state: Any
@@ -52,13 +52,13 @@ class Reached(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """Who follows a plain call.
+    """Says how a call outside any JAX transformation shows its progress, saves it, and resumes.
 
     Attributes:
         title: The title of the progress bar.
         shown: Whether the bar is shown. By default a terminal shows it.
-        resume: Takes the loop's start, and returns the point from which to go on.
-        keep: Is told of each point that is reached.
+        resume: A function that takes the loop's start, and returns the point from which to go on.
+        keep: A function that is called with each point that is reached.
     """
 
     title: str
@@ -120,7 +120,7 @@ def run_steps(stepper: Stepper[S, R], state: S, data: Any, order: Any, watch: Wa
 
 
 def _on_host(x: Any) -> Any:
-    """NumPy has no type for random keys, so those stay where they are."""
+    """Move an array to the host. Random keys stay where they are, since NumPy has no type for them."""
     return x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
 
 
@@ -142,7 +142,7 @@ def _some_steps(stepper: Stepper[S, R], state: S, rows: Any, first: Any, count: 
 
 
 class _Mapping(Stepper[tuple[()], Any]):
-    """Each step applies a function to a chunk of rows, and leaves the results as its record."""
+    """Applies a function to a chunk of rows at each step, and leaves the results as that step's record."""
 
     function: Callable[[Any], Any]
     shapes: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
@@ -157,7 +157,10 @@ class _Mapping(Stepper[tuple[()], Any]):
 def map_with_progress(
     function: Callable[[Any], R], rows: Any, one: R, like: MarketBase, watch: Watch, captured: Any
 ) -> R:
-    """Do what `map_solves` does, with a progress bar. The function is a pytree, and `one` outlines a result."""
+    """Map a function that solves a market over rows, as `map_solves` does, but with a progress bar.
+
+    The function is a pytree, and `one` has the shapes of its result for one row.
+    """
     count, (leaves, structure) = len(jax.tree.leaves(rows)[0]), jax.tree.flatten(one)
     chunks = -(-count // chunk_size_for(like))
     size = -(-count // chunks)

@@ -1,4 +1,4 @@
-"""An equilibrium in a few lines, for a terminal or a notebook."""
+"""Describing an equilibrium in a few lines, for a terminal or a notebook."""
 
 import html
 import unicodedata
@@ -19,7 +19,7 @@ _MOST_PURCHASES = 30  # More than any line has room for.
 
 
 def printed_width(text: str) -> int:
-    """In a terminal's columns, of which a Chinese character takes two and an accent none."""
+    """Count the terminal columns that a text takes. A Chinese character takes two, and an accent none."""
     if text.isascii():
         return len(text)
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
@@ -35,7 +35,10 @@ def cut(text: str, width: int) -> str:
 
 
 def shortened(names: Sequence[Hashable], width: int) -> list[str]:
-    """Names cut to a width. Those that would become alike keep their start, and the part where they first differ."""
+    """Cut names to a width, keeping them distinct.
+
+    Names that would become alike keep their start, and the part where they first differ.
+    """
     texts = [str(name) for name in names]
     short, alike = {text: cut(text, width) for text in texts}, dict[str, list[str]]()
     for text, start in short.items():
@@ -65,14 +68,17 @@ def _bundle(names: Sequence[str], amounts: np.ndarray, supply: np.ndarray, width
 
 
 def bundles(goods: Sequence[Hashable], rows: np.ndarray, supply: np.ndarray, width: int) -> list[str]:
-    """What each trader gets, as "tea 0.5, milk 0.25": the largest parts of supply first, and as many as fit."""
+    """Describe each trader's bundle, as "tea 0.5, milk 0.25".
+
+    The goods of which the trader has the largest part of the supply come first, and as many are listed as fit.
+    """
     # The room that is kept back is for an amount and "and 10 more".
     names = shortened([good if isinstance(good, str) else f"good {good}:" for good in goods], max(width - 19, 20))
     return [_bundle(names, amounts, supply, width) for amounts in rows]
 
 
 def price_level(market: Any) -> list[str]:
-    """What an exchange economy's prices are measured in. A Fisher market's are in its budgets' money."""
+    """Say what prices are measured in. There is no line for a Fisher market, whose prices are in its budgets' money."""
     if not hasattr(market, "numeraire"):
         return []
     if market.numeraire is None:
@@ -82,7 +88,7 @@ def price_level(market: Any) -> list[str]:
 
 
 def headline(eq: Any) -> list[str]:
-    """What was solved, how it ended, and any caveat."""
+    """Return the lines that say what was solved, how the solve ended, and any caveat."""
     traders, goods = eq.market.shape
     size = f"{traders:,} trader{'s' * (traders != 1)} and {goods:,} good{'s' * (goods != 1)}"
     counts = Counter(Status(code).name.lower().replace("_", " ") for code in np.ravel(eq.status))

@@ -34,7 +34,22 @@ _REGIONS_SHOWN = 8
 
 
 class WelfareChange(NamedTuple):
-    """Caliendo and Parro's first-order account of a change in welfare, as parts of each region's income before."""
+    """The parts of a change in each region's welfare, by Caliendo and Parro's first-order account.
+
+    `TradeEquilibrium.welfare_change` returns it. Each part is a fraction of the region's income before the change.
+
+    Attributes:
+        terms_of_trade: The gain from export prices that rise by more than import prices, of shape (regions,).
+        volume_of_trade: The gain from importing more of the goods that bear tariffs, of shape (regions,).
+        trade_costs: The gain from cheaper shipping, of shape (regions,).
+
+    Examples:
+        >>> trade, labour = [[[8], [2]], [[2], [8]]], [[10], [10]]
+        >>> world = jm.TradeEconomy(trade, 0, jnp.zeros((2, 1, 1)), labour, labour, elasticities=4)
+        >>> change = jm.solve(world.with_policy(costs=0.9)).welfare_change(jm.solve(world))
+        >>> [round(x, 3) for x in change.trade_costs.tolist()]
+        [0.02, 0.02]
+    """
 
     terms_of_trade: PerRegion
     volume_of_trade: PerRegion
@@ -42,28 +57,37 @@ class WelfareChange(NamedTuple):
 
     @property
     def total(self) -> PerRegion:
-        """The sum of the three."""
+        """The total is the sum of the three parts, of shape (regions,)."""
         return self.terms_of_trade + self.volume_of_trade + self.trade_costs
 
 
 class TradeEquilibrium(EquilibriumBase):
-    """What `solve` returns for a `TradeEconomy`. Prices are ratios to the table's, and amounts are in its money.
+    """The wages, prices and flows of trade that `solve` found for a `TradeEconomy`.
+
+    Prices are ratios to those of the economy's table, and amounts are in that table's money.
 
     Attributes:
-        wages: One for each region.
-        prices: (regions, sectors): of each composite good.
-        costs: (regions, sectors): of making each sector's goods.
-        price_index: Each region's, with the weights of its final demand.
-        trade: (importers, exporters, sectors), net of tariffs.
-        spending: (regions, sectors): on each composite, tariffs included.
-        output: (regions, sectors): sales.
-        incomes: Each region's wages, tariff revenue and deficit.
-        tariff_revenue: One for each region.
+        wages: Each region's wage, of shape (regions,).
+        prices: The price of each composite good, of shape (regions, sectors).
+        costs: The cost of making each sector's goods, of shape (regions, sectors).
+        price_index: Each region's price index, with the weights of its final demand, of shape (regions,).
+        trade: The flows of trade net of tariffs, of shape (importers, exporters, sectors).
+        spending: The spending on each composite good, tariffs included, of shape (regions, sectors).
+        output: Each sector's sales, of shape (regions, sectors).
+        incomes: The sum of each region's wages, tariff revenue and deficit, of shape (regions,).
+        tariff_revenue: What each region collects in tariffs, of shape (regions,).
         converged: Whether the certificate holds.
-        status: A `Status`, as an integer.
-        steps: The Newton steps taken.
-        certificate: The worst violation of each equilibrium condition.
+        status: How the solve ended: a `Status`, as an integer.
+        steps: The number of Newton steps that were taken.
+        certificate: A `TradeCertificate` with the worst violation of each equilibrium condition.
         market: The economy that was solved.
+
+    Examples:
+        >>> trade, labour = [[[8], [2]], [[2], [8]]], [[10], [10]]
+        >>> world = jm.TradeEconomy(trade, 0, jnp.zeros((2, 1, 1)), labour, labour, elasticities=4)
+        >>> eq = jm.solve(world)
+        >>> eq.wages.round(2).tolist(), eq.incomes.round(2).tolist()
+        ([1.0, 1.0], [10.0, 10.0])
     """
 
     wages: PerRegion
@@ -84,16 +108,29 @@ class TradeEquilibrium(EquilibriumBase):
 
     @property
     def real_wages(self) -> PerRegion:
-        """Each region's wage over its price index."""
+        """A real wage is a region's wage over its price index. The shape is (regions,)."""
         return self.wages / self.price_index
 
     @property
     def real_incomes(self) -> PerRegion:
-        """Each region's income over its price index: the utility of its consumers, and so its exact welfare."""
+        """A real income is a region's income over its price index. The shape is (regions,).
+
+        It is the utility of the region's consumers, and so its exact welfare.
+        """
         return self.incomes / self.price_index
 
     def welfare_change(self, before: "TradeEquilibrium") -> WelfareChange:
-        """The parts of the move from another equilibrium of the same world, at that one's trade and tariffs."""
+        """Split each region's change in welfare since another equilibrium into its parts.
+
+        Args:
+            before: An equilibrium of the same regions and sectors. Its trade and tariffs weight the parts.
+
+        Returns:
+            A `WelfareChange`.
+
+        Raises:
+            ValueError: `before` is not an equilibrium of the same regions and sectors.
+        """
         before = _matched(before, self.market, "before")
         dearer, flows, tariffs = self.costs / before.costs - 1, before.trade, before.market.tariffs
         paid_more = flows * dearer[..., None, :, :]
@@ -110,7 +147,7 @@ class TradeEquilibrium(EquilibriumBase):
         return self._each(_degeneracy), self.converged
 
     def _across_borders(self) -> tuple[PerSector, PerSector]:
-        """Exports and imports."""
+        """Return the exports and the imports of each region and sector."""
         abroad = jnp.where(jnp.eye(self.market.shape[0], dtype=bool)[..., None], 0, self.trade)
         return abroad.sum(axis=-3), abroad.sum(axis=-2)
 
@@ -136,13 +173,22 @@ class TradeEquilibrium(EquilibriumBase):
         return levels if before is None else _percent_changes(levels, before._by_sector())
 
     def regions_table(self, before: "TradeEquilibrium | None" = None) -> "pd.DataFrame":
-        """Each region's wages, prices, real income and trade, by name; or their changes from `before`, in percent."""
+        """Return a DataFrame of each region's wage, price index, real wage and income, trade and tariff revenue.
+
+        Args:
+            before: An earlier equilibrium. The table then holds the changes from it in percent, with the parts of the
+                change in welfare in place of the tariff revenue.
+        """
         import pandas as pd
 
         return self._frame(self._by_region(self._baseline(before)), pd.Index(self.market.region_names, name="region"))
 
     def sectors_table(self, before: "TradeEquilibrium | None" = None) -> "pd.DataFrame":
-        """Each sector's price, cost, output and trade in each region, by name; or their changes, in percent."""
+        """Return a DataFrame of the price, cost, output, exports and imports of each sector in each region.
+
+        Args:
+            before: An earlier equilibrium. The table then holds the changes from it in percent.
+        """
         import pandas as pd
 
         names = [self.market.region_names, self.market.sector_names]
@@ -162,7 +208,7 @@ class TradeEquilibrium(EquilibriumBase):
         return pd.DataFrame({name: np.ravel(x) for name, x in columns.items()}, index)
 
     def _negative_spending(self) -> tuple[int, int] | None:
-        """The region and sector with the most negative spending that a negative entry of the tables explains."""
+        """Find the region and sector with the most negative spending that a negative entry of the tables explains."""
         negative = (self.market.final < 0) | (self.market.inputs < 0).any(axis=1)
         spending = np.where(negative, self.spending, 0)
         return divmod(int(spending.argmin()), spending.shape[1]) if spending.min() < 0 else None
@@ -223,7 +269,7 @@ def _matched(eq: Any, economy: TradeEconomy, what: str) -> TradeEquilibrium:
     sectors = order(own.goods, wanted.goods, economy.shape[1], "sector")
 
     def reordered(holder: Any, **fields: str) -> dict[str, Any]:
-        """Each keyword lists the fields that end in those axes, with r for regions and s for sectors."""
+        """Reorder the fields of `holder`. Each keyword names the last axes of its fields: r regions, s sectors."""
         places = {axes: np.ix_(*(regions if axis == "r" else sectors for axis in axes)) for axes in fields}
         return {name: getattr(holder, name)[..., *places[axes]] for axes in fields for name in fields[axes].split()}
 
@@ -238,7 +284,7 @@ def _matched(eq: Any, economy: TradeEconomy, what: str) -> TradeEquilibrium:
 
 
 def _percent_changes(levels: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
-    """NaN for what was 0."""
+    """Compute each level's change in percent, which is NaN where the level was 0 before."""
     return {f"{name}_percent": 100 * (divide(x, before[name], jnp.nan) - 1) for name, x in levels.items()}
 
 

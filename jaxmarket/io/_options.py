@@ -10,24 +10,41 @@ Selection: TypeAlias = str | int | Sequence[str | int] | None
 
 
 class FileError(ValueError):
-    """A file cannot be read, or could be read in more than one way. The message gives the place and the remedy."""
+    """Raised when a file cannot be read, or could be read in more than one way.
+
+    The message gives the place and the remedy.
+
+    Examples:
+        >>> try:
+        ...     jm.io.read_table("no-such-file.csv")
+        ... except jm.io.FileError as error:
+        ...     print("no-such-file.csv" in str(error))
+        True
+    """
 
 
 class FileWarning(UserWarning):
-    """A reader assumed or left out something that its user should know of."""
+    """Warns that a reader assumed or left out something that its user should know of.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jm.io.FileWarning)  # Readers in this block raise it.
+    """
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """How to read a table. What is None is detected; where a file is ambiguous, the error names the option to set.
+    r"""Settings that tell a reader how to read a table.
 
-    Each is also a flag of `jaxmarket solve`, and a key under `market.read` in a config.
+    Whatever is left at None is detected. Where a file is ambiguous, the error names the option to set. Each option is
+    also a flag of `jaxmarket solve`, and a key under `market.read` in a config.
 
     Attributes:
         header: Whether the first row names the columns.
         names: Whether the first column names the rows.
-        layout: "wide" has a row for each trader; "transposed" has one for each good; "long" has a (trader, good,
-            value) row for each entry.
+        layout: "wide" has a row for each trader; "transposed" has one for each good; "long" has a (trader, good, value)
+            row for each entry.
         decimal: The decimal mark.
         delimiter: The character between cells.
         encoding: The text encoding.
@@ -47,6 +64,16 @@ class Options:
         keep: Goods, traders or accounts to read as such, though they look like totals, identifiers or budgets. In an
             edge list, the column of lanes by which to multiply the capacities.
         ranks: How a PrefLib file's ranks become values: "borda", "approval", "harmonic", or a value for each rank.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "values.csv")
+        ...     _ = path.write_text("buyer;tea;milk\nAnn;3,5;\nBo;1;4\n")
+        ...     values = jm.io.read_table(path, jm.io.Options(decimal=",", empty=0))
+        >>> values.to_numpy().tolist()
+        [[3.5, 0.0], [1.0, 4.0]]
     """
 
     header: bool | None = None
@@ -78,7 +105,7 @@ class Options:
                 object.__setattr__(self, name, tuple(given) or None)
 
     def text_only(self) -> "Options":
-        """The options that carry over from a market's main file to its others."""
+        """Return the options that carry over from a market's main file to its others: the decimal mark and encoding."""
         return Options(decimal=self.decimal, encoding=self.encoding)
 
 

@@ -15,15 +15,27 @@ _MOST_LISTED = 8  # Things left out that one line names.
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """How one file was read. As text it is one line.
+    r"""An account of how one file was read: its layout, what was used, and what was left out.
+
+    Printed, it is one line.
 
     Attributes:
-        file: The file.
-        layout: Such as "wide table", "long table" or "edge list".
-        counts: How many it holds of each thing, such as `{"buyers": 4, "goods": 3}`.
+        file: The file's name.
+        layout: The layout that was found, such as "wide table", "long table" or "edge list".
+        counts: How many of each thing the file holds, such as `{"buyers": 4, "goods": 3}`.
         names: Where the names came from.
         used: Where the numbers came from, and any rule that made them.
         left_out: Each column or row that was not read, with the reason.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "values.csv")
+        ...     _ = path.write_text("buyer,tea,milk\nAnn,3,2\nBo,1,4\n")
+        ...     reading = jm.io.read_market_table(path).reading
+        >>> reading.layout, reading.counts
+        ('wide table', {'buyers': 2, 'goods': 2})
     """
 
     file: str
@@ -45,13 +57,23 @@ class Reading:
 
 @dataclasses.dataclass(frozen=True)
 class MarketTable:
-    """A table of values as it was read, with the budgets and supplies that stood in it.
+    r"""A table of values from `read_market_table`, with any budgets and supplies that stood in it.
 
     Attributes:
-        values: Traders x goods. A large, mostly empty table is sparse.
-        reading: How the file was read.
-        budgets: One for each trader, or None if the file has none.
-        supply: One for each good, or None.
+        values: A DataFrame of shape (traders, goods). A large, mostly empty table is sparse.
+        reading: The `Reading` that says how the file was read.
+        budgets: The budgets, of shape (traders,), or None if the file has none.
+        supply: The supplies, of shape (goods,), or None if the file has none.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "values.csv")
+        ...     _ = path.write_text("buyer,tea,milk,budget\nAnn,3,2,10\nBo,1,4,20\n")
+        ...     table = jm.io.read_market_table(path)
+        >>> jm.FisherMarket(jm.Linear(table.values), table.budgets).budgets.tolist()
+        [10.0, 20.0]
     """
 
     values: pd.DataFrame

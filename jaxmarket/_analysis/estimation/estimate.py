@@ -59,31 +59,44 @@ def estimate(
 ) -> Estimate:
     """Fit parameters that several markets share to their observed prices or purchases, by least squares.
 
-    Errors are in log prices and in budget shares. Up to 200 parameters are found by Levenberg and Marquardt's method,
-    and get standard errors that allow for any correlation within a market. More are found by an optimiser, on
-    minibatches. A step to a market that is ill-formed or cannot be solved is never applied. It works under `jit` and
-    `vmap`. Outside them, it warns if it has not converged.
+    Errors are measured in log prices and in budget shares. Up to 200 parameters are found by Levenberg and Marquardt's
+    method, and get standard errors that allow for any correlation within a market. More are found by an optimiser, on
+    minibatches. A step to a market that is ill-formed or cannot be solved is never applied. The call works under `jit`
+    and `vmap`, but cannot be differentiated.
 
     Args:
         build: `build(params, row)` makes the market for one row of `data`.
         params: The starting values: any pytree, such as a dict of numbers or an Equinox network.
         data: A pytree whose arrays have a row for each market, or a DataFrame, or a list of markets.
-        prices: (markets, n). NaN is missing, and so is 0. A DataFrame is matched to each market's own names.
-        allocation: (markets, m, n). NaN is missing.
-        weights: For the squared errors: one for each market or each observation; or a dict of those, with the keys
-            "prices" and "allocation".
-        residual: In place of `prices` and `allocation`: `residual(eq, row)` gives a market's errors. NaN is missing.
-        lower: One number, or a pytree like `params`. A dict may leave keys out.
-        upper: Likewise.
-        fixed: Likewise: True for the parameters that stay at their starting values.
-        solver: As in `solve`. By default, traders whose demand jumps are fitted with `Smoothed` first. With few
-            parameters the fit then ends on the exact markets.
-        steps: The most steps; by default 200, or 1,000 for an optimiser.
-        optimizer: From optax; by default Adam, at a rate that falls from 0.01 to 0. With few parameters it is used
-            only if given, and Levenberg and Marquardt's method finishes its work.
-        batch_size: The markets in a minibatch.
-        key: For the minibatches' order.
-        progress: Whether an optimiser shows a progress bar; by default on a terminal.
+        prices: The observed prices, of shape (markets, goods). NaN is missing, and so is 0. A DataFrame is matched to
+            each market's own names.
+        allocation: The observed bundles, of shape (markets, traders, goods). NaN is missing.
+        weights: The weights of the squared errors: one for each market or each observation; or a dict of those, with
+            the keys "prices" and "allocation".
+        residual: A function `residual(eq, row)` that gives a market's errors, in place of `prices` and `allocation`.
+            NaN is missing.
+        lower: The parameters' lower bounds: one number, or a pytree like `params`. A dict may leave keys out.
+        upper: Their upper bounds, in the same form.
+        fixed: True for the parameters that stay at their starting values, in the same form.
+        solver: The solver for each market, as in `solve`. By default, traders whose demand jumps are fitted with
+            `Smoothed` first. With few parameters the fit then ends on the exact markets.
+        steps: The most steps to take. By default it is 200, or 1,000 for an optimiser.
+        optimizer: An optimiser from optax. By default it is Adam, at a rate that falls from 0.01 to 0. With few
+            parameters it is used only if given, and Levenberg and Marquardt's method finishes its work.
+        batch_size: The number of markets in a minibatch.
+        key: A JAX random key for the order of the minibatches.
+        progress: Whether an optimiser shows a progress bar. By default a terminal shows one.
+
+    Returns:
+        An `Estimate`, with the parameters, their standard errors and the fitted equilibria.
+
+    Raises:
+        ValueError: The parameters, bounds or observations are ill-formed or do not fit the markets, or a market is
+            ill-formed.
+        ConvergenceError: A market could not be solved. The message gives its number.
+
+    Warns:
+        ConvergenceWarning: The fit has not converged. There is no warning under `jit` or `vmap`.
 
     Examples:
         >>> def build(params, supply):

@@ -83,16 +83,24 @@ class Errors(NamedTuple):
 
 
 class Estimate(eqx.Module):
-    """What `estimate` found. Print it for a table.
+    """The parameters that `estimate` fitted, with their standard errors. Print it for a table.
 
     Attributes:
-        params: The estimates, with the structure of the starting values.
-        stderr: Their standard errors, likewise. They are 0 for fixed parameters, and inf for those that the data do not
-            identify. They are NaN with only one market, and with more than 200 parameters.
+        params: The estimates, with the structure and shapes of the starting values.
+        stderr: Their standard errors, in the same structure. They are 0 for fixed parameters, and inf for those that
+            the data do not identify. They are NaN with only one market, and with more than 200 parameters.
         converged: Whether the fit is at a local minimum, with every market's equilibrium certified.
         loss: The sum of the squared, weighted residuals.
-        steps: The steps taken.
+        steps: The number of steps that were taken.
         equilibrium: The fitted markets' equilibria, as a batch.
+
+    Examples:
+        >>> def build(params, supply):
+        ...     return jm.FisherMarket(jm.CES([[1, 1]], params["rho"]), supply=supply)
+        >>> supplies, prices = jnp.array([[1, 1], [1, 4]]), [[1 / 2, 1 / 2], [1 / 3, 1 / 6]]
+        >>> fit = jm.estimate(build, {"rho": -1}, supplies, prices=prices)
+        >>> bool(fit.converged), fit.names, len(fit.equilibrium)
+        (True, ['rho'], 2)
     """
 
     params: Any
@@ -108,7 +116,10 @@ class Estimate(eqx.Module):
 
     @property
     def covariance(self) -> Square:
-        """Of all the parameters' entries, in the order of `names`. An unidentified one has inf, with NaN beside it."""
+        """This is the covariance of the parameters' entries, of shape (entries, entries) in the order of `names`.
+
+        An unidentified entry has inf on the diagonal, and NaN in the rest of its row and column.
+        """
         if self._errors is None:
             return jnp.full((len(self.names),) * 2, jnp.nan, self.loss.dtype)
         known = self._errors.covariance
@@ -118,12 +129,12 @@ class Estimate(eqx.Module):
 
     @property
     def names(self) -> list[str]:
-        """Of the parameters' entries, as "rho" and "weights[0, 2]"."""
+        """These are the names of the parameters' entries, such as "rho" and "weights[0, 2]"."""
         return Unknowns(jax.tree.map(lambda x: x[(0,) * self.loss.ndim], self.stderr)).names
 
     @property
     def unidentified(self) -> list[str]:
-        """The names of the parameters that can change, alone or together, without changing the fit."""
+        """These are the names of the parameters that can change, alone or together, without changing the fit."""
         return [
             name
             for name, error in zip(self.names, np.asarray(Unknowns(self.stderr).vector), strict=True)
@@ -132,7 +143,7 @@ class Estimate(eqx.Module):
 
     @property
     def reason(self) -> str | None:
-        """Why the fit has not converged, if it has not."""
+        """The reason says why the fit has not converged, and what to try. It is None for a fit that has."""
         return _REASONS.get(Ending(int(self._ending)))
 
     def _quantile(self, level: float) -> float:
@@ -151,15 +162,23 @@ class Estimate(eqx.Module):
         key: PRNGKeyArray | None = None,
         draws: int = 1000,
     ) -> Interval:
-        """A confidence interval for a function of the parameters, such as a price in a market that was never seen.
+        """Compute a confidence interval for a function of the parameters, such as a price in an unseen market.
 
         Args:
-            function: Takes `params`, and returns an array or a pytree of them. By default, the parameters themselves.
-                Nothing raises in it, so let it return NaN where a solve of its own has not converged.
-            level: The interval's coverage.
-            key: Without one, the function is taken to be linear within the errors: the delta method. With one, it is
-                evaluated at parameters drawn from their distribution, which suits kinks (Krinsky and Robb, 1986).
-            draws: How many to draw.
+            function: A function from `params` to an array or a pytree of them. By default the interval is for the
+                parameters themselves. Nothing raises inside it, so let it return NaN where a solve of its own has not
+                converged.
+            level: The interval's coverage, between 0 and 1.
+            key: A JAX random key. Without one, the function is taken to be linear within the errors: the delta method.
+                With one, it is evaluated at parameters drawn from their distribution, which suits kinks (Krinsky and
+                Robb, 1986).
+            draws: How many sets of parameters to draw, if there is a key.
+
+        Returns:
+            An `Interval` around the function's value at the estimates.
+
+        Raises:
+            ValueError: There are too many parameters for standard errors, or `level` or `draws` is out of range.
         """
         if self._errors is None:
             raise ValueError("With so many parameters there are no standard errors. Judge the fit on markets held out.")
@@ -189,13 +208,13 @@ class Estimate(eqx.Module):
         return {"estimate": x, "stderr": error, "low": low, "high": high, "note": notes}
 
     def table(self, level: float = 0.95) -> "pd.DataFrame":
-        """Each parameter's estimate, standard error and interval, by name."""
+        """Return a DataFrame of each parameter's estimate, standard error and interval of coverage `level`."""
         import pandas as pd
 
         return pd.DataFrame(self._columns(level), pd.Index(self.names, name="parameter"))
 
     def plot(self, ax: Any = None) -> Any:
-        """Fitted against observed values, on these Matplotlib Axes or new ones. See `plot.fit`."""
+        """Plot fitted against observed values as `plot.fit` does, and return the Matplotlib Axes."""
         return draw_fit(self._compared, axes_or_new(ax))
 
     def __repr__(self) -> str:

@@ -25,13 +25,20 @@ LEFT_OUT = "Left out: "
 
 @dataclasses.dataclass(frozen=True)
 class NetworkMarket:
-    """A flow market as it was read.
+    """A flow market from one of the network readers, with its map and an account of how it was read.
 
     Attributes:
-        market: Demands are the budgets, and capacities the supply.
-        positions: Each node's map coordinates, where the source has them.
+        market: A `FisherMarket` of `Flow` traders, of shape (demands, edges). The demands are its budgets, and the
+            capacities are its supply.
+        positions: Each node's map coordinates by its name, or None if the source has none.
         notes: What was left out, in words.
-        readings: How each file was read.
+        readings: A `Reading` for each file.
+
+    Examples:
+        >>> import networkx as nx
+        >>> read = jm.io.from_networkx(nx.path_graph(3), {(0, 2): 5, (1, 2): 0})
+        >>> read.market.shape, read.notes
+        ((1, 2), ('Left out: pairs with no demand (1).',))
     """
 
     market: FisherMarket
@@ -76,10 +83,34 @@ def with_reading(read: NetworkMarket, file: FileName, layout: str, names: str, *
 def read_edges(
     edges: FileName, demands: FileName, *, directed: bool = True, options: Options | None = None
 ) -> NetworkMarket:
-    """Read a table of (from, to, capacity) rows and one of (source, sink, budget) rows. A missing third column is 1.
+    r"""Read a flow market from a table of edges and a table of demands.
 
     In a GMNS table of links, each capacity is multiplied by its lanes. Demands from a node to itself are left out, and
     counted in the result's notes.
+
+    Args:
+        edges: A file of (from, to, capacity) rows. Without the third column, every capacity is 1.
+        demands: A file of (source, sink, budget) rows. Without the third column, every budget is 1.
+        directed: Whether each edge carries flow one way only.
+        options: How to read the edges. The decimal mark, the encoding and `budget_column` apply to the demands.
+
+    Returns:
+        A `NetworkMarket`.
+
+    Raises:
+        FileError: A cell is bad, a demand's node is on no edge, no demand joins two nodes, one-way and two-way edges
+            are mixed, or an option does not apply.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     edges, demands = Path(folder, "edges.csv"), Path(folder, "demands.csv")
+        ...     _ = edges.write_text("from,to,capacity\nA,B,4\nB,C,2\n")
+        ...     _ = demands.write_text("source,sink,budget\nA,C,10\n")
+        ...     market = jm.io.read_edges(edges, demands).market
+        >>> market.budgets.tolist(), market.supply.tolist()
+        ([10.0], [4.0, 2.0])
     """
     options = options or Options()
     for_tables = ("buyer_column", "good_column", "value_column", "supply_row", "columns", "ranks")
@@ -114,12 +145,24 @@ def read_edges(
 def from_networkx(
     graph: Any, demands: Mapping[tuple[Hashable, Hashable], float] | Iterable[Demand], *, capacity: str = "capacity"
 ) -> NetworkMarket:
-    """A flow market on any NetworkX graph, directed or not, with parallel edges or not.
+    """Make a flow market from any NetworkX graph, which may be directed and may have parallel edges.
 
     Args:
-        graph: Nodes keep their names, and their `pos` attribute places them on a map.
-        demands: Budgets by (source, sink), or (source, sink, budget) triples.
+        graph: The graph. Its nodes keep their names, and their `pos` attribute places them on a map.
+        demands: A mapping from (source, sink) to a budget, or (source, sink, budget) triples.
         capacity: The edge attribute that holds capacities. If no edge has it, all are 1.
+
+    Returns:
+        A `NetworkMarket`.
+
+    Raises:
+        ValueError: Only some edges have a capacity, a demand names an unknown node, or no demand joins two nodes.
+
+    Examples:
+        >>> import networkx as nx
+        >>> market = jm.io.from_networkx(nx.path_graph(3), {(0, 2): 5}).market
+        >>> market.budgets.tolist(), market.supply.tolist()
+        ([5.0], [1.0, 1.0])
     """
     edges = list(graph.edges(data=capacity))
     if (missing := [edge for edge in edges if edge[2] is None]) and len(missing) < len(edges):
@@ -140,7 +183,23 @@ def sndlib_names() -> list[str]:
 
 
 def read_sndlib(name: str) -> NetworkMarket:
-    """One of the SNDlib backbones in the package `topohub`: undirected, with unit capacities and measured demands."""
+    """Read one of the SNDlib backbone networks that the package `topohub` holds, as a flow market.
+
+    The network is undirected, each capacity is 1, and the budgets are the measured demands.
+
+    Args:
+        name: The network's name, such as "abilene".
+
+    Returns:
+        A `NetworkMarket`, with the nodes' map coordinates.
+
+    Raises:
+        FileError: There is no network of that name. The message lists those that there are.
+
+    Examples:
+        >>> jm.io.read_sndlib("abilene").market.shape
+        (132, 15)
+    """
     if name not in (names := sndlib_names()):
         near = difflib.get_close_matches(name, names, 1)
         raise FileError(

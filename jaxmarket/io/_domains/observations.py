@@ -13,17 +13,26 @@ from .records import read_records
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """Arrays for `estimate`, with a row for each market and NaN for what the table does not give.
+    """Observed markets from `read_observations`, as arrays for `estimate`.
+
+    Each array has a row for each market, and NaN for what the table does not give.
 
     Attributes:
-        markets: Their names.
-        traders: Likewise; empty if the table names none.
-        goods: Likewise.
-        prices: (markets, goods).
-        supply: (markets, goods).
-        allocation: (markets, traders, goods).
-        budgets: (markets, traders).
-        reading: How the table was read.
+        markets: The markets' names.
+        traders: The traders' names. It is empty if the table names none.
+        goods: The goods' names. It is empty if the table names none.
+        prices: The observed prices, of shape (markets, goods).
+        supply: The supplies, of shape (markets, goods).
+        allocation: The observed amounts, of shape (markets, traders, goods).
+        budgets: The budgets, of shape (markets, traders).
+        reading: The `Reading` that says how the table was read.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"market": ["May", "May", "June"], "good": ["tea", "milk", "tea"], "price": [2, 1, 3]})
+        >>> seen = jm.io.read_observations(table)
+        >>> list(seen.markets), list(seen.goods)
+        (['May', 'June'], ['tea', 'milk'])
     """
 
     markets: Sequence[Hashable]
@@ -46,16 +55,29 @@ def read_observations(
     goods: Sequence[Hashable] | None = None,
     options: Options | None = None,
 ) -> Observations:
-    """Read a long table with the columns market and good, and any of price, supply, trader, amount and budget.
+    """Read the observed prices and purchases of several markets from a long table.
 
-    An empty cell is missing. A price, supply or budget may be repeated in each row that it belongs to.
+    The table has the columns market and good, and any of price, supply, trader, amount and budget. An empty cell is
+    missing. A price, supply or budget may be repeated in each row that it belongs to.
 
     Args:
         table: A file or a DataFrame.
-        traders: The names to match, in order. By default those of the table, as they first appear; or if they are
-            all numbers, rising.
-        goods: Likewise.
-        options: How to read its text.
+        traders: The traders' names, in the order wanted. By default they are those of the table as they first appear,
+            or in rising order if they are all numbers.
+        goods: The goods' names, with the same default.
+        options: How to read the file's text.
+
+    Returns:
+        An `Observations`, whose arrays have a row for each market.
+
+    Raises:
+        FileError: A column is missing, a cell is bad, a name is unknown, or the table has no prices or amounts.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"market": ["May", "May", "June"], "good": ["tea", "milk", "tea"], "price": [2, 1, 3]})
+        >>> jm.io.read_observations(table).prices.tolist()
+        [[2.0, 1.0], [3.0, nan]]
     """
     numbers = ("price", "supply", "amount", "budget")
     records = read_records(

@@ -113,24 +113,62 @@ def read_values(path: FileName, options: Options, known: Known) -> MarketTable:
 
 
 def read_market_table(path: FileName, options: Options | None = None) -> MarketTable:
-    """Read a traders x goods table, with any budgets and supplies that stand in it, and an account of how it was read.
+    r"""Read a table of traders' values for goods, with any budgets and supplies that stand in it.
 
-    It may be delimited text, a workbook, Parquet, JSON, .npy, .npz, Matrix Market or a PrefLib file; wide or long; and
-    compressed or not. Pairs missing from a long table are 0. A large, mostly empty one comes back sparse.
+    The file may be delimited text, a workbook, Parquet, JSON, .npy, .npz, Matrix Market or a PrefLib file; wide or
+    long; and compressed or not. Pairs that are missing from a long table are 0. A large, mostly empty table comes back
+    sparse.
+
+    Args:
+        path: The file to read.
+        options: How to read it. By default everything is detected.
+
+    Returns:
+        A `MarketTable`, with values of shape (traders, goods) and an account of how the file was read.
 
     Raises:
         FileError: A cell is bad or the file is ambiguous. The message gives the row, the column and the remedy.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "values.csv")
+        ...     _ = path.write_text("buyer,tea,milk,budget\nAnn,3,2,10\nBo,1,4,20\n")
+        ...     table = jm.io.read_market_table(path)
+        >>> list(table.values.columns), table.budgets.tolist()
+        (['tea', 'milk'], [10.0, 20.0])
     """
     return read_values(path, options or Options(), Known())
 
 
 def read_table(path: FileName, options: Options | None = None) -> pd.DataFrame:
-    """The values or endowments alone, of `read_market_table`. Budgets or supplies in the file bring a `FileWarning`.
+    r"""Read a table of values or endowments as a DataFrame, leaving out any budgets and supplies.
 
-    `attrs["reading"]` says in one line how the file was read.
+    It takes the same files as `read_market_table`.
+
+    Args:
+        path: The file to read.
+        options: How to read it. By default everything is detected.
+
+    Returns:
+        A DataFrame of shape (traders, goods). Its `attrs["reading"]` says in one line how the file was read.
 
     Raises:
         FileError: A cell is bad or the file is ambiguous. The message gives the row, the column and the remedy.
+
+    Warns:
+        FileWarning: The file also holds budgets or supplies.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "values.csv")
+        ...     _ = path.write_text("buyer,tea,milk\nAnn,3,2\nBo,1,4\n")
+        ...     values = jm.io.read_table(path)
+        >>> float(values.loc["Bo", "milk"])
+        4.0
     """
     table = read_market_table(path, options)
     if table.budgets is not None or table.supply is not None:

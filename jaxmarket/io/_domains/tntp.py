@@ -127,16 +127,33 @@ def beside(net: Path, kind: str) -> Path:
 def read_tntp(
     net: FileName, trips: FileName | None = None, nodes: FileName | None = None, options: Options | None = None
 ) -> NetworkMarket:
-    """Read a TNTP road network. Trips are the budgets, and nodes keep their numbers, which may have gaps.
+    r"""Read a road network and its trips from TNTP files, as a flow market.
 
-    Nodes below `<FIRST THRU NODE>` allow no through traffic. Pairs with no trips, and trips from a zone to itself,
-    are left out and counted in the result's notes.
+    Trips are the budgets, and nodes keep their numbers, which may have gaps. Nodes below `<FIRST THRU NODE>` allow no
+    through traffic. Pairs with no trips, and trips from a zone to itself, are left out and counted in the result's
+    notes.
 
     Args:
-        net: The links, such as `SiouxFalls_net.tntp`.
-        trips: By default the `_trips` file beside it.
-        nodes: Map coordinates. By default the `_node` file beside it, if there is one.
-        options: Only the encoding and the decimal mark apply.
+        net: The file of links, such as `SiouxFalls_net.tntp`.
+        trips: The file of trips. By default it is the `_trips` file beside `net`.
+        nodes: The file of map coordinates. By default it is the `_node` file beside `net`, if there is one.
+        options: How to read the files' text. Only the encoding and the decimal mark apply.
+
+    Returns:
+        A `NetworkMarket`.
+
+    Raises:
+        FileError: A file is missing, has a bad line or disagrees with its own counts, or an option does not apply.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "Town_net.tntp").write_text("<END OF METADATA>\n1 2 100 ;\n2 3 50 ;\n")
+        ...     _ = Path(folder, "Town_trips.tntp").write_text("<END OF METADATA>\nOrigin 1\n2 : 10; 3 : 30;\n")
+        ...     market = jm.io.read_tntp(Path(folder, "Town_net.tntp")).market
+        >>> market.budgets.tolist(), market.supply.tolist()
+        ([10.0, 30.0], [100.0, 50.0])
     """
     refuse_unused(net, options or Options(), CHOOSING, "a TNTP network")
     net, options = Path(net), (options or Options()).text_only()

@@ -160,16 +160,32 @@ def _check_rates(rates: np.ndarray, records: Records) -> None:
 
 
 def read_trade(tables: FileName | Mapping[str, Any], options: Options | None = None) -> TradeEconomy:
-    """Read a world of trading regions from long tables. [The manual](trade.md#reading-tables) gives their columns.
+    """Read a world of trading regions from long tables.
+
+    [The manual](trade.md#reading-tables) gives their columns.
 
     Args:
         tables: A folder with files named trade, sectors and elasticities, and perhaps inputs and deficits, in any
             format of table. Or a dict with those keys, of files or DataFrames.
-        options: How to read their text.
+        options: How to read the files' text.
+
+    Returns:
+        A `TradeEconomy` with the tables' names for its regions and sectors.
 
     Raises:
-        FileError: A table or a column is missing, a name is unknown, or an entry is given twice.
-            A sector has no row in a table, although the other tables show that it is made or used.
+        FileError: A table or a column is missing, a name is unknown, or an entry is given twice; or a sector has no row
+            in a table, although the other tables show that it is made or used.
+
+    Warns:
+        FileWarning: The folder holds other tables, which are not read.
+
+    Examples:
+        >>> import pandas as pd
+        >>> trade = pd.DataFrame({"importer": list("AABB"), "exporter": list("ABAB"), "value": [8, 2, 2, 8]})
+        >>> sectors = pd.DataFrame({"region": ["A", "B"], "value_added": 10, "final": 10})
+        >>> tables = {"trade": trade, "sectors": sectors, "elasticities": pd.DataFrame({"elasticity": [4]})}
+        >>> jm.io.read_trade({name: table.assign(sector="food") for name, table in tables.items()}).shape
+        (2, 1)
     """
     world = read_world(tables, options)[0]
     if not isinstance(tables, Mapping) and (unread := _unread_files(tables)):
@@ -183,12 +199,31 @@ def read_trade(tables: FileName | Mapping[str, Any], options: Options | None = N
 
 
 def read_tariffs(table: Any, world: TradeEconomy, options: Options | None = None) -> np.ndarray:
-    """The world's tariffs, with those in a long table of importer, exporter, sector and tariff in their place.
+    """Read a policy's tariffs from a long table with the columns importer, exporter, sector and tariff.
 
     Args:
-        table: A file or a DataFrame.
-        world: It gives the names, and the tariffs that the table leaves out.
-        options: How to read its text.
+        table: A file or a DataFrame. A tariff of 5% is written as 0.05.
+        world: The economy that gives the names, and the tariffs that the table leaves out.
+        options: How to read the file's text.
+
+    Returns:
+        All the tariffs, of shape (importers, exporters, sectors), for `world.with_policy(tariffs=...)`.
+
+    Raises:
+        FileError: A column is missing, a cell is bad, a name is unknown, or an entry is given twice.
+
+    Warns:
+        FileWarning: Most of the tariffs are 100% or more, as if they were percentages.
+
+    Examples:
+        >>> import pandas as pd
+        >>> trade = pd.DataFrame({"importer": list("AABB"), "exporter": list("ABAB"), "value": [8, 2, 2, 8]})
+        >>> sectors = pd.DataFrame({"region": ["A", "B"], "value_added": 10, "final": 10})
+        >>> tables = {"trade": trade, "sectors": sectors, "elasticities": pd.DataFrame({"elasticity": [4]})}
+        >>> world = jm.io.read_trade({name: table.assign(sector="food") for name, table in tables.items()})
+        >>> policy = pd.DataFrame({"importer": ["A"], "exporter": "B", "sector": "food", "tariff": 0.25})
+        >>> jm.io.read_tariffs(policy, world)[:, :, 0].tolist()
+        [[0.0, 0.25], [0.0, 0.0]]
     """
     records = read_records(table, _FLOW, ["tariff"], [], options, "tariffs")
     rates = records.array("tariff", _axes(records, world.region_names, world.sector_names))

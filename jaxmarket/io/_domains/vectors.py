@@ -94,14 +94,28 @@ def read_amounts(
 def read_vector(
     path: FileName, names: Sequence[Hashable] = (), options: Options | None = None
 ) -> pd.Series | np.ndarray:
-    """Read budgets or supplies: one row or one column of numbers, with or without names.
+    r"""Read budgets or supplies from one row or one column of numbers, with or without names.
 
     Args:
-        path: The file.
-        names: The market's names, whose letter case the file's names take.
-        options: How to read it.
+        path: The file to read.
+        names: The market's names for its traders or goods. The file's names take their letter case from these.
+        options: How to read the file. By default everything is detected.
 
     Returns:
-        A Series, which a market matches by name, if the file has names; otherwise an array.
+        A Series, which a market matches by name, if the file has names; otherwise an array. Its shape is (traders,) or
+        (goods,).
+
+    Raises:
+        FileError: A cell is bad, or the file is not one row or one column of numbers.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "budgets.csv")
+        ...     _ = path.write_text("buyer,budget\nAnn,10\nBo,20\n")
+        ...     budgets = jm.io.read_vector(path)
+        >>> budgets.to_dict()
+        {'Ann': 10.0, 'Bo': 20.0}
     """
     return read_amounts(path, list(names), options or Options(), "amount")[0]

@@ -111,30 +111,93 @@ def _registering(kind: Kind, name: str) -> Callable[[T], T]:
 
 
 def generator(name: str) -> Callable[[T], T]:
-    """Register `f(key, **arguments) -> Market`, for `market: {generator: NAME, ARGUMENT: ...}` in a config.
+    """Register a function that generates markets, for `market: {generator: NAME, ARGUMENT: ...}` in a config.
 
-    `key` is `jax.random.key(seed)`. The function is traced, and so are its float arguments, so a sweep over those
-    compiles once. Whole numbers and strings are static. As `train.generator` it gets a new key for each row, and may
-    return any pytree of arrays.
+    The function is called as `f(key, **arguments)` and returns a market. `key` is `jax.random.key(seed)`. The function
+    is traced, and so are its float arguments, so a sweep over those compiles once. Whole numbers and strings are
+    static. As `train.generator` it gets another key for each row, and may return any pytree of arrays.
+
+    Args:
+        name: The name by which a config refers to it.
+
+    Returns:
+        A decorator that registers its target and returns it unchanged.
+
+    Raises:
+        ValueError: The name is taken by jaxmarket, or has characters other than letters, digits, `_`, `.` and `-`.
+
+    Examples:
+        >>> @jm.runs.generator("uniform-values")
+        ... def uniform_values(key, buyers=4, goods=3):
+        ...     return jm.FisherMarket(jm.Linear(jax.random.uniform(key, (buyers, goods))))
     """
     return _registering("generator", name)
 
 
 def metric(name: str) -> Callable[[T], T]:
-    """Register `f(eq) -> number`, for `metrics: [NAME]` in a config, or as an `objective`. The function is traced."""
+    """Register a function that scores an equilibrium, for `metrics: [NAME]` in a config or as an `objective`.
+
+    The function is called as `f(eq)` and returns one number. It is traced, so it must be JAX code.
+
+    Args:
+        name: The name by which a config refers to it.
+
+    Returns:
+        A decorator that registers its target and returns it unchanged.
+
+    Raises:
+        ValueError: The name is taken by jaxmarket, or has characters other than letters, digits, `_`, `.` and `-`.
+
+    Examples:
+        >>> @jm.runs.metric("dearest-price")
+        ... def dearest_price(eq):
+        ...     return eq.prices.max()
+    """
     return _registering("metric", name)
 
 
 def family(name: str) -> Callable[[T], T]:
     """Register a subclass of `Utility`, or a function that returns a utility, for `market: {family: NAME}`.
 
-    It is called with the table of values, and with its other arguments from the config, as a generator is.
+    It is called with the table of values, of shape (traders, goods), and with its other arguments from the config, as a
+    generator is.
+
+    Args:
+        name: The name by which a config refers to it.
+
+    Returns:
+        A decorator that registers its target and returns it unchanged.
+
+    Raises:
+        ValueError: The name is taken by jaxmarket, or has characters other than letters, digits, `_`, `.` and `-`.
+
+    Examples:
+        >>> @jm.runs.family("powered-values")
+        ... def powered_values(values, power=2.0):
+        ...     return jm.Linear(values**power)
     """
     return _registering("family", name)
 
 
 def solver(name: str) -> Callable[[T], T]:
-    """Register a subclass of `Solver`, or a function that returns a solver, for `solver: {name: NAME, KEY: ...}`."""
+    """Register a subclass of `Solver`, or a function that returns a solver, for `solver: {name: NAME, KEY: ...}`.
+
+    It is called with the config's other keys under `solver` as its arguments.
+
+    Args:
+        name: The name by which a config refers to it.
+
+    Returns:
+        A decorator that registers its target and returns it unchanged.
+
+    Raises:
+        ValueError: The name is taken by jaxmarket, or has characters other than letters, digits, `_`, `.` and `-`.
+
+    Examples:
+        >>> @jm.runs.solver("cautious-steps")
+        ... def cautious_steps(step=0.05):
+        ...     return jm.Multiplicative(step)
+    """
     return _registering("solver", name)
 
 
@@ -143,10 +206,48 @@ def model(name: str) -> Callable[[T], T]:
 
     It is made as `f(key, **arguments)`. The module is then called with a row, and returns that row's market. Its
     floating-point arrays are trained.
+
+    Args:
+        name: The name by which a config refers to it.
+
+    Returns:
+        A decorator that registers its target and returns it unchanged.
+
+    Raises:
+        ValueError: The name is taken by jaxmarket, or has characters other than letters, digits, `_`, `.` and `-`.
+
+    Examples:
+        >>> import equinox as eqx
+        >>> @jm.runs.model("shared-budgets")
+        ... class SharedBudgets(eqx.Module):
+        ...     logs: jax.Array
+        ...
+        ...     def __init__(self, key, buyers=4):
+        ...         self.logs = jnp.zeros(buyers)
+        ...
+        ...     def __call__(self, row):
+        ...         return jm.FisherMarket(jm.Linear(row["values"]), jnp.exp(self.logs))
     """
     return _registering("model", name)
 
 
 def objective(name: str) -> Callable[[T], T]:
-    """Register `f(eq, row, **arguments) -> number`, for `train: {objective: NAME}`. The function is traced."""
+    """Register a function that scores a market during training, for `train: {objective: NAME}` in a config.
+
+    The function is called as `f(eq, row, **arguments)` and returns one number. It is traced, so it must be JAX code.
+
+    Args:
+        name: The name by which a config refers to it.
+
+    Returns:
+        A decorator that registers its target and returns it unchanged.
+
+    Raises:
+        ValueError: The name is taken by jaxmarket, or has characters other than letters, digits, `_`, `.` and `-`.
+
+    Examples:
+        >>> @jm.runs.objective("true-value")
+        ... def true_value(eq, row):
+        ...     return (row["values"] * eq.allocation).sum()
+    """
     return _registering("objective", name)

@@ -11,7 +11,15 @@ MAX_VALUES = 1_000_000
 
 
 class ConfigError(ValueError):
-    """A config is not valid. The message gives the place and the remedy."""
+    """Raised when a config is not valid. The message gives the place and the remedy.
+
+    Examples:
+        >>> try:
+        ...     jm.runs.run({"market": {"family": "linear", "values": [[1, 3]]}, "sedes": 3})
+        ... except jm.runs.ConfigError as error:
+        ...     print("sedes" in str(error))
+        True
+    """
 
 
 class _DatesAsText(SafeConstructor):

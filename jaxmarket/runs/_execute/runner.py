@@ -52,17 +52,33 @@ def run(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Run | None:
-    """Run a config, as `jaxmarket run` does. An unfinished run of the same config and inputs is resumed.
+    """Run the experiment that a config describes and write its run folder, as `jaxmarket run` does.
+
+    An unfinished run of the same config and inputs is resumed. A market that fails raises nothing, and has its status
+    in the summary.
 
     Args:
         config: A YAML file; or a dict with the same keys, whose paths are relative to the working directory.
-        overrides: Such as `["solver.epsilon=0.1"]`.
+        overrides: Settings that replace the config's own, such as `["solver.epsilon=0.1"]`.
         out: The run folder. By default `runs/NAME`, numbered so as to leave earlier runs alone.
         overwrite: Whether to replace an earlier run in that folder. Files that it did not write are kept.
         progress: Whether to show a progress bar, where stderr is a terminal.
 
     Returns:
-        The finished run; but None on every host of a cluster except the first, which alone writes.
+        The finished `Run`. On a cluster only the first host writes, and the others return None.
+
+    Raises:
+        ConfigError: The config or an override is not valid.
+        FileError: An input file cannot be read, or the run folder cannot be used.
+        MemoryError: The run cannot fit on the device.
+
+    Examples:
+        >>> config = {"market": {"family": "cobb-douglas", "values": [[1, 3]], "budgets": 4}}
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     done = jm.runs.run(config, out=f"{folder}/example")
+        >>> done.arrays["prices"][0].round(2).tolist()
+        [1.0, 3.0]
     """
     source = None if isinstance(config, Mapping) else Path(config)
     done = execute(*read_config(config, overrides), source, out=out, overwrite=overwrite, progress=progress)

@@ -28,14 +28,25 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if pd.__versio
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A finished run. If it is over 16 MB, each table or array is read when it is first used.
+    """The tables, arrays and settings of a finished run, as `run` and `load` return them.
+
+    If the run is over 16 MB, each table or array is read when it is first used.
 
     Attributes:
-        path: Its folder.
+        path: The run's folder.
         manifest: The format version, the versions of the software, the seed, and notes on the inputs.
         config: The config with its overrides applied and its defaults filled in.
-        tables: Tidy tables by name. "summary" has a row for each market, numbered in the column `run`.
-        arrays: `arrays["prices"][k]` belongs to run k. Likewise "utilities" and, if it was kept, "allocation".
+        tables: Tidy DataFrames by name. "summary" has a row for each market, numbered in the column `run`.
+        arrays: Arrays by name, in which entry k belongs to run k. `arrays["prices"][k]` has shape (goods,), "utilities"
+            has (traders,), and "allocation", if it was kept, has (traders, goods).
+
+    Examples:
+        >>> config = {"market": {"family": "cobb-douglas", "values": [[1, 3]], "budgets": 4}}
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     done = jm.runs.run(config, out=f"{folder}/example")
+        >>> done.summary["converged"].tolist()
+        [True]
     """
 
     path: Path
@@ -46,18 +57,38 @@ class Run:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """`tables["summary"]`."""
+        """The summary is `tables["summary"]`, which has a row for each market."""
         return self.tables["summary"]
 
     def parameters(self, run: int = 0) -> dict[str, np.ndarray]:
-        """The arrays of the model that this run trained, by their paths, such as `network.layers.0.weight`."""
+        """Return the arrays of a model that was trained, without rebuilding the model.
+
+        Args:
+            run: The run's number, as in the summary's column `run`.
+
+        Returns:
+            The arrays by their paths in the model, such as `network.layers.0.weight`.
+
+        Raises:
+            ValueError: That run trained no model.
+            FileError: The model's file has changed since it was written.
+        """
         return self._model_file(run)[0]
 
     def model(self, run: int = 0, like: Any = None) -> Any:
-        """The model that this run trained.
+        """Rebuild a model that was trained, with its trained arrays.
 
-        Its class must be registered under the name that the config gave it. Or else pass `like`, which is any model
-        of the same structure.
+        Args:
+            run: The run's number, as in the summary's column `run`.
+            like: Any model of the same structure. Without it, the model's class must be registered under the name that
+                the config gave it.
+
+        Returns:
+            The trained model.
+
+        Raises:
+            ValueError: That run trained no model, its class is not registered, or `like` has another structure.
+            FileError: The model's file has changed since it was written.
         """
         arrays, recipe = self._model_file(run)
         return models.with_arrays(models.rebuilt(recipe) if like is None else like, arrays)
@@ -133,7 +164,27 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def load(folder: FileName) -> Run:
-    """Load a run folder written by this or any earlier release."""
+    """Load a run folder written by this or any earlier release.
+
+    Args:
+        folder: The folder that `run` or `jaxmarket run` wrote.
+
+    Returns:
+        The `Run`, with its tables and arrays.
+
+    Raises:
+        FileError: The folder is not a run folder that this release can read; or its run is unfinished, is only one part
+            of a run, or was replaced while it was being loaded.
+
+    Examples:
+        >>> config = {"market": {"family": "cobb-douglas", "values": [[1, 3]], "budgets": 4}}
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = jm.runs.run(config, out=f"{folder}/example")
+        ...     loaded = jm.runs.load(f"{folder}/example")
+        >>> loaded.config["market"]["family"], len(loaded.summary)
+        ('cobb-douglas', 1)
+    """
     folder = Path(folder)
     if "part" in (manifest := read_manifest(folder)):
         number, total = manifest["part"]

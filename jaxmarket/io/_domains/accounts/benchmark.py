@@ -22,17 +22,28 @@ from .roles import AccountRoles
 
 @dataclasses.dataclass(frozen=True)
 class Accounts:
-    """A benchmark year, valued at unit prices.
+    r"""An economy's payments in a benchmark year, from `read_accounts`, with every good valued at a price of 1.
 
     Attributes:
-        inputs: Sectors x goods. Each sector makes the good of its own name; the other goods are the factors.
-        outputs: Likewise, with any by-products.
-        output_taxes: Each sector's taxes, as a part of its sales.
-        consumption: Consumers x goods.
-        endowments: Likewise, with transfers between consumers.
-        revenue_shares: Each consumer's part of the tax revenue.
-        reading: How the file was read.
+        inputs: What each sector uses, of shape (sectors, goods). Each sector makes the good of its own name, and the
+            other goods are the factors.
+        outputs: What each sector makes, with any by-products, of shape (sectors, goods).
+        output_taxes: Each sector's taxes as a part of its sales, of shape (sectors,).
+        consumption: What each consumer buys, of shape (consumers, goods).
+        endowments: What each consumer owns, with transfers between consumers, of shape (consumers, goods).
+        revenue_shares: Each consumer's part of the tax revenue, of shape (consumers,).
+        reading: The `Reading` that says how the file was read.
         adjustments: What balancing added to each payment, with the table's own rows and columns.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "accounts.csv")
+        ...     _ = path.write_text(",farms,mills,households\nfarms,10,30,60\nmills,20,25,115\nlabour,70,105,\n")
+        ...     accounts = jm.io.read_accounts(path)
+        >>> list(accounts.economy().good_names)
+        ['farms', 'mills', 'labour']
     """
 
     inputs: pd.DataFrame
@@ -54,14 +65,17 @@ class Accounts:
         demand_nests: Nests = (),
         numeraire: Hashable | None = None,
     ) -> ProductionEconomy:
-        """The economy whose equilibrium is this year. A consumer's utility is in the money of that year.
+        """Calibrate the economy whose equilibrium is the benchmark year.
 
         Args:
-            elasticity: Of substitution among a sector's inputs.
+            elasticity: The elasticity of substitution among a sector's inputs.
             factor_elasticity: If given, the factors form a nest with this elasticity.
-            demand_elasticity: Of substitution among the goods that a consumer buys.
-            demand_nests: Groups of those with an elasticity of their own, each as (goods, elasticity).
-            numeraire: As in `ProductionEconomy`.
+            demand_elasticity: The elasticity of substitution among the goods that a consumer buys.
+            demand_nests: Groups of those goods that have an elasticity of their own, each as (goods, elasticity).
+            numeraire: The good whose price is 1, as in `ProductionEconomy`.
+
+        Returns:
+            A `ProductionEconomy`, in which a consumer's utility is in the money of the benchmark year.
         """
         factors = [good for good in self.inputs.columns if good not in self.inputs.index]
         nests = [] if factor_elasticity is None else [(factors, factor_elasticity)]
@@ -84,7 +98,7 @@ class Accounts:
         demand_nests: Nests = (),
         numeraire: Hashable | None = None,
     ) -> ProductionEconomy:
-        """The [small open economy](policy.md#an-open-economy) whose equilibrium is this year.
+        """Calibrate the [small open economy](policy.md#an-open-economy) whose equilibrium is the benchmark year.
 
         Each sector splits its output between "NAME (home)" and exports. The producer "NAME (supply)" combines that home
         good with imports into the good NAME, and its input tax on foreign money, the last good, is the tariff.
@@ -95,11 +109,20 @@ class Accounts:
             tariff_accounts: The taxes that fall on imports. By default those named so.
             armington: The elasticity of substitution between a home good and its imports.
             transformation: The elasticity with which a sector shifts between home sales and exports.
-            elasticity: As in `economy`.
-            factor_elasticity: Likewise.
-            demand_elasticity: Likewise. At 1 and without nests, the consumers are `CobbDouglas`.
-            demand_nests: Likewise.
-            numeraire: Likewise.
+            elasticity: The elasticity of substitution among a sector's inputs.
+            factor_elasticity: Unless it is None, the factors form a nest with this elasticity.
+            demand_elasticity: The elasticity of substitution among the goods that a consumer buys. At 1 and without
+                nests, the consumers are `CobbDouglas`.
+            demand_nests: Groups of those goods that have an elasticity of their own, each as (goods, elasticity).
+            numeraire: The good whose price is 1, as in `ProductionEconomy`.
+
+        Returns:
+            A `ProductionEconomy`.
+
+        Raises:
+            FileError: A named account is unknown, the rest of the world cannot be identified, or a sector's trade does
+                not fit the model.
+            ValueError: These accounts did not come from `read_accounts`.
         """
         if (payees := self._payees) is None:
             raise ValueError("An open economy needs the whole table. Get these accounts from `read_accounts`.")

@@ -68,7 +68,7 @@ def read_accounts(
     *,
     balance: Balance | None = None,
 ) -> Accounts:
-    """Read a social accounting matrix or an input-output table, in which each column pays each row.
+    r"""Read a social accounting matrix or an input-output table, in which each column pays each row.
 
     Totals and checks are left out, and gaps of the size of rounding are closed. The result's `reading` says so.
 
@@ -81,8 +81,22 @@ def read_accounts(
         balance: How to close larger gaps: "ras" scales rows and columns; "least-squares" makes the least sum of squared
             changes, each divided by the size of its payment.
 
+    Returns:
+        An `Accounts`, whose `economy` and `open_economy` calibrate a model to the table.
+
     Raises:
         FileError: An account does not balance, a cell is bad, or the accounts' roles are not clear.
+        ValueError: `path` is a DataFrame, or `balance` is none of the choices.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "accounts.csv")
+        ...     _ = path.write_text(",farms,mills,households\nfarms,10,30,60\nmills,20,25,115\nlabour,70,105,\n")
+        ...     accounts = jm.io.read_accounts(path)
+        >>> accounts.reading.counts, accounts.inputs.loc["farms"].tolist()
+        ({'sectors': 2, 'consumers': 1}, [10.0, 20.0, 70.0])
     """
     if hasattr(path, "columns"):
         raise ValueError("read_accounts reads a file. Save the table first, as by `table.to_csv(path)`.")
