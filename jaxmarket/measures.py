@@ -61,13 +61,31 @@ def _batched(padding: float = 0) -> Callable[[F], F]:
             require(eq.market, measure.__name__, Need.BUNDLES, batch=None)
             if eq.market._batch_shape:
                 args = tuple(jnp.asarray(x) if isinstance(x, list) else x for x in args)
-                return _mapped(any_batch, unlabelled(eq), unlabelled(args), own, options)
+                args = tuple(eq.market.utility._as_allocation(x) if hasattr(x, "columns") else x for x in args)
+                # Names cost a compilation for each set of them, so they stay only where traders must be matched.
+                named = any(_is_named_otherwise(eq, x) for x in args)
+                return _mapped(any_batch, *((eq, args) if named else unlabelled((eq, args))), own, options)
             found, real = measure(eq, *args, **options), eq.market._real
             return found if real is None or not found.ndim else jnp.where(real[0], found, padding)
 
         return cast(F, any_batch)
 
     return decorate
+
+
+def _is_named_otherwise(eq: _Scored, other: Any) -> bool:
+    """Say whether the other result names its traders differently from a batch. Lists in other orders are refused."""
+    if not isinstance(other, Equilibrium | Evaluation):
+        return False
+
+    def listed(market: Any) -> list[Any]:
+        members = getattr(market._extent and market._extent.roster, "members", ())
+        return [shape.unflatten([None] * shape.num_leaves)._names.traders for shape, _ in members]
+
+    pairs = zip(listed(eq.market), listed(other.market), strict=False)
+    if any(ours and theirs and ours != theirs and set(ours) == set(theirs) for ours, theirs in pairs):
+        raise ValueError("The two lists of markets name their traders in different orders. Compare them one at a time.")
+    return eq.market._names.traders != other.market._names.traders
 
 
 def _batch_axes(x: Any) -> int:

@@ -16,7 +16,7 @@ from .._api.solve import solve
 from .._markets import Market, ProductionEconomy
 from .._markets.common import Need, require
 from .._model.abilities import Cornered
-from .._model.inputs import unlabelled
+from .._model.inputs import unlabelled, whole_number
 from .._numerics.arrays import default_tolerance, divide
 from .._numerics.jaxpr.fingerprints import jit_afresh, traced_afresh
 from .._numerics.types import PerGood
@@ -143,7 +143,9 @@ def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: in
     require(market, "find_equilibria", Need.STARTING_PRICES)
     market._raise_fault()
     supply = np.asarray(market._clearing.units().goods)
-    spread = np.geomspace(0.1, 3, starts)[:, None] * np.random.default_rng(seed).normal(size=(starts, supply.size))
+    spread = np.geomspace(0.1, 3, whole_number(starts, "starts", 1))[:, None] * np.random.default_rng(seed).normal(
+        size=(starts, supply.size)
+    )
     with traced_afresh(market, (solver or Auto())._user_call(market)):
         batch = _solve_from_each(unlabelled(market), solver, jnp.asarray(np.exp(spread) / supply, supply.dtype))
     values, groups = np.asarray(batch.prices) * np.where(market._clearing.stocked, supply, 0), dict[int, int]()

@@ -185,6 +185,20 @@ def by_names(data: Data, axes: Sequence[tuple[Names | None, str]], what: str) ->
     return [by_names(row, axes[1:], what) for row in data] if axes[1:] and isinstance(data, list | tuple) else data
 
 
+def like_named(data: Data, labels: Labels, what: str) -> Data:
+    """Put a DataFrame, or a Series over goods, in the order of these names. An axis without names is left as it is."""
+    if not _is_pandas(data):
+        return data
+    if not hasattr(data, "columns"):
+        return data if labels.goods is None else by_name(data, labels.goods, what, "good")
+    own = labels_of(data)
+    if labels.traders and own.traders and len(data) == len(labels.traders):
+        data = by_name(data, labels.traders, what, "trader")
+    if labels.goods and own.goods and len(data.columns) == len(labels.goods):
+        data = by_name(data.T, labels.goods, what, "good").T
+    return data
+
+
 def order_of(own: Names, wanted: Names | None, what: str, kind: str) -> np.ndarray:
     """Return the place in `own` of each name in `wanted`. The two must hold the same names."""
     return np.array(by_name({name: place for place, name in enumerate(own)}, wanted, what, kind))

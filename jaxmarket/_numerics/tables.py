@@ -206,6 +206,10 @@ class SparseMatrix(eqx.Module):
             >>> values.with_data(10 * values.data).to_scipy().toarray().tolist()
             [[0.0, 20.0], [30.0, 0.0]]
         """
+        if jnp.shape(data)[-1:] != self.rows.shape[-1:]:
+            raise ValueError(
+                f"data has shape {jnp.shape(data)}. Give one value for each of {self.rows.shape[-1]} entries."
+            )
         return eqx.tree_at(lambda matrix: matrix.data, self, data)
 
     def _moved(self, columns: Int[Array, " entries"], width: int) -> "SparseMatrix":

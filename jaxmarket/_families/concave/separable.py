@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from ..._model.abilities import Domain, Smooth
 from ..._model.block import Block, Units
 from ..._model.faults import demand_faults
-from ..._model.inputs import Fault, as_dense, as_floats, entry_fault, improper_entries, labels_of
+from ..._model.inputs import Fault, as_dense, as_floats, entry_fault, improper_entries, labels_of, like_named
 from ..._model.padding import Axes, laid_out
 from ..._numerics.arrays import divide, log, negligible, tree_stop_gradient
 from ..._numerics.roots import bisect, follow
@@ -69,7 +69,7 @@ class SeparablePower(Separable):
 
     def __init__(self, weights: Data, exponents: Data):
         self.weights, self._labels = as_dense(weights, "weights"), labels_of(weights)
-        exponents = as_floats(exponents, "exponents", self.weights)
+        exponents = as_floats(like_named(exponents, self._labels, "exponents"), "exponents", self.weights)
         if exponents.shape not in ((), self.shape, self.shape[1:], (self.shape[0], 1), (1, self.shape[1])):
             raise ValueError(
                 f"exponents has shape {exponents.shape}. Give one number, one for each good, or shape {self.shape}."

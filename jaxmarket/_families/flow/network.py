@@ -66,6 +66,8 @@ class Network(eqx.Module):
                 "For named nodes, use `Network.from_edges`."
             )
         ends = np.concatenate([tails, heads, closed]).astype(int)
+        if names is not None and num_nodes not in (None, len(names)):
+            raise ValueError(f"num_nodes is {num_nodes}, but there are {len(names)} names. Leave `num_nodes` out.")
         self.num_nodes = len(names) if names is not None else int(ends.max()) + 1 if num_nodes is None else num_nodes
         if (unknown := ends[(ends < 0) | (ends >= self.num_nodes)]).size:
             raise ValueError(f"Node {unknown[0]} is unknown. Number the nodes from 0 to {self.num_nodes - 1}.")

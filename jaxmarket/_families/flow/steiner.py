@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 
 from ..._model.abilities import Oracle, afford
 from ..._model.block import Block, Units
-from ..._model.inputs import Fault, Labels, trader_fault
+from ..._model.inputs import Fault, Labels, trader_fault, whole_number
 from ..._model.market import MarketModel
 from ..._model.pool import Pool, Pooled
 from ..._model.storage import Storage, used_recipes
@@ -88,6 +88,8 @@ class SteinerTree(Networked, Oracle, Pooled):
             )
         padded = jnp.array([nodes + nodes[:1] * (max(self._sizes) - len(nodes)) for nodes in groups], jnp.int32)
         self._roots, self._terminals = padded[:, 0], padded[:, 1:]
+        if pool:
+            whole_number(pool, "pool", 1)
         self._pool_size = pool or min(2 * network.num_edges + 2, 4 * network.num_edges // len(groups) + 16)
 
     @property
