@@ -21,61 +21,63 @@ _Marked: TypeAlias = tuple[Float[Array, "*shape"], Bool[Array, "*shape"]]
 _SMALL = 4096
 _SHORT = 16
 _WORD = 32
-_UNSPLIT = (
-    32  # XLA splits a plain reduction along a longer axis into several kernels. A shorter one joins its neighbours.
-)
+# XLA splits a plain reduction along a longer axis into several kernels. A shorter one joins its neighbours.
+_UNSPLIT = 32
 
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`a @ b` at full precision: recent GPUs otherwise round float32 products to ten bits."""
+    """Return `a @ b` at full precision, since recent GPUs otherwise round float32 products to ten bits."""
     return jnp.matmul(a, b, precision="highest")
 
 
 def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`jnp.einsum` at full precision."""
+    """Compute `jnp.einsum` at full precision."""
     return jnp.einsum(subscripts, *operands, precision="highest")
 
 
 def divide(top: ArrayLike, bottom: Float[Array, "..."], otherwise: ArrayLike = 0.0) -> Float[Array, "..."]:
-    """`top / bottom`, and `otherwise` where the bottom is zero."""
+    """Return `top / bottom`, and `otherwise` where the bottom is zero."""
     zero = bottom == 0
     return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
 
 
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The logarithm, with value -inf and derivative 0 at zero."""
+    """Return the logarithm, with value -inf and derivative 0 at zero."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
 def unit(size: Float[Array, "..."]) -> Float[Array, "..."]:
-    """A unit of measurement taken from the data: positive, and a constant to autodiff."""
+    """Turn a size from the data into a unit of measurement, which is positive and a constant to autodiff."""
     return jax.lax.stop_gradient(jnp.where((size > 0) & jnp.isfinite(size), size, 1))
 
 
 def default_tolerance(like: Any) -> float:
-    """The largest residual that counts as exact."""
+    """Return the largest residual that counts as exact in this array's type."""
     return tolerances(like).certificate
 
 
 def epsilon(x: Any) -> float:
-    """The spacing of `x`'s floating-point type at 1."""
+    """Return the spacing of `x`'s floating-point type at 1."""
     return float(jnp.finfo(x.dtype).eps)
 
 
 def negligible(x: Any) -> float:
-    """The smallest size in `x`'s type whose square, and the inverse of that, can still be held."""
+    """Return the smallest size in `x`'s type whose square, and the inverse of that, can still be held."""
     return tolerances(x).negligible
 
 
 def rounding_pattern(like: Float[Array, " size"]) -> Float[Array, " size"]:
-    """Errors of two or three roundings each, with fixed signs and sizes that follow no pattern in the data."""
+    """Return errors of two or three roundings each, with fixed signs and sizes that follow no pattern in the data."""
     wave = np.sin(np.arange(1, like.size + 1) ** 2 + 0.5)
     wave[1::2] = -np.sign(wave[:-1:2]) * np.abs(wave[1::2])  # Both signs, however few entries there are.
     return jnp.asarray((2 * np.sign(wave) + wave) * epsilon(like), like.dtype)
 
 
 def worst(*errors: Float[Array, "..."]) -> Float[Array, ""]:
-    """The largest entry of any array, at least 0; inf if one is NaN, which XLA's maxima on CPU may skip."""
+    """Return the largest entry of all the arrays, or 0 if that is larger.
+
+    The result is inf if an entry is NaN, which XLA's maxima on a CPU may skip.
+    """
     found, pending = [], {}
     for x in map(jax.lax.stop_gradient, errors):
         if x.size > _SMALL or max(x.shape, default=0) <= _UNSPLIT:
@@ -97,21 +99,22 @@ def _larger(first: _Marked, second: _Marked) -> _Marked:
 
 
 def _reduced(pair: _Marked, axes: tuple[int, ...]) -> _Marked:
-    """XLA never splits a reduction with two operands."""
+    """Reduce the numbers and their NaN marks together, since XLA never splits a reduction with two operands."""
     return jax.lax.reduce(pair, (jnp.zeros((), pair[0].dtype), False), _larger, axes)
 
 
 def sums(*arrays: Float[Array, "*shape"]) -> tuple[Float[Array, ""], ...]:
-    """Each array's sum, in as few kernels as can be."""
+    """Return each array's sum, in as few kernels as can be."""
     if max(arrays[0].shape, default=0) <= _UNSPLIT:
         return tuple(x.sum() for x in arrays)
     return jax.lax.reduce(arrays, (jnp.zeros((), arrays[0].dtype),) * len(arrays), add, tuple(range(arrays[0].ndim)))
 
 
 def stored(x: Array) -> Array:
-    """The same, but on a CPU worked out once. XLA would repeat the work in each kernel, and each row, that uses it.
+    """Return the same array, but make a CPU work it out only once.
 
-    It does not fuse across a branch, even one that is always taken. On a GPU a branch would make the host wait.
+    XLA would otherwise repeat the work in each kernel, and each row, that uses the array. It does not fuse across a
+    branch, even one that is always taken. On a GPU a branch would make the host wait.
     """
 
     def behind_a_branch(x: Array) -> Array:
@@ -121,7 +124,10 @@ def stored(x: Array) -> Array:
 
 
 def places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]:
-    """The first so many places that are chosen, and after them one past the end. Quicker than `jnp.nonzero`."""
+    """Return the first `size` places that are chosen, padded with one past the end.
+
+    This is quicker than `jnp.nonzero`.
+    """
     ranks = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, size)
     return jnp.full(size, chosen.size, jnp.int32).at[ranks].set(jnp.arange(chosen.size, dtype=jnp.int32), mode="drop")
 
@@ -145,12 +151,12 @@ def few_places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two pytrees."""
+    """Apply `jnp.where` to two pytrees, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def add(tree: T, other: T, weight: ArrayLike = 1) -> T:
-    """`tree + weight * other`, leaf by leaf."""
+    """Return `tree + weight * other`, leaf by leaf."""
     return jax.tree.map(lambda a, b: a + weight * b, tree, other)
 
 
@@ -159,12 +165,12 @@ def scale(tree: T, weight: ArrayLike) -> T:
 
 
 def tree_stop_gradient(tree: T) -> T:
-    """`stop_gradient` for a pytree that may hold leaves other than floating-point arrays."""
+    """Apply `stop_gradient` to a pytree that may hold leaves other than floating-point arrays."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_inexact_array(a) else a, tree)
 
 
 def tangent_of(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Zero, with the derivatives of `x`. Under `jit`, `x` is not even computed unless it is differentiated."""
+    """Return zeros with the derivatives of `x`. Under `jit`, `x` is not even computed unless it is differentiated."""
     return _tangent_of.bind(x)
 
 
@@ -178,7 +184,7 @@ batching.primitive_batchers[_tangent_of] = lambda operands, axes: (tangent_of(*o
 
 
 def concrete(x: Any) -> np.ndarray | None:
-    """The value of `x` on the host, or None under `jit` or `vmap`."""
+    """Return the value of `x` on the host, or None under `jit` or `vmap`."""
     try:
         return np.asarray(tree_stop_gradient(x))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
@@ -191,13 +197,13 @@ def is_traced(x: Any) -> bool:
 
 
 def example_of(tree: Any) -> Any:
-    """An array of the tree with the widest of its floating-point types, or None if it holds no such numbers."""
+    """Return an array of the tree that has its widest floating-point type, or None if it holds no such numbers."""
     floats = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     return max(floats, key=lambda leaf: leaf.dtype.itemsize, default=None)
 
 
 def within_loop(arrays: T, varying: Array) -> T:
-    """The same arrays, tied to one that changes with a loop's turns.
+    """Return the same arrays, tied to one that changes with a loop's turns.
 
     XLA moves whatever does not change out of a loop. That costs a kernel for each small step that would have joined its
     neighbours, and the work is done even if the loop never turns.
@@ -206,7 +212,10 @@ def within_loop(arrays: T, varying: Array) -> T:
 
 
 def if_needed(needed: Bool[Array, ""], function: Callable[[Any], T], operand: Any, otherwise: T) -> T:
-    """`function(operand)`, or `otherwise`. In a batch a `cond` always runs; a loop only if some market needs it."""
+    """Return `function(operand)` if it is `needed`, and `otherwise` if not.
+
+    In a batch a `cond` always runs both branches, but this loop runs only if some market needs it.
+    """
     return jax.lax.while_loop(
         lambda state: state[0],
         lambda state: (jnp.bool_(False), function(within_loop(operand, state[0]))),
@@ -219,7 +228,7 @@ def on_device(tree: Any) -> Any:
 
 
 def on_host(tree: Any) -> Any:
-    """`jax.device_get` would make arrays of a user's whole numbers too."""
+    """Copy a pytree's arrays to the host. `jax.device_get` would make arrays of a user's whole numbers too."""
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, tree)
 
 

@@ -25,7 +25,10 @@ def row_sums(x: Allocation) -> Column:
 
 
 def slopes(value: Value, x: Allocation) -> Allocation:
-    """NaN outside the function's domain, where a formula's derivative may go on, as a logarithm's does."""
+    """Return the gradient of each trader's value in their own bundle.
+
+    It is NaN outside the function's domain, where a formula's derivative may go on, as a logarithm's does.
+    """
 
     @jax.jit  # So that `doubled` can leave it as it is.
     def gradient(x: Allocation) -> Allocation:
@@ -39,7 +42,10 @@ def slopes(value: Value, x: Allocation) -> Allocation:
 def within_domain(
     value: Value, lower: Allocation, above: Allocation, most: Allocation
 ) -> tuple[Allocation, TraderMask]:
-    """`above`, each row shrunk or grown as far as `most` until the value at `lower + above` is finite; and if it is."""
+    """Shrink or grow each row of `above`, as far as `most`, until the value at `lower + above` is finite.
+
+    Returns those rows, and for each trader whether that succeeded.
+    """
     lower, above, most = tree_stop_gradient((lower, above, most))
 
     def attempt(state: tuple[Allocation, TraderMask, Count]) -> tuple[Allocation, TraderMask, Count]:
@@ -54,7 +60,7 @@ def within_domain(
 
 
 class Compliance(NamedTuple):
-    """How far bundles give way to a push: for each trader, K = `(1 + gain * curvature)^-1 gain`.
+    """The matrices K = `(1 + gain * curvature)^-1 gain`, which say how far each trader's bundle gives way to a push.
 
     Attributes:
         solve: Applies that inverse, without the last `gain`.
@@ -70,7 +76,7 @@ class Compliance(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """For each trader the matrix `base + outer(left, right)`. `base` is a diagonal, or else a whole matrix."""
+    """The matrix `base + outer(left, right)` of each trader. `base` is a diagonal, or else a whole matrix."""
 
     base: Allocation | Float[Array, "traders goods goods"]
     left: Allocation
@@ -78,7 +84,7 @@ class Curvature(NamedTuple):
 
     @property
     def own(self) -> Allocation:
-        """The diagonal of `base`."""
+        """Return the diagonal of `base`."""
         return self.base if self.base.ndim == 2 else jnp.diagonal(self.base, axis1=1, axis2=2)
 
     def base_times(self, x: Allocation) -> Allocation:
@@ -92,7 +98,7 @@ class Curvature(NamedTuple):
         return Curvature(base, self.left * rows, self.right * columns)
 
     def compliance(self, gain: Allocation, stiffening: Allocation) -> Compliance:
-        """With `stiffening` added to the diagonal."""
+        """Return the compliance at this gain, with `stiffening` added to the curvature's diagonal."""
         if self.base.ndim == 2:  # Sherman and Morrison's formula.
             inverse = 1 / (1 + gain * (self.base + stiffening))
             give = inverse * gain
@@ -128,7 +134,10 @@ class Curvature(NamedTuple):
 def curvature_at(
     gradient: Callable[[Allocation], Allocation], x: Allocation, structure: Structure
 ) -> tuple[Allocation, Curvature]:
-    """The gradient and minus its Jacobian, at positive amounts. Tangents are relative, so that none overflows."""
+    """Return the gradient and minus its Jacobian, at positive amounts.
+
+    Tangents are relative, so that none overflows.
+    """
     with jax.default_matmul_precision("highest"):
         slope, bend = jax.linearize(gradient, x)
     zero, goods = jnp.zeros_like(x), jnp.arange(x.shape[1])

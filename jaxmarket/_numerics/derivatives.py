@@ -27,7 +27,7 @@ _FlatRule: TypeAlias = Callable[[list[Array], list[Array | None]], tuple[list[Ar
 
 
 def with_jvp(rule: Callable[[T, P, P], tuple[T, T]], value: T, parameters: P) -> T:
-    """`value`, a pytree of arrays, as a function of the `parameters`.
+    """Return `value`, a pytree of arrays, as a function of the `parameters` whose derivative is given by `rule`.
 
     `rule(value, parameters, tangents)` returns the value, through `with_jvp` again, and its tangent. A tangent that is
     known to be zero is None. The rule is called late, so it must not close over any array.
@@ -72,12 +72,14 @@ batching.primitive_batchers[_with_jvp] = _batched
 
 
 def with_zeros(tangent: T, like: T) -> T:
-    """With arrays of zeros for the tangents that are None."""
+    """Replace each tangent that is None by an array of zeros."""
     return jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t, like, tangent)
 
 
 def vetted(tangent: T, forward: Callable[[T], T], backward: Callable[[T], T]) -> T:
-    """`forward(tangent)`, whose transpose is `backward`. Each is the identity, but for any NaN that it puts in.
+    """Return `forward(tangent)`, with `backward` for its transpose.
+
+    Each is the identity, but for any NaN that it puts in.
 
     Such a test is not linear, and only inside a linear solve does JAX allow that on a tangent.
     """
@@ -86,17 +88,17 @@ def vetted(tangent: T, forward: Callable[[T], T], backward: Callable[[T], T]) ->
 
 
 class SquareSystem(eqx.Module, Generic[T]):
-    """Equations with as many unknowns, both laid out as a `T`. The fields are the parameters."""
+    """A system with as many equations as unknowns, both laid out as a `T`. Its fields are the parameters."""
 
     @abc.abstractmethod
     def residual(self, x: T) -> T: ...
 
     def inverse(self, x: T) -> Linear[T]:
-        """A linear function near the inverse of the residual's Jacobian, and finite even where that is singular."""
+        """Return a linear function near the inverse of the residual's Jacobian, finite even where that is singular."""
         raise NotImplementedError("A system must restate this or `solved`.")
 
     def solved(self, root: T, right: T) -> T:
-        """The step that changes the residual by `right`, differentiably. By default from `inverse`, refined."""
+        """Return the step that changes the residual by `right`, differentiably. By default it refines `inverse`."""
         fixed, there = tree_stop_gradient((self, root))
 
         def jacobian(step: T) -> T:
@@ -106,16 +108,16 @@ class SquareSystem(eqx.Module, Generic[T]):
         return implicit_solve(jacobian, fixed_jacobian, fixed.inverse(there), right, fixed.watched)
 
     def forcing(self, x: T) -> T:
-        """The residual, with any further terms that are zero but have derivatives in the parameters."""
+        """Return the residual, with any further terms that are zero but have derivatives in the parameters."""
         return self.residual(x)
 
     def watched(self, x: T) -> tuple[Any, Any]:
-        """The arrays of a step by which its convergence is judged, and those that are unique even where it is not."""
+        """Return the arrays by which a step's convergence is judged, and those that are unique even if it is not."""
         return x, ()
 
 
 def implicit_root(system: SquareSystem[T], root: T) -> T:
-    """A known root x of F(x, parameters) = 0, with the derivatives of the implicit function theorem, to any order.
+    """Give a known root x of F(x, parameters) = 0 the derivatives of the implicit function theorem, to any order.
 
     The tangent solves `dF/dx @ dx = -dF/dparameters @ dparameters`, as in Blondel et al., "Efficient and Modular
     Implicit Differentiation" (2022).
@@ -130,7 +132,7 @@ def _root_jvp(root: T, system: SquareSystem[T], tangents: SquareSystem[T]) -> tu
 
 
 def only_if(valid: Flag, tree: T) -> T:
-    """The same numbers, whose derivatives are NaN unless `valid`, in forward and in reverse mode."""
+    """Return the same numbers, whose derivatives are NaN unless `valid`, in forward and in reverse mode."""
     weight = jnp.where(valid, 0, jnp.nan)
 
     def checked(x: Any) -> Any:
@@ -171,12 +173,15 @@ class Closed(eqx.Module):
 
 
 def without_derivatives(function: Callable[[], T]) -> T:
-    """`function()` as a constant. Unlike `stop_gradient`, autodiff never enters it, so it may hold any loop."""
+    """Return `function()` as a constant.
+
+    Unlike with `stop_gradient`, autodiff never enters it, so it may hold any loop.
+    """
     return tree_stop_gradient(Closed.of(function))()
 
 
 def refusing_derivatives(function: Callable[[], T], message: str) -> T:
-    """`function()`, which raises with this message if it is differentiated, and does not pass for a constant."""
+    """Return `function()`, and raise with this message if it is differentiated, so it cannot pass for a constant."""
     closed = Closed.of(function)
     result = tree_stop_gradient(closed)()
     refuse_derivatives_in(closed, NotImplementedError(message))

@@ -11,7 +11,9 @@ Places = Int[Array, " entries"]
 
 
 class EntryList(eqx.Module):
-    """It has the operations of `Dense` that a Newton step needs. Entries of 0 may stand anywhere, to fill it up.
+    """A table stored as a list of entries, with the operations of `Dense` that a Newton step needs.
+
+    Entries of 0 may stand anywhere, to fill it up.
 
     The other entries are grouped along the longer axis: by column if it `is_wide`, and otherwise by row.
     """

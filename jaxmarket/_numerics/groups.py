@@ -1,4 +1,4 @@
-"""Groups of traders side by side. A market of one family is a single group, so nothing else treats mixing apart."""
+"""Helpers for groups of traders. A market of one family is a single group, so mixed markets are no special case."""
 
 import functools
 import itertools
@@ -13,12 +13,12 @@ T = TypeVar("T")
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:
-    """Consecutive slices of these lengths."""
+    """Return consecutive slices of these lengths."""
     return [slice(start, stop) for start, stop in itertools.pairwise([0, *itertools.accumulate(sizes)])]
 
 
 def each(parts: Sequence[Any], sizes: Iterable[int], function: Callable[..., T], *divided: Any) -> tuple[T, ...]:
-    """`function(part, ...)` for each group, with its rows of each array and its entry of each tuple in `divided`."""
+    """Call `function(part, ...)` for each group, with its rows of each array or entry of each tuple in `divided`."""
     return tuple(
         function(part, *(whole[k] if isinstance(whole, tuple) else whole[rows] for whole in divided))
         for k, (part, rows) in enumerate(zip(parts, spans(sizes), strict=True))
@@ -26,7 +26,7 @@ def each(parts: Sequence[Any], sizes: Iterable[int], function: Callable[..., T],
 
 
 def joined(results: Sequence[T]) -> T:
-    """The groups' results for each trader, end to end."""
+    """Concatenate the groups' results, which have a row for each trader."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *results)
 
 
@@ -38,7 +38,7 @@ Packed: TypeAlias = tuple[Float[Array, "rows columns"], ...]
 
 
 def packing(like: T) -> tuple[Callable[[T], Packed], Callable[[Packed], T]]:
-    """To put a pytree's arrays of equal length side by side, and to part them again.
+    """Return two functions, which put a pytree's arrays of equal length side by side and part them again.
 
     Arithmetic then takes a kernel for each length, and not for each array. Rows stay whole, and so on their devices.
     """

@@ -17,6 +17,7 @@ _NEAR_ZERO = 0.01  # Dividing by a smaller power would lose more than two digits
 
 
 def _plain(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:
+    """Return the log power mean by its plain formula, which loses accuracy where the power is near 0."""
     power = jnp.where(power == 0, negligible(power), power)
     weighted, finite = log_weights > -jnp.inf, jnp.isfinite(logs)
     limits = jax.lax.stop_gradient(table.by_row(power) * logs)
@@ -31,7 +32,7 @@ def _plain(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) 
 def _over_argument(
     function: Callable[[Array], Array], series: list[float], x: Float[Array, "..."]
 ) -> Float[Array, "..."]:
-    """`function(x) / x`, by its Taylor series close to 0."""
+    """Return `function(x) / x`, by its Taylor series close to 0."""
     close = jnp.abs(x) < 1e-3
     safe, small = jnp.where(close, 1, x), jnp.where(close, x, 0)
     near = functools.reduce(lambda total, term: total * small + term, series[::-1])  # `polyval` compiles a loop.
@@ -39,17 +40,17 @@ def _over_argument(
 
 
 def expm1_ratio(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`expm1(x) / x`."""
+    """Return `expm1(x) / x`, which is 1 at 0."""
     return _over_argument(jnp.expm1, [1, 1 / 2, 1 / 6, 1 / 24, 1 / 120], x)
 
 
 def log1p_ratio(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`log1p(x) / x`."""
+    """Return `log1p(x) / x`, which is 1 at 0."""
     return _over_argument(jnp.log1p, [1, -1 / 2, 1 / 3, -1 / 4, 1 / 5, -1 / 6], x)
 
 
 def _careful(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:
-    """Where the power is small, a form that never divides by it, which would magnify the sum's rounding error."""
+    """Return the log power mean without dividing by a small power, which would magnify the sum's rounding error."""
     weighted = log_weights > -jnp.inf
     small = (jnp.abs(power) < _NEAR_ZERO) & ~table.max_rows(weighted & ~jnp.isfinite(logs))
     gentle, used = jnp.where(small, power, 0), jnp.where(weighted & table.by_row(small), logs, 0)
@@ -61,7 +62,10 @@ def _careful(table: Table, log_weights: Entries, logs: Entries, power: PerTrader
 
 @eqx.filter_custom_jvp
 def log_power_mean(table: Table, log_weights: Entries, logs: Entries, power: PerTrader) -> PerTrader:
-    """`log((sum_j w_j x_j^power)^(1/power))` for each row, the weights summing to 1. `logs` may be infinite."""
+    """Return `log((sum_j w_j x_j^power)^(1/power))` for each row.
+
+    The weights must sum to 1, and `logs` may be infinite.
+    """
     if log_weights.size < 10_000:  # A second branch would cost more to compile than it saves.
         return _careful(table, log_weights, logs, power)
     return jax.lax.cond(jnp.any(jnp.abs(power) < _NEAR_ZERO), _careful, _plain, table, log_weights, logs, power)

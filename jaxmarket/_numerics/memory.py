@@ -1,4 +1,4 @@
-"""Refusing a request that cannot fit, before anything is allocated; and knowing one that did not."""
+"""Refusing a request that cannot fit before anything is allocated, and recognising an allocation that failed."""
 
 import contextlib
 import functools
@@ -14,11 +14,11 @@ _PROCESS = Path("/proc/self")
 
 
 class TooLargeError(MemoryError):
-    """Its message has a remedy."""
+    """A `MemoryError` whose message already gives a remedy."""
 
 
 def device_in_use() -> Any:
-    """Where new arrays go. `jax.default_device` takes a device or a platform's name."""
+    """Return the device on which new arrays are placed. `jax.default_device` takes a device or a platform's name."""
     chosen = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
@@ -50,7 +50,10 @@ def _memory_of(device: Any) -> float:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Of the process's control group and of each above it, since Slurm limits a job and runs its tasks further down."""
+    """Yield the files with the memory limits of the process's control group and of each group above it.
+
+    Slurm limits a job, and runs its tasks in groups further down.
+    """
     groups = {}
     for line in (_PROCESS / "cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
@@ -79,7 +82,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 @contextlib.contextmanager
 def if_memory_runs_out(remedy: str) -> Iterator[None]:
-    """Within this, an allocation that fails in XLA, NumPy, Arrow or Python raises `MemoryError` with this remedy."""
+    """Turn an allocation that fails in XLA, NumPy, Arrow or Python into a `MemoryError` with this remedy."""
     try:
         yield
     except TooLargeError:

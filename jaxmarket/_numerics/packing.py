@@ -15,7 +15,10 @@ from .arrays import divide, dot, epsilon, select, unit
 from .types import Count, Flag, PerGood, Scalar
 
 Oracle: TypeAlias = Callable[[PerGood], PerGood]
-"""Given non-negative prices, some infinite, the goods that make one unit of value most cheaply; zeros if none do."""
+"""A function from prices to the goods that make one unit of value most cheaply, or to zeros if none do.
+
+The prices are not negative, and some may be infinite.
+"""
 
 
 class Packing(NamedTuple):
@@ -32,7 +35,7 @@ def _taken(x: Array, places: Int[Array, " some"]) -> Array:
 
 
 class _Basis(NamedTuple):
-    """It has a row for each good. In the lists of indices, the number of goods stands for none.
+    """A basis of the simplex method, with a row for each good. In its indices, the number of goods stands for none.
 
     Attributes:
         slacks: For each row, the good whose slack is basic there.
@@ -58,7 +61,10 @@ class _Basis(NamedTuple):
         return zeros.at[self.tight].set(dot(payoffs, self.inverse), mode="drop")
 
     def exchanged(self, row: Count, direction: PerGood, good: Count, column: PerGood, payoff: Scalar) -> "_Basis":
-        """With the slack of `good` in this row; or, if that is none, the column. `direction` is its `solve`."""
+        """Return the basis after a pivot in this row.
+
+        The slack of `good` enters or, if `good` is none, the column does. `direction` is the `solve` of what enters.
+        """
         none = self.slacks.size
         here = jnp.arange(none, dtype=row.dtype) == row
         # The leaving slack takes the entering one's slot, or else an empty one.
@@ -79,7 +85,7 @@ class _Basis(NamedTuple):
 
 
 def pack(oracle: Oracle, bundle: PerGood, most_columns: int | None = None) -> Packing:
-    """The best use of a bundle. The value is NaN if the method does not end.
+    """Find the best use of a bundle. Its value is NaN if the method does not end.
 
     The value is differentiable in the bundle. The oracle's columns count as constants. If it knows only a few,
     `most_columns` says how many.

@@ -1,4 +1,4 @@
-"""One-dimensional roots, many at a time."""
+"""Finding the roots of many one-dimensional functions at a time."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,10 @@ Vector = Float[Array, "*each"]
 
 
 def bisect(falling: Callable[[Vector], Vector], low: Vector, high: Vector) -> Vector:
-    """The root of each component of a decreasing function, from above: `falling(root) <= 0`. Carries no derivative."""
+    """Find the root of each component of a decreasing function, from above, so that `falling(root) <= 0`.
+
+    The result carries no derivative.
+    """
 
     def halve(_: int, bracket: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -21,7 +24,7 @@ def bisect(falling: Callable[[Vector], Vector], low: Vector, high: Vector) -> Ve
 
 
 def follow(function: Callable[[Vector], Vector], root: Vector) -> Vector:
-    """Two Newton steps from a root: they sharpen it and give it exact first and second implicit derivatives."""
+    """Take two Newton steps from a root, which sharpen it and give it exact first and second implicit derivatives."""
     for _ in range(2):
         value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
         root = root - jnp.where(slope == 0, 0, value / jnp.where(slope == 0, 1, slope))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 
 class Tolerances(NamedTuple):
-    """One type's thresholds. The first two are promises to users."""
+    """The thresholds for one floating-point type. The first two are promises to users."""
 
     certificate: float  # The largest residual that counts as exact.
     price: float  # The largest relative error in a price that the default solver accepts.
@@ -24,7 +24,7 @@ class Tolerances(NamedTuple):
 
     # In the polish.
     polished: float  # A natural residual that is only rounding, after a solve with a proximal term.
-    still: float  # A relative change in prices that is only rounding, likewise.
+    still: float  # A relative change in prices that is only rounding, after such a solve.
     drift: float  # The relative change in prices that a unit of surplus makes along a flat direction: 1 / proximal.
     tie: float  # A surplus that doubled precision cannot tell from none.
     solve_noise: float  # The part of a step that its own rounding may leave as a remainder.
@@ -125,5 +125,5 @@ def is_double(x: Any) -> bool:
 
 
 def tolerances(like: Any) -> Tolerances:
-    """Those of this array's type."""
+    """Return the thresholds for this array's floating-point type."""
     return _FLOAT64 if is_double(like) else _FLOAT32

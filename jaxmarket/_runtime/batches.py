@@ -28,7 +28,7 @@ _COPIES = 5  # A batch is held with its padded copy, and with results that hold 
 
 
 class Work(eqx.Module):
-    """What is done to each market of a batch: `solve_one(market, init, work)`."""
+    """The work to do on each market of a batch, which is the call `solve_one(market, init, work)`."""
 
     solve_one: Callable[[Any, Any, "Work"], Any] = eqx.field(static=True)
     solver: Chooser
@@ -37,7 +37,7 @@ class Work(eqx.Module):
 
 
 class Batch(NamedTuple):
-    """Markets without names, and a warm start for each, if there is any."""
+    """A batch of markets without their names, with a warm start for each if there is any."""
 
     markets: MarketBase
     starts: Any
@@ -50,6 +50,7 @@ def run_batch(work: Work, batch: Batch, chunk_size: int | None, devices: Sequenc
 
 
 def _run_batch(work: Work, batch: Batch, chunk_size: int | None, devices: Sequence[Any] | None) -> Any:
+    """Check that the batch fits in memory, and run it on the devices or on several of the CPU's cores."""
     markets = batch.markets
     (count,), shards = markets._batch_shape, len(devices or [None])
     stored = sum(leaf.nbytes for leaf in jax.tree.leaves(markets) if eqx.is_array(leaf))
@@ -80,6 +81,7 @@ def _on_devices(work: Work, batch: Batch, chunk_size: int, mesh: Mesh | None) ->
 
 
 def _in_chunks(work: Work, batch: Batch, chunk_size: int) -> Any:
+    """Solve the markets in chunks, after a first search in lanes if their numbers of steps are uneven."""
     (markets, starts), adjoint, endings = batch, work.adjoint, None
     if workload(markets).uneven and isinstance(adjoint, Implicit) and starts is None and not work.trace_rows:
         endings = first_searches(markets, work.solver, chunk_size)
@@ -93,6 +95,7 @@ def _in_chunks(work: Work, batch: Batch, chunk_size: int) -> Any:
 
 
 def _part(work: Work, batch: Batch, start: Count, size: int, chunk_size: int) -> Any:
+    """Solve the `size` markets from `start` on, which are one thread's part of the batch."""
     part = jax.tree.map(lambda x: x.at[start + jnp.arange(size, dtype=start.dtype)].get(mode="clip"), batch)
     return _in_chunks(work, part, chunk_size)
 

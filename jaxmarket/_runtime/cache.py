@@ -39,14 +39,17 @@ _compiling = threading.RLock()
 
 @dataclasses.dataclass(frozen=True)
 class Cache:
-    """A folder that is the user's alone."""
+    """A folder of compiled programs that only this user can write to."""
 
     folder: Path
     _loaded: dict[Any, Executable | None] = dataclasses.field(default_factory=dict, compare=False)
 
     @staticmethod
     def find(folder: str | os.PathLike[str] | None = None) -> "Cache | None":
-        """That folder's, or else the user's; None if it is turned off or cannot be trusted."""
+        """Return the cache in this folder, or else in the default one.
+
+        The result is None if the cache is turned off or cannot be trusted.
+        """
         default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxmarket")
         name = os.environ.get("JAXMARKET_CACHE", str(default)) if folder is None else folder
         if not name or not hasattr(os, "geteuid"):
@@ -70,13 +73,16 @@ class Cache:
 
     @functools.cached_property
     def jax_folder(self) -> Path:
-        """The folder for JAX's own cache. Nobody else can enter it, and each kind of processor has its own."""
+        """Return the folder for JAX's own cache. Nobody else can enter it, and each kind of processor has its own."""
         return self.folder / f"jax-{hashlib.sha256(processor().encode()).hexdigest()[:16]}"
 
     def program(
         self, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]
     ) -> Executable | None:
-        """For a call on a CPU, loaded or else compiled and kept; None if the call holds the user's code."""
+        """Return the program for a call on a CPU, by loading it or else by compiling and keeping it.
+
+        The result is None if the call holds the user's code.
+        """
         call = (function, tuple(arguments), options)
         signature = signature_of(call)
         try:
@@ -90,7 +96,10 @@ class Cache:
         return program
 
     def load(self, key: str) -> Executable | None:
-        """None if there is no sound entry. Compiling then replaces a damaged one."""
+        """Load the program with this key, or return None if there is no sound entry.
+
+        Compiling then replaces a damaged one.
+        """
         # Whatever is wrong with an entry, compiling again is the remedy.
         with contextlib.suppress(Exception):
             contents = _read_private(path := self.folder / f"{key}.program")
@@ -104,7 +113,10 @@ class Cache:
     def compile(
         self, key: str, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]
     ) -> Executable:
-        """Keep it if that can be done: a full disk, or a program that JAX cannot serialise, only costs time."""
+        """Compile a program, and keep it under this key if that can be done.
+
+        A full disk, or a program that JAX cannot serialise, only costs time.
+        """
         with _not_kept_by_jax():  # The name keeps it apart from any program that JAX has kept before.
             program = Executable.of(function, arguments, options, f"{function.__name__}_{key[:16]}")
         with contextlib.suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError, AttributeError):
@@ -117,7 +129,7 @@ class Cache:
         return program
 
     def _files(self) -> Iterator[Path]:
-        """The entries, with those of JAX and of a GPU's autotuning; and nothing else that is in the folder."""
+        """Yield the cache's entries, with those of JAX and of a GPU's autotuning, and no other file of the folder."""
         users_own = Path(_jax_folder() or os.devnull).resolve() == self.folder
         for path in self.folder.iterdir():
             loose = _LOOSE_JAX_ENTRY.fullmatch(path.name) and not users_own
@@ -172,15 +184,21 @@ def _read_private(path: Path) -> bytes:
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled programs between Python processes, so that only the first waits for them.
+    """Keep compiled programs on disk, so that only the first Python process waits for them to compile.
 
     A plain `solve` of built-in families on a CPU is kept whole. Everything else, your own jitted functions included,
-    goes to JAX's persistent cache, which this turns on unless you have given it a folder already. After
+    goes to JAX's persistent cache, which this call turns on unless you have given it a folder already. After
     `jax.distributed.initialize` no cache is used.
 
     Args:
-        folder: By default the command line's: `JAXMARKET_CACHE`, or else `~/.cache/jaxmarket`. It is held to 256 MB.
-            Entries are code, so a folder that others can write to is not used, and a warning says so.
+        folder: The folder for the programs, which are held to 256 MB. By default it is the one that the command line
+            uses: `JAXMARKET_CACHE`, or else `~/.cache/jaxmarket`. Entries are code, so a folder that others can write
+            to is not used, and a warning says so.
+
+    Examples:
+        Call it once, before the first solve:
+
+        >>> jm.use_cache()  # doctest: +SKIP
     """
     global _in_use
     notice.silence()

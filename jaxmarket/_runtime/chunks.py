@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def in_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int) -> Any:
-    """`jax.vmap(function)(batch)` in equal chunks, which share one compilation."""
+    """Compute `jax.vmap(function)(batch)` in equal chunks, which share one compilation."""
     count = len(jax.tree.leaves(batch)[0])
     if chunk_size == 1:  # Without `vmap`, a branch that is not taken does not run.
         return jax.lax.map(function, batch)
@@ -33,7 +33,7 @@ def in_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int) -> An
 
 
 def chunked_under_vmap(function: Callable[[], T], chunk_size: int) -> T:
-    """`function()`, without derivatives. On one CPU device, a `vmap` around the call runs it in chunks."""
+    """Call `function()` without derivatives, so that on one CPU device a `vmap` around the call runs it in chunks."""
     # `custom_vmap` cannot batch what a function closes over, so all of that is made its argument.
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     results = _with_rule(OpenJaxpr(traced), chunk_size)(tree_stop_gradient(list(traced.consts)))
@@ -41,6 +41,7 @@ def chunked_under_vmap(function: Callable[[], T], chunk_size: int) -> T:
 
 
 def _with_rule(run: Callable[[list[Array]], list[Array]], chunk_size: int) -> Callable[[list[Array]], list[Array]]:
+    """Give a function a rule for `vmap` that runs a large batch in chunks on a CPU."""
     mappable = custom_vmap(lambda arrays: run(arrays))
 
     @mappable.def_vmap

@@ -24,11 +24,11 @@ _BRIEF: tuple[Option, ...] = (
     ("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),
 )
 LIGHTLY_OPTIMISED = (*_BRIEF, ("xla_backend_optimization_level", 1))
-"""About half the time to compile. Dense code runs up to a quarter slower; scatters and batches lose more."""
+"""Options that about halve the time to compile. Dense code runs up to a quarter slower; scatters and batches more."""
 UNOPTIMISED = (*_BRIEF, ("xla_backend_optimization_level", 0))
-"""Half of that again, for code that runs several times slower."""
+"""Options that halve the time to compile once more, for code that runs several times slower."""
 OWN_REDUCTIONS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
-"""Keeps sums out of the YNNPACK library, which wakes other threads even for small ones."""
+"""An option that keeps sums out of the YNNPACK library, which wakes other threads even for small ones."""
 
 
 @functools.cache
@@ -58,11 +58,12 @@ class Tuned(Generic[T]):
             return (self._kept(arguments) or self._jitted)(*arguments)
 
     def compiled(self, *arguments: Any) -> Callable[..., T]:
-        """Ahead of time, for arguments like these."""
+        """Compile the function ahead of time, for arguments like these."""
         with self._noticed(arguments):
             return self._kept(arguments) or self._jitted.lower(*arguments).compile()
 
     def _kept(self, arguments: Sequence[Any]) -> Callable[..., T] | None:
+        """Return the cache's program for these arguments, or None if the call cannot go through the cache."""
         cache = cache_in_use()
         if cache is None or not is_plain_on_cpu(arguments) or jax.config.values["jax_disable_jit"]:
             return None
@@ -75,7 +76,7 @@ class Tuned(Generic[T]):
 
 @functools.cache
 def tuned(function: Callable[..., T], options: tuple[Option, ...]) -> Tuned[T]:
-    """`eqx.filter_jit(function)` with compiler options. With any, call it only where `is_plain_on_cpu`."""
+    """Return `eqx.filter_jit(function)` with compiler options. With any, call it only where `is_plain_on_cpu`."""
     return Tuned(function, options)
 
 

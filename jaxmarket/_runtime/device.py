@@ -1,4 +1,4 @@
-"""What the runtime knows about the device that will do the work, and about the call that is being made."""
+"""Facts about the device that will do the work, and about the call that is being made."""
 
 import contextlib
 import os

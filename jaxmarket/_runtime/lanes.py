@@ -1,4 +1,4 @@
-"""A batch on a fixed number of lanes, each of which takes the next market when its own is done.
+"""Solving a batch on a fixed number of lanes, each of which takes the next market when its own is done.
 
 Under a plain `vmap` every market waits for the slowest, which among exchange economies can take ten times the mean.
 Here the steps pause once half of the lanes have come to a candidate. Those candidates are certified, and the finished
@@ -29,7 +29,11 @@ _MARKETS_PER_LANE = 64  # The slowest market of a large batch can take about so 
 
 
 class _Lanes(NamedTuple):
-    """`places` are the lanes' markets; past the batch's end, a lane is idle. `endings` has a row for each market."""
+    """The state of the lanes.
+
+    `places` holds each lane's market, and a place past the batch's end marks an idle lane. `endings` has a row for each
+    market.
+    """
 
     places: Int[Array, " lanes"]
     fresh: Bool[Array, " lanes"]
@@ -73,7 +77,7 @@ def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Rounds | N
 
 
 def search_in_lanes(markets: Market, method: Method, width: int) -> Rounds:
-    """How each market's search ended, without its state."""
+    """Run a method on every market in `width` lanes, and return how each search ended, without the method's state."""
     count = len(markets.supply)
 
     def at(places: Int[Array, " lanes"]) -> Market:

@@ -32,7 +32,10 @@ def pad_rows(x: jax.Array, size: int) -> jax.Array:
 
 
 def on_devices(function: Callable[[Any], T], batch: Any, mesh: Mesh | None) -> T:
-    """Each device calls the function on an equal part of the batch. Without a `mesh`, as the batch is sharded."""
+    """Call the function on each device, with an equal part of the batch.
+
+    Without a `mesh`, the parts follow the batch's own sharding.
+    """
     if mesh is not None:
         count, rows = len(jax.tree.leaves(batch)[0]), PartitionSpec(mesh.axis_names)
         padded = jax.tree.map(lambda x: pad_rows(x, math.ceil(count / mesh.size) * mesh.size), batch)
@@ -47,21 +50,21 @@ def on_devices(function: Callable[[Any], T], batch: Any, mesh: Mesh | None) -> T
 
 
 def mesh_in_use(tree: Any) -> AbstractMesh:
-    """The mesh that is set, or else an explicit one that the tree's arrays lie on. It may be empty."""
+    """Return the mesh that is set, or else an explicit one that the tree's arrays lie on. It may be empty."""
     own = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     current = jax.sharding.get_abstract_mesh()
     return next((mesh for mesh in own if mesh.explicit_axes), current) if current.empty else current
 
 
 def device_count(tree: Any) -> int:
-    """Of those that the tree's arrays are spread over. Within `shard_map`, each device has its own."""
+    """Count the devices that the tree's arrays are spread over. Within `shard_map`, each device has its own arrays."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     counts = (math.prod(n for axis, n in mesh.shape.items() if axis not in mesh.manual_axes) for mesh in meshes)
     return max(counts, default=1)
 
 
 def untyped(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, also under `jax.set_mesh` with explicit axes, and within `jax.shard_map`."""
+    """Call `function(*arguments)` so that it also works under `jax.set_mesh` with explicit axes, or in `shard_map`."""
     mesh = mesh_in_use(arguments)
     if not mesh.explicit_axes and not mesh.manual_axes:
         return function(*arguments)
@@ -81,7 +84,7 @@ def untyped(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def _on_each_device(function: Callable[[Any], T], arrays: Any) -> T:
-    """The results vary over every axis that some argument varies over."""
+    """Call a function within `shard_map`, and let its results vary over every axis that some argument varies over."""
     same = jnp.zeros((), bool)
     varying = functools.reduce(jnp.logical_or, (jnp.any(jnp.ravel(x)[:0]) for x in jax.tree.leaves(arrays)), same)
     if jax.typeof(varying) == jax.typeof(same):

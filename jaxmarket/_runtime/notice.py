@@ -22,7 +22,7 @@ def silence() -> None:
 
 
 def is_due() -> bool:
-    """Whether somebody is watching who has neither heard the notice nor set a cache."""
+    """Say whether somebody is at a terminal who has neither seen the notice nor set a cache."""
     if _silenced.is_set():
         return False
     with contextlib.suppress(AttributeError, ValueError):  # There may be no stderr, or a closed one.
@@ -37,7 +37,10 @@ def _say() -> None:
 
 
 class _Stopwatch:
-    """Runs only while this thread compiles, so that a long solve is not taken for that. The stages nest."""
+    """A timer that runs only while this thread compiles, so that a long solve is not taken for a compilation.
+
+    The stages of a compilation nest.
+    """
 
     def __init__(self):
         self._thread, self._depth, self._left = threading.get_ident(), 0, _PATIENCE

@@ -1,4 +1,4 @@
-"""Small markets padded to a few standard shapes, so that one compiled program serves them all.
+"""Padding small markets to a few standard shapes, so that one compiled program serves them all.
 
 `_model/padding.py` explains why padding changes no equilibrium. Prices are the real market's. Where buyers are tied,
 the allocation may be another of the equally good ones.

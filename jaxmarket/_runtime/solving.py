@@ -88,7 +88,7 @@ def _search(
 
 
 class MarketSearch(NamedTuple):
-    """One market's search, whose methods are compiled with these options."""
+    """The search for one market's equilibrium, whose methods are compiled with these options."""
 
     market: Market
     start: Start | None
@@ -96,6 +96,7 @@ class MarketSearch(NamedTuple):
     options: tuple[Option, ...] = ()
 
     def run(self, method: Method, skip: Flag | None = None) -> Result:
+        """Run one method on the market. If `skip` is true it takes no steps."""
         return tuned(_run_in_chunks, self.options)(self.market, method, self.start, self.trace_rows, skip)
 
     def lean_first(self, method: Method) -> Result:

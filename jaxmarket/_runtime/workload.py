@@ -1,4 +1,4 @@
-"""How much memory and time a market's solve takes, and so how many such markets are solved at once."""
+"""Estimating the memory and time of a market's solve, and so how many such markets to solve at once."""
 
 import functools
 import math
@@ -31,12 +31,12 @@ class Workload(NamedTuple):
 
     @property
     def small(self) -> bool:
-        """Whether a Newton-type solve takes seconds to compile and milliseconds to run."""
+        """Say whether a Newton-type solve takes seconds to compile and milliseconds to run."""
         return self.footprint < 50_000_000
 
     @property
     def takes_one_core(self) -> bool:
-        """Whether the kernels are too small for XLA to spread over cores, so that markets must be spread instead."""
+        """Say whether the kernels are too small for XLA to spread over cores, so that markets are spread instead."""
         return self.footprint <= 2**20
 
 

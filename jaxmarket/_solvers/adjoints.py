@@ -1,4 +1,4 @@
-"""How a solve is differentiated."""
+"""The two ways to differentiate a solve: by the implicit function theorem, or through the solver's steps."""
 
 import abc
 import dataclasses
@@ -28,7 +28,7 @@ class Adjoint(eqx.Module):
 
     @property
     def _zeroes_failures(self) -> bool:
-        """Whether a market that did not converge has derivatives of 0."""
+        """Say whether a market that did not converge has derivatives of 0."""
         return False
 
     @abc.abstractmethod
@@ -38,16 +38,20 @@ class Adjoint(eqx.Module):
 
 
 class Implicit(Adjoint):
-    """The default: derivatives of the exact equilibrium, by the implicit function theorem, whichever solver ran.
+    """The default way to differentiate `solve`: by the implicit function theorem, at the exact equilibrium.
 
-    They work in forward and reverse mode and to any order, take one factorisation, and keep nothing from the
-    solver's steps. After an inexact solver, such as `Tatonnement`, differentiating first finds the exact equilibrium.
-    The `trace` has NaN derivatives, since only `Unrolled` differentiates it.
+    The derivatives are the same whichever solver ran. They work in forward and reverse mode and to any order, take one
+    factorisation, and keep nothing from the solver's steps. After an inexact solver, such as `Tatonnement`,
+    differentiating first finds the exact equilibrium. The result's `trace` has NaN derivatives, since only `Unrolled`
+    differentiates it.
 
     Args:
-        failed: The derivatives of a market that did not converge. With "nan" a failure cannot go unseen, but it spoils
-            any gradient that several markets share. With "zero", `jnp.where(eq.converged, loss, 0)` leaves that
-            market out of the gradient.
+        failed: What the derivatives are of a market that did not converge. With "nan" a failure cannot go unseen, but
+            it spoils any gradient that several markets share. With "zero", `jnp.where(eq.converged, loss, 0)` leaves
+            that market out of the gradient.
+
+    Raises:
+        ValueError: `failed` is neither "nan" nor "zero".
 
     Examples:
         >>> def loss(scale, budgets):
@@ -75,13 +79,14 @@ class Implicit(Adjoint):
         return self._attached(market, methods, start, search(market, methods, start, trace_rows))
 
     def _attached(self, market: Market, methods: Sequence[Method], start: Start | None, result: Result) -> Result:
+        """Give a finished search its implicit derivatives, and treat a failure as `failed` says."""
         inputs = (market, methods, (start and start.prices, self._captured))
         # This stops a failure's NaN on its way back. `solve` stops it on its way forward.
         return attached(*(constant_unless(result.best.converged, inputs) if self._zeroes_failures else inputs), result)
 
 
 def attached(market: Market, methods: Sequence[Method], inputs: Any, result: Result) -> Result:
-    """Give a result that was found without derivatives those of the implicit function theorem.
+    """Attach the derivatives of the implicit function theorem to a result that was found without any.
 
     `inputs` holds whatever else the search depended on, such as its start.
     """
@@ -93,11 +98,24 @@ def attached(market: Market, methods: Sequence[Method], inputs: Any, result: Res
 
 
 class Unrolled(Adjoint):
-    """Derivatives of a rule's steps themselves, for `Tatonnement` or any `Solver`. The answer is that of a plain solve.
+    """A way to differentiate `solve` through the steps that its rule took, for `Tatonnement` or any `Solver`.
 
-    They reach `init`, the rule's own fields and the `trace` too. The run is a scan as long as the step limit, so set
-    `max_steps`. Checkpoints keep reverse mode's memory near the square root of that. The certificate's derivatives are
-    NaN: `simulate` has them.
+    Pass it as `solve`'s `adjoint`. The answer is that of a plain solve. The derivatives reach `init`, the rule's own
+    fields and the `trace` as well as the market. The certificate's derivatives are NaN; `simulate` provides those.
+
+    The run is a scan as long as the step limit, so set the rule's `max_steps`. Checkpoints keep reverse mode's memory
+    near the square root of that number. `solve` raises `ValueError` if the limit is traced, or if the solver is of
+    Newton's type, as the default one is.
+
+    Examples:
+        The second price after one step, and its derivative in the step size:
+
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> def price(step):
+        ...     rule = jm.Additive(step, max_steps=1)
+        ...     return jm.solve(market, rule, adjoint=jm.Unrolled(), throw=False).prices[1]
+        >>> [round(float(x), 2) for x in jax.value_and_grad(price)(0.5)]
+        [2.25, 0.5]
     """
 
     def _solve(

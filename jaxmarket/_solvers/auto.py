@@ -1,4 +1,4 @@
-"""The default solver."""
+"""The default solver, which chooses its methods from the kind and size of the market."""
 
 from typing import Any
 
@@ -14,16 +14,25 @@ from .profile import profile
 
 
 class Auto(Chooser):
-    """The default: `Newton` where demand is smooth, and otherwise `InteriorPoint`.
+    """The default solver, which uses `Newton` where demand is smooth and `InteriorPoint` otherwise.
 
-    Where a thousand or more buyers each choose among goods or recipes, it first settles the choices that are clear from
-    rough prices.
+    Where a thousand or more buyers each choose among goods or recipes, it takes a short cut: it first settles the
+    choices that are clear from rough prices. If a short cut stalls, the interior point solves the whole market.
 
     Args:
-        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
-        max_steps: The step limit. By default, the chosen solver's.
-        room: As in `InteriorPoint`.
-        rescue: As in `InteriorPoint`. False also leaves out the interior point that stands behind a short cut.
+        tol: The largest residual to accept. By default it is 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit. The default [depends on the market](solvers.md#step-limits).
+        room: For a large flow market, a factor on the size of its pool of paths, as in `InteriorPoint`.
+        rescue: False leaves out [what few markets need](compile-time.md#leaving-out-the-rescues), and compiles sooner.
+            It also leaves out the interior point that stands behind a short cut.
+
+    Raises:
+        ValueError: `tol` or `max_steps` is not one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> print(jm.solve(market, jm.Auto(tol=1e-4)).prices.round(2))
+        [1. 3.]
     """
 
     tol: Any = eqx.field(default=None, converter=tolerance)

@@ -1,4 +1,4 @@
-"""What the driver asks of a solver. `stepwise.Solver` is the simpler, public form of this."""
+"""The interface between the driver and a solver. `stepwise.Solver` is its simpler, public form."""
 
 import abc
 import enum
@@ -21,12 +21,20 @@ from .clock import Clock
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `Equilibrium.status` is an integer array; `Status(int(eq.status))` gives its name."""
+    """The ways in which a solve can end.
+
+    `Equilibrium.status` is an integer array, so that it works under `jit`. `Status(int(eq.status))` gives its name.
+
+    Examples:
+        >>> eq = jm.solve(jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4))
+        >>> jm.Status(int(eq.status)).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     """The certificate meets the solver's criterion."""
     MAX_STEPS = 1
-    """The step limit came first."""
+    """The solver reached its step limit before it converged."""
     STALLED = 2
     """The solver could make no more progress."""
     INVALID_INPUT = 3
@@ -35,7 +43,7 @@ class Status(enum.IntEnum):
     Its results are NaN; or the failed attempt's, where only that could reveal the fault, as with an empty feasible set.
     """
     APPROXIMATE = 4
-    """Converged, but against an approximate demand oracle: see `Certificate.oracle_factor`."""
+    """The solve converged, but against an approximate demand oracle: see `Certificate.oracle_factor`."""
     INACCURATE = 5
     """The certificate holds, but some price is too sensitive to rounding: see `Equilibrium.price_error`."""
     POOL_FULL = 6
@@ -45,7 +53,7 @@ class Status(enum.IntEnum):
 
 
 class Start(NamedTuple):
-    """A warm start."""
+    """A warm start: prices, with the solution and the plan of an earlier equilibrium if there is one."""
 
     prices: PerGood
     solution: PrimalDualSolution | None = None
@@ -53,7 +61,7 @@ class Start(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """An answer for the driver to certify.
+    """An answer that a method proposes, for the driver to certify.
 
     Attributes:
         settled: False if the solver would rather go on even though the certificate holds.
@@ -82,11 +90,14 @@ class Candidate(NamedTuple):
 
 
 class Chooser(eqx.Module):
-    """Anything that can be passed to `solve` as its solver."""
+    """The base class of everything that `solve` accepts as its solver. It chooses the methods to run on a market."""
 
     @abc.abstractmethod
     def _choose(self, market: Market) -> tuple["Method", ...]:
-        """The methods that will really run, each only if the one before stalls. Also the place to refuse or warn."""
+        """Return the methods to run, of which each runs only if the one before stalls.
+
+        This is also the place to refuse a market or to warn about it.
+        """
 
     def _user_call(self, market: Market) -> Call:
         """Return a call, on this market or batch of markets, of any code that the user wrote for this solver."""
@@ -94,18 +105,21 @@ class Chooser(eqx.Module):
 
 
 class Method(Chooser):
-    """The driver asks for candidate after candidate, and certifies each, until one is accepted."""
+    """An algorithm that proposes candidate answers. The driver certifies each one, until one is accepted."""
 
     def _choose(self, market: Market) -> tuple["Method", ...]:
         return (self,)
 
     @abc.abstractmethod
     def _begin(self, market: Market, start: Start | None) -> Any:
-        """The first state, a pytree of arrays."""
+        """Return the method's first state, which is a pytree of arrays."""
 
     @abc.abstractmethod
     def _propose(self, market: Market, state: Any, clock: Clock) -> tuple[Any, Clock, Candidate]:
-        """Take steps on the clock. Returns the state from which to go on if the candidate is refused."""
+        """Take steps on the clock until there is a candidate to certify.
+
+        Returns the state from which to go on if the candidate is refused, the clock, and the candidate.
+        """
 
     @abc.abstractmethod
     def _limit(self, market: Market) -> Count: ...
@@ -114,24 +128,31 @@ class Method(Chooser):
     def _accepts(self, market: Market, prices: PerGood, outcome: Outcome, certificate: Certificate) -> Flag: ...
 
     def _accurate(self, price_error: PerGood) -> Flag | bool:
+        """Say whether prices with these relative errors are accurate enough to count as converged."""
         return True
 
     @property
     def _rescues(self) -> bool:
-        """False if it leaves out what few markets need, so that its failure says nothing of the market."""
+        """Say whether the method includes its rescues, the parts that few markets need.
+
+        If it leaves them out, its failure says nothing of the market.
+        """
         return True
 
     def _without_rescues(self, market: Market) -> "Method | None":
-        """The same without its rescues, if a plain call should try that first."""
+        """Return this method without its rescues if a plain call should try that first, and otherwise None."""
         return None
 
     def _with_larger_pool(self) -> "Method | None":
-        """The method to try if this one's pool was too small."""
+        """Return the method to try if this one's pool was too small, or None if there is no such method."""
         return None
 
     @property
     def _pauses(self) -> bool:
-        """Whether it steps by `Clock.run_or_pause`, so that a batch can give a finished market's lane to the next."""
+        """Say whether the method steps by `Clock.run_or_pause`.
+
+        A batch can then give a finished market's lane to the next market.
+        """
         return False
 
     def _unrolled(self, market: Market) -> tuple["Method", int]:
@@ -163,7 +184,10 @@ class Certifying(Method):
 
 
 def setting(value: Any, name: str, below: float = np.inf) -> Any:
-    """A positive number as an array, so that a new value does not cause a new trace. None stays None."""
+    """Check that a setting is one positive number, and return it as an array.
+
+    As an array, a changed value is not traced again. None stays None.
+    """
     if value is None or (known := concrete(value)) is None:
         return value
     if known.shape or known.dtype.kind not in "iuf" or not 0 < known < below:
@@ -174,17 +198,21 @@ def setting(value: Any, name: str, below: float = np.inf) -> Any:
 
 
 def tolerance(value: Any) -> Any:
+    """Check a solver's `tol`, and return it as an array. None stays None."""
     return setting(value, "tol")
 
 
 def step_limit(value: Any, name: str = "max_steps") -> Any:
-    """A step limit as an array. Limits beyond 2^31 - 1 are cut to that."""
+    """Check a step limit, and return it as an array. A limit beyond 2^31 - 1 is cut to that."""
     value = setting(value, name)
     return np.asarray(min(value, 2**31 - 1), np.int32) if isinstance(value, np.ndarray) else value
 
 
 class Exact(Certifying):
-    """A Newton-type method. At the default tolerance it solves the conditions exactly, and vouches for each price."""
+    """The base class of the Newton-type methods.
+
+    At the default tolerance, such a method solves the conditions exactly and vouches for each price.
+    """
 
     tol: Any = eqx.field(default=None, converter=tolerance)
     max_steps: Any = eqx.field(default=None, converter=step_limit)
@@ -208,6 +236,7 @@ SMOOTH_FISHER_STEPS = 300
 
 
 def _default_limit(market: Market) -> Count:
+    """Return the step limit of a Newton-type method for which the user has set none."""
     traders = market._traders
     if traders.any_has(Oracle) or traders.any_has(Cornered):
         return jnp.int32(50_000)  # Each refill of a pool takes a run of steps, and corners take many short ones.

@@ -1,4 +1,4 @@
-"""Where an equilibrium has a kink, or is not unique, as its KKT system shows.
+"""Finding, from its KKT system, where an equilibrium has a kink or is not unique.
 
 The implicit function theorem needs strict complementarity and a regular Jacobian (Fiacco, "Introduction to Sensitivity
 and Stability Analysis in Nonlinear Programming", 1983). There is a kink where a pair is degenerate, with both its sides
@@ -36,7 +36,7 @@ _SEEDS = 3
 
 
 class Observed(NamedTuple):
-    """What a user sees of an equilibrium, or a mask of that. `levels` is None without producers."""
+    """The parts of an equilibrium that a user sees, or a mask of each. `levels` is None without producers."""
 
     prices: PerGood
     allocation: Allocation
@@ -56,6 +56,7 @@ class Degeneracy(NamedTuple):
 
 
 def degeneracy(market: Market, solution: PrimalDualSolution) -> Degeneracy:
+    """Find what is at a kink, and what is not unique, at this solution of the market."""
     system, point = EquilibriumSystem.of(market, solution), solution.point
     sizes, in_plan = natural_sizes(system, point), _in_plan(system, point)
     pairs = system.conditions.pairs(system.conditions.units.shares)
@@ -86,7 +87,7 @@ def _observed(system: EquilibriumSystem, point: Point) -> Observed:
 def _probed(
     market: Market, solution: PrimalDualSolution, degenerate: PairMasks, sizes: Point
 ) -> tuple[Observed, tuple[PairMasks, PairMasks]]:
-    """What is not unique, and the quantities and slacks that drift after a random change of the market.
+    """Find what is not unique, and which quantities and slacks drift after a random change of the market.
 
     The drift is the part of each Newton step that never dies away, since no step can satisfy the changed conditions.
     """
@@ -121,13 +122,19 @@ def _probed(
 
 
 def _in_plan(system: EquilibriumSystem, point: Point) -> PairMasks:
-    """The pairs whose quantity is an amount bought or made. Each of the others belongs to a limit, or to a price."""
+    """Mark the pairs whose quantity is an amount bought or made.
+
+    Each of the others belongs to a limit, or to a price.
+    """
     plan, pull_back = jax.vjp(lambda q: system.conditions.answer(point._replace(quantities=q))[1], point.quantities)
     return tuple(x != 0 for x in pull_back(jittered(jax.tree.map(jnp.ones_like, plan)))[0])
 
 
 def _owners(system: EquilibriumSystem, chosen: PairMasks) -> TraderMask:
-    """The traders who have one of these pairs. A block tells that by spreading each trader's weight over their own."""
+    """Mark the traders who own one of the chosen pairs.
+
+    A block reveals the owners by spreading each trader's weight over their own pairs.
+    """
     shares = system.conditions.units.shares
 
     def total(weights: PerTrader) -> Array:

@@ -33,6 +33,8 @@ class Answer(NamedTuple):
 
 
 class Certified(NamedTuple):
+    """A candidate's answer, with its certificate and the verdict on it."""
+
     answer: Answer
     certificate: Certificate
     solution: PrimalDualSolution | None
@@ -42,6 +44,8 @@ class Certified(NamedTuple):
 
 
 class Result(NamedTuple):
+    """The outcome of a search: its best answer, its status, its number of steps and its trace."""
+
     best: Certified
     status: Count
     steps: Count
@@ -49,7 +53,7 @@ class Result(NamedTuple):
 
 
 class Rounds(NamedTuple):
-    """Where a search stands between two candidates."""
+    """The state of a search between two candidates."""
 
     state: Any
     clock: Clock
@@ -60,7 +64,7 @@ class Rounds(NamedTuple):
 
 
 def reported_prices(market: Market, prices: PerGood) -> PerGood:
-    """Prices as the user sees them: normalised, and with goods that have no supply priced out of everyone's reach."""
+    """Return prices as the user sees them: normalised, and with goods that have no supply priced out of reach."""
     stocked, (traders, fixed) = market._clearing.stocked, tree_stop_gradient((market._traders, prices))
     choke = jax.lax.cond(stocked.all(), lambda: fixed, lambda: traders.choke_prices(fixed, stocked))
     return market._clearing.reported(prices, choke)
@@ -103,7 +107,10 @@ def run_unrolled(market: Market, method: Method, start: Start | None, trace_rows
 
 
 class Driver(NamedTuple):
-    """One method at work on one market. Start with `first`, go on with `advanced`, and end with `result`."""
+    """The search by one method on one market.
+
+    Call `first`, then `advanced` for as long as it is going, then `result`.
+    """
 
     market: Market
     method: Method
@@ -115,6 +122,7 @@ class Driver(NamedTuple):
         return Driver(market, method, market._is_invalid)
 
     def first(self, start: Start | None, trace_rows: int, skip: Flag | None, quorum: Count | None = None) -> Rounds:
+        """Return the state of the search before its first candidate."""
         market, method, invalid = self
         limit = jnp.where(invalid if skip is None else invalid | skip, 0, method._limit(market))
         state = method._begin(market, start)
@@ -127,7 +135,7 @@ class Driver(NamedTuple):
         return Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True), jnp.bool_(False))
 
     def advanced(self, rounds: Rounds) -> Rounds:
-        """After one more candidate."""
+        """Return the state of the search after one more candidate has been proposed and certified."""
         state, clock, new, flags = _certified(self.market, self.method, rounds.state, rounds.clock)
         closer, had = new.certificate.residual <= rounds.best.certificate.residual, rounds.best.converged
         better = (
@@ -139,6 +147,7 @@ class Driver(NamedTuple):
         return Rounds(state, clock, best, rounds.first & flags.paused, going, flags.pool_full)
 
     def result(self, rounds: Rounds) -> Result:
+        """Return the best answer of a search that has ended, with the status that says how it ended."""
         (market, method, invalid), (_, clock, best, _, _, pool_full) = self, rounds
         if market._may_be_obstructed and method._rescues:
             stalled = ~(invalid | best.holds) & ((clock.left > 0) | (clock.steps >= _THOROUGH))
@@ -166,6 +175,7 @@ class _Flags(NamedTuple):
 
 @eqx.filter_jit  # So that asking for its shapes and running it share one trace.
 def _certified(market: Market, method: Method, state: Any, clock: Clock) -> tuple[Any, Clock, Certified, _Flags]:
+    """Ask the method for its next candidate, and certify it."""
     state, clock, candidate = method._propose(market, state, clock)
     prices = reported_prices(market, candidate.prices)
     candidate = candidate._replace(plan=market._refined(prices, candidate.plan))

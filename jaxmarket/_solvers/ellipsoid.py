@@ -1,4 +1,4 @@
-"""The paper's Program (2) by the ellipsoid method."""
+"""Solving Program (2) of the paper by the ellipsoid method."""
 
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ Unknowns = Float[Array, " unknowns"]
 
 
 class _Cuts(NamedTuple):
+    """The ellipsoid that the cuts have left, with the best centre so far and its violation."""
+
     centre: Unknowns
     axes: Float[
         Array, "unknowns unknowns"
@@ -28,7 +30,10 @@ class _Cuts(NamedTuple):
 
 
 def _split(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
-    """Value shares that sum to 1, which is the paper's set Pi, and bundles as parts of the supply."""
+    """Split the unknowns into the goods' shares of the total value, and the bundles as parts of the supply.
+
+    The shares sum to 1, which makes them a point of the paper's set Pi.
+    """
     goods = market.shape[1]
     # One price follows from the others. Its slot is idle, as are those of goods without supply.
     stocked = market.supply > 0
@@ -37,13 +42,14 @@ def _split(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
 
 
 def _answer(market: Market, unknowns: Unknowns) -> tuple[PerGood, Allocation]:
+    """Return the prices and the allocation that the unknowns stand for."""
     (shares, parts), units = _split(market, unknowns), market._clearing.units()
     prices = jnp.where(units.stocked, shares, negligible(shares) ** -0.25) * units.money / units.goods
     return prices, jnp.where(units.funded[:, None], parts * market.supply[None], 0)
 
 
 def _outside(market: Market, unknowns: Unknowns) -> Scalar:
-    """Positive outside the price set or a trader's set K_i."""
+    """Return a number that is positive if the unknowns lie outside the price set or a trader's set K_i."""
     (shares, parts), units = _split(market, unknowns), market._clearing.units()
     breaches = market._traders.breaches(market._traders.compress(parts * market.supply[None]), units)
     beyond = jnp.stack([each.max() for each in (0 * shares, *breaches)]).max()  # Not `worst`, which has no gradient.
@@ -51,7 +57,7 @@ def _outside(market: Market, unknowns: Unknowns) -> Scalar:
 
 
 def _violation(market: Market, unknowns: Unknowns) -> Scalar:
-    """The largest violation of Program (2)'s constraints on supply and utility."""
+    """Return the largest violation of Program (2)'s constraints on supply and utility."""
     (prices, allocation), traders, units = _answer(market, unknowns), market._traders, market._clearing.units()
     best = traders.indirect(prices, market.incomes(prices))
     shortfall = jnp.where(units.funded, (best - traders.value(allocation)) / unit(jnp.abs(best)), 0)
@@ -59,14 +65,24 @@ def _violation(market: Market, unknowns: Unknowns) -> Scalar:
 
 
 class Ellipsoid(Solver):
-    """Program (2), over prices and bundles together, by central cuts. For small markets: (m + 1) n is at most 64.
+    r"""A solver for tiny markets that applies the ellipsoid method to Program (2) of [the paper](paper.md).
 
-    It needs only utilities and indirect utilities, and takes about 40 ((m + 1) n)^2 steps. As for `Tatonnement`, the
-    guarantee needs indirect utility convex in prices.
+    It searches over prices and bundles together, by central cuts, and needs only utilities and indirect utilities.
+    With $m$ traders and $n$ goods there are $(m + 1) n$ unknowns, and it takes about $40 ((m + 1) n)^2$ steps. `solve`
+    raises `ValueError` if there are more than 64 unknowns. As for `Tatonnement`, convergence is guaranteed only if
+    indirect utility is convex in prices, and other markets get a `GuaranteeWarning`.
 
     Args:
-        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
+        tol: The largest residual to accept. By default it is 1e-8 in float64 and 1e-3 in float32.
         max_steps: The step limit.
+
+    Raises:
+        ValueError: `tol` or `max_steps` is not one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> bool(jm.solve(market, jm.Ellipsoid()).converged)
+        True
     """
 
     def __init__(self, tol: float | None = None, max_steps: int = 1_000_000):

@@ -29,9 +29,10 @@ class EquilibriumSystem(SquareSystem[Point]):
 
     @staticmethod
     def of(market: Market, solution: PrimalDualSolution, moving_units: bool = False) -> "EquilibriumSystem":
-        """With `moving_units`, a change of currency or of a good's unit leaves the scaled equations as they are.
+        """Build the system of a market at one of its solutions.
 
-        So it is to the solver, which thus returns the same equilibrium even where there are several.
+        With `moving_units`, a change of currency or of a good's unit leaves the scaled equations as they are. The
+        solver sees such a change in the same way, and so returns the same equilibrium even where there are several.
         """
         market = market._prepared()
         units = market._clearing.units()
@@ -43,7 +44,10 @@ class EquilibriumSystem(SquareSystem[Point]):
         return self.conditions.residual(x, self.complementarity)
 
     def forcing(self, x: Point) -> Point:
-        """With the purchases that are just about to begin: of goods that are free, and by traders without money."""
+        """Return the residual with the purchases that are just about to begin.
+
+        Those are of goods that are free, and by traders without money.
+        """
         market, conditions, residual = self.market, self.conditions, self.residual(x)
         spending = conditions.block.each(
             lambda block, own: block.first_spending(x.prices, own) if isinstance(block, ShareBlock) else 0.0,
@@ -73,14 +77,17 @@ class EquilibriumSystem(SquareSystem[Point]):
         return conditions.linearize(x, complementarity, (quantities, (*slacks, price)))
 
     def watched(self, x: Point) -> tuple[Any, Any]:
-        """A Fisher market's utilities are unique, whatever its prices and amounts."""
+        """Return the arrays by which a step's convergence is judged, and those that are unique even if it is not.
+
+        A Fisher market's utilities are unique, whatever its prices and amounts.
+        """
         pairs = self.conditions.pairs(self.conditions.units.shares)
         each = zip(pairs, x.quantities, strict=True) if self.conditions.clearing.fixed_incomes else ()
         utilities = [jnp.where(pair.present, q, 0) for pair, q in each if pair.income is not None]
         return (x.quantities, x.prices), utilities
 
     def answer(self, x: Point) -> Answer:
-        """In the market's own units."""
+        """Return the prices, the plan and the outcome that a point stands for, in the market's own units."""
         market, conditions, traders = self.market, self.conditions, self.market._traders
         prices, plan = conditions.answer(x)
         prices = conditions.clearing.reported(prices, traders.choke_prices(prices, conditions.units.stocked))
@@ -110,7 +117,7 @@ class EquilibriumSystem(SquareSystem[Point]):
         )
 
     def _first_purchases(self, prices: PerGood) -> tuple[Plan | None, ...]:
-        """Nothing, with the derivative of what traders without money buy with their first coins."""
+        """Return empty plans whose derivatives are what traders without money buy with their first coins."""
 
         def purchase(group: TraderPreferences, block: Block, incomes: PerTrader) -> Plan | None:
             # A block of budget shares is linear in incomes, so it has counted them already.

@@ -26,7 +26,7 @@ from .profile import profile
 
 
 class _Solved(NamedTuple):
-    """What an answer depends on.
+    """The market and the results of its solve, on which the answer's derivative depends.
 
     Attributes:
         solution: None after an inexact solver.
@@ -46,11 +46,12 @@ class _Solved(NamedTuple):
 def attach(
     market: Market, answer: Answer, solution: PrimalDualSolution | None, converged: Flag, settings: Any
 ) -> Answer:
-    """The answer, with the exact equilibrium's dependence on the market."""
+    """Return the same answer, with the exact equilibrium's derivatives in the market."""
     return with_jvp(_answer_jvp, answer, _Solved(market, solution, converged, settings))
 
 
 def _answer_jvp(answer: Answer, solved: _Solved, tangents: _Solved) -> tuple[Answer, Answer]:
+    """Return the answer and its tangent, which is NaN if the solve did not converge."""
     market = solved.market
     solution, converged = exact_solution(
         *tree_stop_gradient((market, solved.solution, solved.converged, answer.prices))
@@ -69,7 +70,10 @@ def _answer_jvp(answer: Answer, solved: _Solved, tangents: _Solved) -> tuple[Ans
         astray = jnp.where(converged, 0, total_of(tangents.settings)).astype(validity.dtype) * (validity - 1)
 
     def checked(x: Any, t: Any) -> Any:
-        """An inexact solver's plan may lack parts that the exact one has."""
+        """Return one leaf's tangent, with NaN after a failure.
+
+        An inexact solver's plan may lack leaves that the exact one has.
+        """
         if x is None or (t is None and astray is None):
             return None
         t = jnp.zeros_like(x) if t is None else t * validity
@@ -82,7 +86,10 @@ def _answer_jvp(answer: Answer, solved: _Solved, tangents: _Solved) -> tuple[Ans
 def exact_solution(
     market: Market, solution: PrimalDualSolution | None, converged: Flag, prices: PerGood
 ) -> tuple[PrimalDualSolution, Flag]:
-    """Where derivatives are taken, and whether it was found. Without a `solution`, it is sought from the prices."""
+    """Return the exact solution at which derivatives are taken, and whether it was found.
+
+    If `solution` is None, it is sought by a solve that starts from the prices.
+    """
     if solution is None:
         methods = Auto()._choose(market)
         exact = search(market, methods if profile(market).annealed else methods[-1:], Start(prices)).best
@@ -91,7 +98,7 @@ def exact_solution(
 
 
 def _with_exact_ties(market: Market, solution: Any) -> PrimalDualSolution:
-    """In float32, where the solver cannot tell near ties from true ones."""
+    """Sort near ties from true ones in a float32 solution, where the solver cannot tell them apart."""
     group = only_group(market, BreaksTies)
     if group is None or is_double(market.supply) or not isinstance(solution.complementarity, ActiveSet):
         return solution

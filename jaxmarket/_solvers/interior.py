@@ -30,7 +30,7 @@ from .rescue.restarts import WARM_STRUCTURE, Restart
 
 
 class InteriorPointState(NamedTuple):
-    """Where the next stretch of the path begins, and where it is to stop.
+    """The interior point's state between candidates: where the path resumes, and where it is to stop.
 
     Attributes:
         anew: Set out from the restart's prices, and not from `iterate`.
@@ -49,19 +49,28 @@ class InteriorPointState(NamedTuple):
 
 
 class InteriorPoint(Exact):
-    """A primal-dual interior point method with an exact polish. It solves every family and every kind of market.
+    """A primal-dual interior point solver with an exact polish, for every family and every kind of market.
 
-    Each step eliminates the traders' own variables and solves one system in the prices. Near the end it decides who
-    buys what and solves that structure exactly, so zero prices and amounts come out as zeros. Given an earlier
-    `Equilibrium` as `init`, it first tries that equilibrium's structure.
+    Each step eliminates the traders' own variables and solves one linear system in the prices. Near the end, the polish
+    decides who buys what and solves that structure exactly, so zero prices and amounts come out as zeros. Given an
+    earlier `Equilibrium` as `solve`'s `init`, the solver first tries that equilibrium's structure.
 
     Args:
-        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32. With a looser one the
+        tol: The largest residual to accept. By default it is 1e-8 in float64 and 1e-3 in float32. With a looser one the
             solver stops as soon as it can, without the polish.
         max_steps: The step limit. The default [depends on the market](solvers.md#step-limits).
         room: For a large flow market, a factor on the size of its [pool of paths](networks.md#large-networks); or 0
             for no pool.
         rescue: False leaves out [what few markets need](compile-time.md#leaving-out-the-rescues), and compiles sooner.
+
+    Raises:
+        ValueError: `tol` or `max_steps` is not one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.Linear([[3, 1], [1, 4]]), budgets=[1, 2])
+        >>> print(jm.solve(market, jm.InteriorPoint()).allocation.round(2))
+        [[1. 0.]
+         [0. 1.]]
     """
 
     room: float = eqx.field(default=1, static=True, kw_only=True)
@@ -83,11 +92,13 @@ class InteriorPoint(Exact):
         return next(pooled, Pool())
 
     def _step(self, conditions: KKTSystem, restart: Restart, cautious: Flag | bool = False) -> PathStep:
+        """Choose the kind of step with which to follow the central path of these conditions."""
         if not conditions.convex:
             return Exploring(conditions, restart.number, self.rescue and not conditions.clearing.fixed_incomes)
         return Mehrotra(conditions, cautious) if conditions.block.traits.linear else Damped(conditions)
 
     def _set_out(self, pool: Pool, conditions: KKTSystem, restart: Restart) -> Iterate:
+        """Return the iterate at which the path begins, for this pool and this start."""
         if (prices := pool.starting_prices(conditions)) is None:
             return self._step(conditions, restart).set_out(restart.prices(conditions))
         return self._step(conditions, restart).set_out(prices)._replace(stuck=jnp.asarray(pool.is_hopeless()))
@@ -155,7 +166,10 @@ class InteriorPoint(Exact):
     def _onward(
         self, conditions: KKTSystem, state: InteriorPointState, refill: Refill, exact: Flag
     ) -> tuple[InteriorPointState, Flag]:
-        """Begin again with a better pool, or from the next start, or else go further. And whether all have failed."""
+        """Return the state from which to go on after a refusal, and whether every way on has failed.
+
+        The path begins again with a better pool, or from the next start, or else is followed further.
+        """
         clear, refilled = tolerances(state.goal).clear, jnp.asarray(refill.saving > 0)
         stuck = state.iterate.stuck & ~refilled & ((state.restart.number == WARM_STRUCTURE) | ~exact)
         restart, exhausted = state.restart.following(conditions, stuck, QUICK_STARTS + self.rescue * CLOSE_STARTS)
@@ -174,7 +188,7 @@ class InteriorPoint(Exact):
 
 
 class Screening(InteriorPoint):
-    """The interior point on a short list of the traders or the bids in doubt. It stalls if too many are tied."""
+    """The interior point method on a short list of the traders or bids in doubt. It stalls if too many are tied."""
 
     def _first_pool(self, market: Market, start: Start | None) -> Pool:
         prices = start and start.prices
@@ -186,7 +200,7 @@ class Screening(InteriorPoint):
 
 
 def _near(conditions: KKTSystem, prices: PerGood) -> Start:
-    """A warm start at which every market clears and everybody does their best, if these prices allow that."""
+    """Return a warm start at which every market clears and everybody does their best, if these prices allow that."""
     point = conditions.start(conditions.scaled(prices), jnp.full_like(prices[0], epsilon(prices)))
     return Start(prices, PrimalDualSolution(point, conditions.active_set(point, conditions.sizes(point))))
 

@@ -30,7 +30,7 @@ _PATIENCE = 40  # Trials at one sharpness, before an economy tries another start
 
 
 class _LineSearch(NamedTuple):
-    """The best point so far, and the trial that is pending from it."""
+    """The state of a line search: the best point so far, and the trial that is pending from it."""
 
     log_prices: PerGood
     direction: PerGood
@@ -45,6 +45,7 @@ class _LineSearch(NamedTuple):
 
 
 def _first_trial(logs: PerGood, start: Count) -> _LineSearch:
+    """Return the line search that begins at these log prices, for the start with this number."""
     one, zero, no = jnp.ones((), logs.dtype), jnp.zeros_like(logs), jnp.bool_(False)
     # Most starts skip the softened stages, which would all lead to the same equilibrium.
     sharpness = jnp.where(start % 4 == EVEN_PRICES, _FIRST_SHARPNESS * one, jnp.inf)
@@ -57,7 +58,7 @@ def _point(conditions: KKTSystem, prices: PerGood, unsold: PerGood) -> Point:
 
 
 class _Evaluation(NamedTuple):
-    """What one trial finds.
+    """The demand at one trial's prices, and Newton's direction from there.
 
     Attributes:
         floored: The goods on the price floor.
@@ -74,7 +75,7 @@ class _Evaluation(NamedTuple):
 
     @property
     def merit(self) -> Scalar:
-        """By Walras' law only relative excess demands are left to judge.
+        """Return the norm of the relative excess demands, which by Walras' law are all that is left to judge.
 
         For near-complements they are tiny, and the curvature of what all goods have in common would make the line
         search crawl.
@@ -84,7 +85,10 @@ class _Evaluation(NamedTuple):
 
 
 def _evaluate(conditions: KKTSystem, logs: PerGood, drifting: Flag) -> _Evaluation:
-    """While `drifting`, the direction is damped, so that steps follow the price dynamics."""
+    """Evaluate demand and Newton's direction at these log prices.
+
+    While `drifting`, the direction is damped, so that steps follow the price dynamics.
+    """
     prices, zero, stocked = jnp.exp(logs), jnp.zeros_like(logs), conditions.units.stocked
     parts = conditions.block.each(lambda part, own: part.evaluated(prices, own), conditions.incomes(prices))
     conditions = eqx.tree_at(lambda whole: whole.block.parts, conditions, parts)
@@ -104,13 +108,14 @@ def _evaluate(conditions: KKTSystem, logs: PerGood, drifting: Flag) -> _Evaluati
 
 
 def _pending(state: _LineSearch) -> PerGood:
-    """The log prices of the pending trial, scaled so that the prices sum to 1."""
+    """Return the log prices of the pending trial, scaled so that the prices sum to 1."""
     floor = jnp.log(negligible(state.log_prices))
     logs = jnp.where(state.floored, floor, state.log_prices + state.length * state.direction)
     return jnp.where(logs > floor, jnp.maximum(logs - jax.nn.logsumexp(logs), floor), floor)
 
 
 def _is_better(state: _LineSearch, logs: PerGood, found: _Evaluation, drifting: Flag) -> Flag:
+    """Say whether the line search accepts a trial in place of its best point."""
     floor = jnp.log(negligible(logs))
     underflowed = jnp.any((found.demand == 0) & (logs > floor)) & (state.merit != jnp.inf)
     dropped = jnp.any(state.floored & (state.log_prices > floor))  # Then the two merits are not comparable.
@@ -119,7 +124,10 @@ def _is_better(state: _LineSearch, logs: PerGood, found: _Evaluation, drifting: 
 
 
 def _next_length(state: _LineSearch, direction: PerGood, better: Flag) -> Scalar:
-    """A new step may be four times as long as the last good one. A failed one is cut to a third."""
+    """Return the length of the next trial.
+
+    A step may be four times as long as the last good one, and a failed one is cut to a third.
+    """
     radius = jnp.where(state.merit == jnp.inf, 4, 4 * state.length * jnp.abs(state.direction).max())
     longest = jnp.minimum(1, jnp.maximum(radius, 1e-3) / jnp.abs(direction).max())
     return jnp.where(better, longest, state.length / 3)
@@ -166,16 +174,26 @@ def _advance(
 
 
 class Newton(Exact):
-    """Newton steps in log prices on `log(demand / supply)`, for `CobbDouglas`, `CES` or your own smooth `demand`.
+    """A solver that takes Newton steps in log prices, for `CobbDouglas`, `CES` or your own smooth `demand`.
 
-    A line search keeps it safe, and extreme elasticities are approached in stages. In an exchange economy it finds
-    unstable equilibria as readily as stable ones, and when it is stuck it starts again from other prices, by turns
-    with a line search and with damped steps that follow the price dynamics.
+    It solves `log(demand / supply) = 0`. A line search keeps the steps safe, and extreme elasticities are approached in
+    stages. In an exchange economy it finds unstable equilibria as readily as stable ones. When it is stuck there, it
+    starts again from other prices, by turns with a line search and with damped steps that follow the price dynamics.
+
+    `solve` raises `ValueError` if some trader's demand is not smooth, or if the market has reserves or producers.
 
     Args:
-        tol: The largest residual to accept. By default 1e-8 in float64 and 1e-3 in float32.
-        max_steps: The step limit, by default 3,000.
+        tol: The largest residual to accept. By default it is 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit. The default [depends on the market](solvers.md#step-limits).
         rescue: False reports a failure as `NEEDS_RESCUE`, as `Auto` does when it leaves out the method behind this one.
+
+    Raises:
+        ValueError: `tol` or `max_steps` is not one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> print(jm.solve(market, jm.Newton()).prices.round(2))
+        [1. 3.]
     """
 
     def _choose(self, market: Market) -> tuple[Method, ...]:

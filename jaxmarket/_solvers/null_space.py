@@ -27,14 +27,14 @@ PairMasks: TypeAlias = tuple[Bool[Array, "..."], ...]
 
 
 def natural_sizes(system: EquilibriumSystem, point: Point) -> Point:
-    """The free variables follow from the others, so they get none."""
+    """Return a typical size for each unknown. The free variables follow from the others, so theirs is 0."""
     quantities, slacks = system.conditions.sizes(point)
     sizes = Point(quantities, slacks, jax.tree.map(jnp.zeros_like, point.free), slacks[-1])
     return jax.tree.map(lambda size, x: jnp.broadcast_to(size, x.shape), sizes, point)
 
 
 def relative_size(step: Point, sizes: Point) -> Scalar:
-    """That of the largest move in a quantity or a slack."""
+    """Return a step's largest move in a quantity or a slack, as a part of that variable's size."""
     each = zip((*step.quantities, *step.slacks), (*sizes.quantities, *sizes.slacks), strict=True)
     return worst(*(jnp.abs(move) / size for move, size in each))
 
@@ -63,7 +63,7 @@ def can_be_followed(direction: Point, degenerate: PairMasks, sizes: Point) -> Fl
 
 
 def null_part(system: EquilibriumSystem, point: Point, inverse: Callable[[Point], Point], start: Point) -> Point:
-    """The projection of `start` on the null space; negligible where the equilibrium is unique."""
+    """Project `start` on the Jacobian's null space. The result is negligible where the equilibrium is unique."""
     jacobian, sizes = jax.linearize(system.residual, point)[1], natural_sizes(system, point)
     limits = tolerances(point.prices)
 
@@ -77,7 +77,7 @@ def null_part(system: EquilibriumSystem, point: Point, inverse: Callable[[Point]
 
 
 def effects(outputs: Callable[[Point], T], point: Point, direction: Point, sizes: Point) -> T:
-    """How fast a null direction moves the outputs, with exact zeros where it does not.
+    """Return how fast a null direction moves the outputs, with exact zeros where it does not.
 
     An output's natural size is its value, or how far a random step of the unknowns' natural `sizes` would move it.
     """
@@ -109,7 +109,7 @@ def _towards_other_equilibria(system: EquilibriumSystem, point: Point, sizes: Po
 def unless_arbitrary(
     system: EquilibriumSystem, point: Point, tangent: Answer, step: Point, change: list[Array]
 ) -> Answer:
-    """The answer's `tangent`, with NaN where it depends on which of several equilibria the solver would return.
+    """Return the answer's `tangent`, with NaN where it depends on which of several equilibria the solver returns.
 
     A relative `change` of the parameters gives the root's `step` only up to a null direction. Forward, what that moves
     is NaN, unless the change is one of units and needs no step. In reverse, all is NaN if it moves the objective.

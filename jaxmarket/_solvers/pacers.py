@@ -18,16 +18,29 @@ _BLOCK = 256  # Goods. A block of values is transposed while it is in the cache,
 
 
 class Tally(NamedTuple):
-    """What the bidders know when a good arrives. No part of it depends on the goods that are still to come.
+    """The running totals that `online` shows to a `Pacer` when a good arrives.
+
+    No part of a tally depends on the values of the goods that are still to come.
 
     Attributes:
-        budgets: Each bidder's budget for all the goods.
-        caps: In a pacing market, each bidder's largest multiplier: 1, or 1 / target. None in a linear market.
-        goods: The number of goods in all, n, as a float.
-        sold: How many goods have come before this one, as a float.
-        won: The value that each bidder has won so far.
-        spent: What each has paid so far.
-        offered: Each bidder's value for all the goods so far, this one included.
+        budgets: Each bidder's budget for all the goods, of shape (bidders,).
+        caps: In a pacing market, each bidder's largest multiplier, which is 1 or 1 / target, of shape (bidders,). In a
+            linear market it is None.
+        goods: The number of goods in all, as a float.
+        sold: The number of goods that have come before this one, as a float.
+        won: The value that each bidder has won so far, of shape (bidders,).
+        spent: The money that each bidder has paid so far, of shape (bidders,).
+        offered: Each bidder's value for all the goods so far, this one included, of shape (bidders,).
+
+    Examples:
+        This rule scales each bid by the part of the budget that is left:
+
+        >>> class Thrifty(jm.Pacer):
+        ...     def multipliers(self, tally, state):
+        ...         return 1 - tally.spent / tally.budgets
+        >>> market = jm.FisherMarket(jm.QuasiLinear([[4, 1], [2, 3]]), budgets=8)
+        >>> jm.online(market, Thrifty()).multipliers.tolist()
+        [[1.0, 1.0], [0.5, 1.0]]
     """
 
     budgets: PerTrader
@@ -40,7 +53,10 @@ class Tally(NamedTuple):
 
 
 class Pacer(eqx.Module):
-    """Subclass it to add a rule for `online`. Only `multipliers` is required, and a state is any pytree of arrays.
+    """The base class of the rules by which bidders scale their bids in `online`.
+
+    To write a rule, subclass it and define `multipliers`. A rule that remembers more than the `Tally` also defines
+    `init` and `update`, and its state is any pytree of arrays. The methods are traced, so they must be JAX code.
 
     Examples:
         >>> class Half(jm.Pacer):
@@ -51,24 +67,54 @@ class Pacer(eqx.Module):
     """
 
     def init(self, tally: Tally) -> Any:
-        """Return the state before the first good. By default there is none."""
+        """Return the rule's state before the first good arrives.
+
+        Args:
+            tally: The budgets, the caps and the number of goods, with every running total at 0.
+
+        Returns:
+            Any pytree of arrays. By default there is no state, and the result is None.
+        """
         return None
 
     @abc.abstractmethod
     def multipliers(self, tally: Tally, state: Any) -> PerTrader:
-        """Return the factor by which each bidder scales their value for the good that has arrived."""
+        """Return the factor by which each bidder scales their value for the good that has arrived.
+
+        Args:
+            tally: The totals at the good's arrival.
+            state: What `init` or the last `update` returned.
+
+        Returns:
+            The multipliers, of shape (bidders,). In a pacing market, `online` cuts them to `tally.caps`.
+        """
 
     def update(self, tally: Tally, state: Any, paid: PerTrader) -> Any:
-        """Return the state after a good for which the bidders `paid` so much. The tally includes that good."""
+        """Return the rule's state after a good's auction.
+
+        Args:
+            tally: The totals with that good included.
+            state: The state before the auction.
+            paid: What each bidder paid for the good, of shape (bidders,).
+
+        Returns:
+            The next state, with the same structure, shapes and types. By default the state does not change.
+        """
         return state
 
 
 class PACE(Pacer):
-    """Pace according to current estimated utility (Gao, Kroer and Peysakhovich, 2021). It has nothing to tune.
+    r"""The default rule of `online`, which paces bids according to current estimated utility and has nothing to tune.
 
-    After t of n goods, a multiplier is the budget times t / n over the value won so far. In a pacing market it is at
-    most 1. A bidder who has won nothing bids at that cap. In a linear market, which has none, they bid as they would
-    have to for all the goods so far to cost all the money that is due for them.
+    The rule is that of Gao, Kroer and Peysakhovich (2021). After $t$ of $n$ goods, a bidder with budget $B$ who has won
+    the value $u$ has the multiplier $B t / (n u)$. In a pacing market the multiplier is at most 1, and a bidder who has
+    won nothing bids at that cap. A linear market has no cap. There such a bidder bids as they would have to for all the
+    goods so far to cost all the money that is due for them.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.QuasiLinear([[4, 1], [2, 3]]), budgets=4)
+        >>> jm.online(market, jm.PACE()).multipliers.tolist()
+        [[1.0, 1.0], [0.5, 1.0]]
     """
 
     def multipliers(self, tally: Tally, state: None) -> PerTrader:
@@ -80,12 +126,23 @@ class PACE(Pacer):
 
 
 class DualDescent(Pacer):
-    """Adaptive pacing by dual descent (Balseiro and Gur, 2019). A multiplier is 1 / (1 + mu), with mu starting at 0.
+    r"""A rule for `online` that lowers a bidder's multiplier when they spend faster than their budget allows.
 
-    After each good, mu moves by `step` times the bidder's spending on it less their budget over n. It stays at least 0.
+    This is the adaptive pacing of Balseiro and Gur (2019). A multiplier is $1 / (1 + \mu)$, and $\mu$ starts at 0.
+    After each of the $n$ goods, a bidder with budget $B$ who paid $c$ for it moves to
+
+    $$\mu' = \max(\mu + \text{step} \cdot (c - B / n),\ 0).$$
 
     Args:
-        step: In the inverse of the market's money. It should shrink as the square root of n grows.
+        step: The step size, in the inverse of the market's money. It should shrink as the square root of $n$ grows.
+
+    Raises:
+        ValueError: `step` is not one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.QuasiLinear([[4, 1], [2, 3]]), budgets=4)
+        >>> jm.online(market, jm.DualDescent(1.5)).multipliers.tolist()
+        [[1.0, 1.0], [0.25, 1.0]]
     """
 
     step: Any
@@ -112,6 +169,8 @@ class Lots(NamedTuple):
 
 
 class Sold(NamedTuple):
+    """The record of each good's auction: its winner, its price, and the multipliers at its arrival."""
+
     winners: Int[Array, " goods"]
     prices: PerGood
     multipliers: Float[Array, "goods bidders"]
@@ -122,6 +181,7 @@ _Rows: TypeAlias = tuple[Float[Array, "*goods 2"], Float[Array, "*goods bidders"
 
 
 def first_tally(budgets: PerTrader, caps: PerTrader | None, goods: Scalar) -> Tally:
+    """Return the tally before any good has arrived."""
     nothing = jnp.zeros_like(budgets)
     return Tally(budgets, caps, goods, jnp.zeros_like(goods), nothing, nothing, nothing)
 

@@ -28,7 +28,10 @@ OVERSHOOT = 1e-3  # The part of its size by which a pivot may take a variable pa
 
 
 class PathEnd(NamedTuple):
-    """Where the path stopped. `residual` is the natural residual there, and `errors` the path's own estimate."""
+    """The point at which the central path stopped.
+
+    `residual` is the natural residual there, and `errors` is the path's own estimate of the prices' errors.
+    """
 
     point: Point
     errors: PerGood
@@ -57,7 +60,10 @@ class Correction(NamedTuple):
 
 
 class Corrector(eqx.Module):
-    """Plain Newton steps, which suffice where prices are unique. `rescue.flat_directions` has the others."""
+    """The rule for the polish's steps.
+
+    This one takes plain Newton steps, which suffice where prices are unique. `rescue.flat_directions` has the others.
+    """
 
     def correction(
         self, conditions: KKTSystem, solve: InverseJacobian, point: Point, active_set: ActiveSet, sizes: Sizes
@@ -71,10 +77,10 @@ class Corrector(eqx.Module):
 
 
 class StartErrorEstimate(NamedTuple):
-    """What the polish learns of the prices that it started from.
+    """An estimate, made by the polish, of the errors in the prices from which it started.
 
     Attributes:
-        errors: An estimate; inf if it took no step.
+        errors: The estimated errors, or inf if the polish took no step.
         drift: How far pivots took them. The path's own estimate is blind to that, and may not undercut it.
     """
 
@@ -87,7 +93,7 @@ class Polished(NamedTuple):
 
     Attributes:
         defect: The worst of the natural residual and the last step, in units of what rounding explains.
-        errors: In its prices; inf if it took no step.
+        errors: The estimated errors in its prices, or inf if it took no step.
         straight: The steps since the last pivot.
     """
 
@@ -107,7 +113,7 @@ class Polished(NamedTuple):
 
 
 def polish(conditions: KKTSystem, corrector: Corrector, start: PathEnd, allowed: Count) -> Polished:
-    """Take at most the `allowed` steps."""
+    """Solve the active set that is nearest to the path's end exactly, in at most the `allowed` steps."""
     limits = tolerances(start.residual)
 
     def advance(state: Polished) -> Polished:
@@ -149,6 +155,7 @@ def polish(conditions: KKTSystem, corrector: Corrector, start: PathEnd, allowed:
 def _defect(
     conditions: KKTSystem, before: Polished, step: Point, point: Point, residual: Scalar, sizes: Sizes
 ) -> Scalar:
+    """Return how far a step is from having settled, in units of what rounding explains."""
     limits = tolerances(residual)
     defect = worst(residual / limits.polished, jnp.abs(step.prices) / sizes[1][-1] / limits.still)
     if conditions.block.traits.linear:
@@ -170,7 +177,10 @@ def _learnt(
     pivoted: Flag | bool,
     residual: Scalar,
 ) -> StartErrorEstimate:
-    """The start is as good as any later point and the way there; or as its own residual and first step say."""
+    """Update the estimate of the errors in the polish's starting prices.
+
+    The start is as good as any later point plus the way there, or as its own residual and first step say.
+    """
     distance, first = jnp.abs(point.prices - start.point.prices), before.steps == 0
     known = jnp.where(first, 2 * distance + unseen + start.residual * start.point.prices, before.start.errors)
     sound = first | (residual < 10 * OVERSHOOT)
@@ -179,7 +189,7 @@ def _learnt(
 
 
 def _snapped(conditions: KKTSystem, point: Point, active_set: ActiveSet) -> Point:
-    """With exact zeros where the active set has them."""
+    """Return the point with exact zeros where the active set has them."""
     each = zip(active_set.active, point.quantities, strict=True)
     quantities = tuple(jnp.where(active, jnp.maximum(q, 0), 0) for active, q in each)
     above = jnp.where(active_set.active[-1], 0, jnp.maximum(point.prices - conditions.floors, 0))
@@ -190,7 +200,10 @@ def _snapped(conditions: KKTSystem, point: Point, active_set: ActiveSet) -> Poin
 def offered(
     market: Market, pool: Pool, conditions: KKTSystem, start: PathEnd, polished: Polished, exact: Flag
 ) -> tuple[Point, Candidate]:
-    """The polished point if it is `exact`, and otherwise the end of the path; and that point as a candidate."""
+    """Return the point to offer to the driver, and its candidate.
+
+    That is the polished point if it is `exact`, and otherwise the end of the path.
+    """
     chosen, used = jax.lax.cond(exact, lambda: polished.point, lambda: start.point), conditions.used(start.point)
     # A good that nobody can use rests on its floor, though at an interior point the barrier still lifts it.
     point = chosen._replace(prices=jnp.where(used, chosen.prices, conditions.floors))

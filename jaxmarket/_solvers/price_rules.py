@@ -28,7 +28,7 @@ def _kept_positive(market: Market, prices: PerGood) -> PerGood:
 
 
 class PriceState(NamedTuple):
-    """The prices, and the place that the next step has in the schedule of step sizes."""
+    """The state of a price rule: its prices, and the next step's place in the schedule of step sizes."""
 
     prices: PerGood
     place: Count
@@ -64,7 +64,10 @@ class _Scheduled(Solver):
         return state.prices, None
 
     def _for_run(self, state: PriceState, first: Count, steps: int) -> PriceState:
-        """A schedule as long as the run is the run's own. A longer one counts from the start of the whole path."""
+        """Set the state's place in the schedule of step sizes, for a run of so many steps.
+
+        A schedule as long as the run is the run's own. A longer one counts from the start of the whole path.
+        """
         if not np.ndim(self.step_size):
             return state
         if len(self.step_size) == steps:
@@ -90,14 +93,19 @@ class _Scheduled(Solver):
 
 
 class Additive(_Scheduled):
-    """Additive tatonnement: the new prices are `p + step * z`, kept positive.
+    r"""A price rule that adds a multiple of each good's excess demand to its price: additive tatonnement.
 
-    Here z is excess demand as a part of supply, capped at 1. No price falls below its reserve.
+    The next prices are $p + \text{step} \cdot z(p)$, kept positive. Here $z$ is excess demand as a part of supply,
+    capped at 1. No price falls below its reserve.
 
     Args:
-        step: In units of price. One number, or an array with one number for each step.
-        tol: The largest residual that `solve` accepts.
-        max_steps: The step limit of `solve`.
+        step: The step size, in units of price. It is one number, or a schedule of shape (steps,).
+        tol: The largest residual that `solve` accepts. By default it is 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit of `solve`, which also stops at the end of a schedule.
+
+    Raises:
+        ValueError: A step size is negative or not finite, `step` has more than one axis, or `tol` or `max_steps` is not
+            one positive number.
 
     Examples:
         >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
@@ -110,12 +118,24 @@ class Additive(_Scheduled):
 
 
 class Multiplicative(_Scheduled):
-    """Multiplicative tatonnement: the new prices are `p * (1 + step * z)`, with z as in `Additive`.
+    r"""A price rule that scales each price by its good's excess demand: multiplicative tatonnement.
+
+    The next prices are $p \, (1 + \text{step} \cdot z(p))$. Here $z$ is excess demand as a part of supply, capped at 1.
+    No price falls below its reserve.
 
     Args:
-        step: One number, or an array with one number for each step. Below 1, it keeps the prices positive.
-        tol: The largest residual that `solve` accepts.
-        max_steps: The step limit of `solve`.
+        step: The step size: one number, or a schedule of shape (steps,). A size below 1 keeps the prices positive.
+        tol: The largest residual that `solve` accepts. By default it is 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit of `solve`, which also stops at the end of a schedule.
+
+    Raises:
+        ValueError: A step size is negative or not finite, `step` has more than one axis, or `tol` or `max_steps` is not
+            one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> print(jm.simulate(market, jm.Multiplicative(0.5), 1).prices[-1].round(2))
+        [1.5 2.5]
     """
 
     def _moved(self, market: Market, prices: PerGood, size: Scalar) -> PerGood:
@@ -123,14 +143,25 @@ class Multiplicative(_Scheduled):
 
 
 class Extragradient(_Scheduled):
-    """Korpelevich's step, which looks ahead: the new prices are `p + step * z(p + step * z(p))`, each kept positive.
+    r"""A price rule that moves prices by the excess demand one additive step ahead: Korpelevich's extragradient method.
 
-    It asks for demand twice in a step. Where `Additive` circles an equilibrium, as in Scarf's economy, this converges.
+    The next prices are $p + \text{step} \cdot z(q)$, where $q = p + \text{step} \cdot z(p)$, and both are kept
+    positive. Here $z$ is excess demand as a part of supply, capped at 1. The rule asks for demand twice in each step.
+    It converges where `Additive` circles an equilibrium, as in Scarf's economy.
 
     Args:
-        step: In units of price. One number, or an array with one number for each step.
-        tol: The largest residual that `solve` accepts.
-        max_steps: The step limit of `solve`.
+        step: The step size, in units of price. It is one number, or a schedule of shape (steps,).
+        tol: The largest residual that `solve` accepts. By default it is 1e-8 in float64 and 1e-3 in float32.
+        max_steps: The step limit of `solve`, which also stops at the end of a schedule.
+
+    Raises:
+        ValueError: A step size is negative or not finite, `step` has more than one axis, or `tol` or `max_steps` is not
+            one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> [round(price, 2) for price in jm.simulate(market, jm.Extragradient(0.5), 1).prices[-1].tolist()]
+        [1.79, 2.17]
     """
 
     def _moved(self, market: Market, prices: PerGood, size: Scalar) -> PerGood:
@@ -139,15 +170,25 @@ class Extragradient(_Scheduled):
 
 
 class PriceUpdates(Solver):
-    """An optax optimiser moves the log prices, with relative excess supply, clipped to [-1, 1], as the gradient.
+    """A price rule in which an optax optimiser moves the log prices, with excess supply as the gradient.
 
-    `optax.sgd` gives the classical tatonnement. The last iterate is the answer, so demand should be smooth. A learning
-    rate may be a traced number, so it can be differentiated, or swept under `jax.vmap`.
+    Excess supply is taken as a part of supply, and clipped to [-1, 1]. `optax.sgd` gives the classical tatonnement. The
+    last iterate is the answer, so demand should be smooth. A learning rate may be a traced number, so it can be
+    differentiated, or swept under `jax.vmap`.
 
     Args:
         optimizer: Any optax gradient transformation that needs only gradients and parameters.
-        tol: The largest residual to accept.
-        max_steps: The step limit.
+        tol: The largest residual that `solve` accepts.
+        max_steps: The step limit of `solve`.
+
+    Raises:
+        ValueError: `tol` or `max_steps` is not one positive number.
+
+    Examples:
+        >>> import optax
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> print(jm.solve(market, jm.PriceUpdates(optax.sgd(0.5))).prices.round(1))
+        [1. 3.]
     """
 
     optimizer: "optax.GradientTransformation"

@@ -1,4 +1,4 @@
-"""What kind of market it is and how large, as far as its shapes tell. Solvers are chosen by this."""
+"""Classifying a market by its kind and size, as far as its shapes tell. Solvers are chosen by the result."""
 
 import math
 from typing import NamedTuple
@@ -16,24 +16,26 @@ from .._numerics.tolerances import is_double
 from .large.shortlist import worth_screening
 
 _FEWEST_TO_MATCH = 4096  # With fewer amounts, a second method would take longer to compile than it could save.
-_FEWEST_TO_ANNEAL = 2000  # Traders; likewise.
+_FEWEST_TO_ANNEAL = 2000  # Traders. With fewer, annealing too would take longer to compile than it could save.
 
 
 class Profile(NamedTuple):
-    """See the module's docstring.
+    """The facts about a market's kind and size by which its solver is chosen.
 
     Attributes:
         own_demand: Every trader's demand is a smooth function of prices, and for some it is a user's formula.
-        unbounded_demand: It is smooth, and grows without limit as a wanted good's price falls, so no such good is free.
+        unbounded_demand: Demand is smooth, and grows without limit as a wanted good's price falls, so no such good
+            is free.
         smooth_value: The traders are one dense group whose utility is twice differentiable.
-        crowded: It is tall, and worth screening for the traders in doubt.
-        contested: It is any other large linear or pacing market, and worth screening for the bids in doubt.
-        annealed: It is a large sparse linear or pacing market in float64.
-        written_sum: It is large, and its one utility is a user's sum over goods, or an increasing function of that.
+        crowded: The market has many more traders than goods, and is worth screening for the traders in doubt.
+        contested: The market is any other large linear or pacing one, and is worth screening for the bids in doubt.
+        annealed: The market is a large sparse linear or pacing one in float64.
+        written_sum: The market is large, and its one utility is a user's sum over goods, or an increasing function of
+            such a sum.
         convex: One start is as good as another, so markets of this shape take about as many steps as each other.
-        has_rescues: The interior point has parts for it that few markets need.
-        seldom_rescued: And most markets of its kind do without them. Feasible sets and networks do not, since
-            their prices are seldom unique.
+        has_rescues: The interior point has parts for this market that few markets need.
+        seldom_rescued: It has such parts, but most markets of this kind do without them. Feasible sets and networks do
+            not, since their prices are seldom unique.
         footprint: Roughly how many bytes the default solver needs.
     """
 
@@ -93,5 +95,5 @@ def _profile(market: Market) -> Profile:
 
 
 def profile(market: Market) -> Profile:
-    """Of a market, or of each market of a batch."""
+    """Return the profile of a market, or the one that all the markets of a batch share."""
     return _profile(unlabelled(market), market.supply.ndim - 1)

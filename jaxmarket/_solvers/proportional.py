@@ -18,16 +18,27 @@ from .stepwise import Solver
 
 
 class ProportionalResponse(Solver):
-    """Each buyer splits their budget over the goods in proportion to the utility that each brought last round.
+    """A rule in which buyers split their budgets over the goods in proportion to the utility that each just brought.
 
-    It takes Fisher markets with dense, smooth utilities, and dense pacing markets. It converges for substitutes
-    (`Linear`, `QuasiLinear`, `CobbDouglas`, and `CES` with positive rho), slowly for the first two. A `QuasiLinear`
-    buyer bids no more for a good than it brought, over their target. The state is the (m, n) array of bids.
+    The rule is that of Wu and Zhang (2007). Its state is the bids, of shape (traders, goods), and a good's price is the
+    sum of its bids over its supply. A `QuasiLinear` buyer bids no more for a good than it brought, over their target.
+
+    It takes Fisher markets of one dense family with smooth utility, and dense pacing markets. For any other market,
+    `solve` and `simulate` raise `ValueError`. It converges for substitutes (`Linear`, `QuasiLinear`, `CobbDouglas`, and
+    `CES` with positive rho), though slowly for the first two.
 
     Args:
-        tol: The largest residual to accept.
-        max_steps: The step limit.
-        damping: The part of the old bids that the new ones keep, from 0 up to but not including 1.
+        tol: The largest residual that `solve` accepts.
+        max_steps: The step limit of `solve`.
+        damping: The part of the old bids that the next ones keep, from 0 up to but not including 1.
+
+    Raises:
+        ValueError: `damping` is not one number in that range, or `tol` or `max_steps` is not one positive number.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> print(jm.simulate(market, jm.ProportionalResponse(damping=0.5), 1).prices[-1].round(2))
+        [1.5 2.5]
     """
 
     damping: Any
@@ -47,7 +58,15 @@ class ProportionalResponse(Solver):
             )
 
     def init(self, market: Market, prices: PerGood) -> Allocation:
-        """Split each budget over the wanted goods in proportion to their worth at these prices."""
+        """Return the first bids, which split each budget over the wanted goods in proportion to their worth.
+
+        Args:
+            market: The market on which the rule runs.
+            prices: The starting prices at which that worth is taken, of shape (goods,).
+
+        Returns:
+            The bids, of shape (traders, goods).
+        """
         domain = domain_of(market._traders.groups[0])
         wanted = domain.wanted if domain else slopes(market._traders.value, jnp.ones(market.shape, prices.dtype)) > 0
         return _split(_purses(market, prices), jnp.where(wanted, (prices * market.supply)[None], 0))

@@ -18,10 +18,10 @@ _SUMMED_AT_ONCE = 256  # Steps. Sums over them join the totals together, so floa
 
 
 class Position(NamedTuple):
-    """How far a path has come.
+    """The state of a simulation after some of its steps.
 
     Attributes:
-        state: The rule's own.
+        state: The rule's own state.
         steps: The steps taken since the start.
         total: The sum of the prices that those steps offered.
         first_invalid: The number of the first step whose market was ill-formed, or -1.
@@ -40,20 +40,25 @@ class Position(NamedTuple):
 
 
 class Rows(NamedTuple):
+    """The recorded rows of a simulation: the rule's prices, their average, and the certificate."""
+
     prices: Float[Array, "rows goods"]
     average: Float[Array, "rows goods"]
     certificate: Certificate
 
 
 class Process(NamedTuple):
-    """A rule on the market that `market_at(step)` gives. If it `drifts`, each step's market is checked."""
+    """A rule that runs on the market that `market_at(step)` gives. If that `drifts`, each step's market is checked."""
 
     market_at: Callable[[Count], Market]
     rule: Solver
     drifts: bool
 
     def run(self, start: Position, steps: int, every: int) -> tuple[Position, Rows, Plan]:
-        """Take the steps. Returns the end, a row for the start and after each `every` steps, and the last plan."""
+        """Take so many steps from `start`.
+
+        Returns the last position, a row for the start and one after each `every` steps, and the last plan.
+        """
         # Each of these is used in several places, and this way is traced once.
         step, observe = eqx.filter_jit(self._step), eqx.filter_jit(self._observe)
 
@@ -68,6 +73,8 @@ class Process(NamedTuple):
         return position, jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), rows, last), plan
 
     def _advance(self, step: Callable[[Position], Position], position: Position, steps: int) -> Position:
+        """Take so many steps without recording a row, and sum their prices block by block."""
+
         def block(before: Position, size: int) -> tuple[Position, None]:
             fresh = before._replace(total=jnp.zeros_like(before.total))
             after, _ = checkpointed_scan(lambda position: (step(position), None), fresh, size)
@@ -81,6 +88,7 @@ class Process(NamedTuple):
         return block(position, steps % size)[0] if steps % size else position
 
     def _step(self, position: Position) -> Position:
+        """Take one step of the rule, and add the prices that it offered to the total."""
         state, steps, total, first_invalid = position
         market = self.market_at(steps)
         if self.drifts:
@@ -91,6 +99,7 @@ class Process(NamedTuple):
         return Position(self.rule.step(market, state), steps, total, first_invalid)
 
     def _observe(self, position: Position) -> tuple[Rows, Plan]:
+        """Return the row to record at this position, and the plan that its certificate judges."""
         market, rule, state = self.market_at(position.steps), self.rule, position.state
         announced, average = market._as_prices(rule.announce(market, state)), rule.average_prices(market, state)
         if average is None:

@@ -41,16 +41,26 @@ class _ToSmoothing(PathStep):
 
 
 class Smoothed(Method):
-    """A smoothed equilibrium, for learning through markets whose exact allocations are flat or jump.
+    """A solver that finds a smoothed equilibrium, for learning through markets whose allocations are flat or jump.
 
     Every trader buys a little of all that they value, wasting about `smoothing` of their income. The result and its
     derivatives are smooth in every parameter, and tend to the exact ones as `smoothing` goes to 0. Here `converged`
-    means that the smoothed conditions are solved and no good is oversold; the certificate gives the distance from
-    an exact equilibrium, which is of the order of `smoothing`.
+    means that the smoothed conditions are solved and no good is oversold. The certificate gives the distance from an
+    exact equilibrium, which is of the order of `smoothing`. `solve` raises `ValueError` for a `SteinerTree` market.
 
     Args:
-        smoothing: Between 0 and 1.
+        smoothing: The strength of the smoothing, above 0 and below 1.
         max_steps: The step limit.
+
+    Raises:
+        ValueError: `smoothing` is not one number in that range, or `max_steps` is not one positive number.
+
+    Examples:
+        At the exact equilibrium of this market each trader buys one good. At a smoothed one, each buys some of both:
+
+        >>> market = jm.FisherMarket(jm.Linear([[3, 1], [1, 4]]), budgets=[1, 2])
+        >>> bool((jm.solve(market, jm.Smoothed(0.1)).allocation > 0).all())
+        True
     """
 
     smoothing: Any

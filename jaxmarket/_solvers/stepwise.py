@@ -16,15 +16,34 @@ from .clock import Clock
 
 
 class Solver(Certifying):
-    """Subclass it to add a rule for prices, with `init`, `step` and `answer`. A state is any pytree of arrays.
+    """The base class of the rules that find prices step by step, which both `solve` and `simulate` can run.
+
+    To write a rule, subclass it and define `init`, `step` and `answer`. A state is any pytree of arrays. The methods
+    are traced, so they must be JAX code.
 
     `solve` takes steps until an answer's certificate is within `tol`, and supplies the status, the trace, batches and
-    derivatives. `simulate` takes a set number of steps and records the path. The methods are traced, so they must be
-    JAX code.
+    derivatives. `simulate` takes a set number of steps and records the path.
 
     Args:
-        tol: The largest residual that `solve` accepts. By default 1e-8 in float64 and 1e-3 in float32.
+        tol: The largest residual that `solve` accepts. By default it is 1e-8 in float64 and 1e-3 in float32.
         max_steps: The step limit of `solve`.
+
+    Raises:
+        ValueError: `tol` or `max_steps` is not one positive number.
+
+    Examples:
+        >>> class Scaling(jm.Solver):
+        ...     def init(self, market, prices):
+        ...         return prices
+        ...
+        ...     def step(self, market, prices):
+        ...         return prices * (1 + market.excess_demand(prices) / market.supply)
+        ...
+        ...     def answer(self, market, prices):
+        ...         return prices, None
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> print(jm.solve(market, Scaling()).prices.round(2))
+        [1. 3.]
     """
 
     tol: Any = eqx.field(default=None, converter=tolerance, kw_only=True)
@@ -32,26 +51,78 @@ class Solver(Certifying):
 
     @abc.abstractmethod
     def init(self, market: Market, prices: PerGood) -> Any:
-        """Return the first state. The prices are positive, and by default make all goods worth the same."""
+        """Return the rule's first state.
+
+        Args:
+            market: The market on which the rule runs.
+            prices: Positive starting prices, of shape (goods,). They come from the `init` of `solve` or `simulate`, and
+                by default make all goods worth the same.
+
+        Returns:
+            Any pytree of arrays.
+        """
 
     @abc.abstractmethod
     def step(self, market: Market, state: Any) -> Any:
-        """Return the next state."""
+        """Take one step of the rule.
+
+        Args:
+            market: The market on which the rule runs. In `simulate` it may change from step to step.
+            state: What `init` or the last `step` returned.
+
+        Returns:
+            The next state, with the same structure, shapes and types.
+        """
 
     @abc.abstractmethod
     def answer(self, market: Market, state: Any) -> tuple[PerGood, Allocation | None]:
-        """Return the prices and (m, n) allocation to certify. With no allocation, traders buy their demand."""
+        """Return the prices and the allocation that a state stands for, which are then certified.
+
+        Args:
+            market: The market on which the rule runs.
+            state: What `init` or the last `step` returned.
+
+        Returns:
+            A pair of the prices, of shape (goods,), and the allocation, of shape (traders, goods). If the allocation is
+                None, the traders buy their demand at those prices.
+        """
 
     def terminate(self, market: Market, state: Any) -> Flag | bool:
-        """Say whether more steps cannot help. By default they can; `solve` also ends at prices that are not finite."""
+        """Say whether `solve` should give up because more steps cannot help.
+
+        Whatever this returns, `solve` also stops at prices that are not finite.
+
+        Args:
+            market: The market on which the rule runs.
+            state: What the last `step` returned.
+
+        Returns:
+            One boolean, which by default is False.
+        """
         return False
 
     def announce(self, market: Market, state: Any) -> PerGood:
-        """Return the prices that the next step offers, which paths and traces record. By default, the answer's."""
+        """Return the prices that the next step offers to the traders, which paths and traces record.
+
+        Args:
+            market: The market on which the rule runs.
+            state: What `init` or the last `step` returned.
+
+        Returns:
+            The prices, of shape (goods,). By default they are those of `answer`.
+        """
         return self.answer(market, state)[0]
 
     def average_prices(self, market: Market, state: Any) -> PerGood | None:
-        """Return the rule's own average of its prices so far. With None, `simulate` takes their plain mean."""
+        """Return the rule's own average of its prices so far, which `simulate` records.
+
+        Args:
+            market: The market on which the rule runs.
+            state: What `init` or the last `step` returned.
+
+        Returns:
+            The average, of shape (goods,). By default it is None, and `simulate` then takes the prices' plain mean.
+        """
         return None
 
     def _user_call(self, market: Market) -> Call:
@@ -60,6 +131,7 @@ class Solver(Certifying):
         return Call(Solver._one_step, self, shapes_of(market, len(market._batch_shape)))
 
     def _one_step(self, market: Market) -> Any:
+        """Call each of the rule's public methods once, so that their traces can be fingerprinted."""
         state = self.step(market, self._first_state(market, None))
         return state, [ask(market, state) for ask in (self.answer, self.terminate, self.announce, self.average_prices)]
 
@@ -71,6 +143,7 @@ class Solver(Certifying):
         return (self,)
 
     def _first_state(self, market: Market, start: Start | None) -> Any:
+        """Return the rule's first state, at the prices of `start` where those are positive, or else at even ones."""
         even = even_prices(market)
         return self.init(market, even if start is None else jnp.where(start.prices > 0, start.prices, even))
 
@@ -83,7 +156,7 @@ class Solver(Certifying):
         return False
 
     def _tidied(self, state: Any) -> Any:
-        """Return an equal state that is fitter to go on from. It is asked for every few hundred steps at the most."""
+        """Return an equal state that is fitter to go on from. A simulation asks for it after each block of steps."""
         return state
 
     def _stated_plan(self, market: Market, state: Any) -> tuple[PerGood, Plan | None]:

@@ -1,4 +1,4 @@
-"""Figure 1 of the paper."""
+"""The tatonnement process of the paper's Figure 1."""
 
 import functools
 import warnings
@@ -25,10 +25,26 @@ _BLOCK = 64
 
 
 class GuaranteeWarning(UserWarning):
-    """The paper's theorems do not cover the market given to `Tatonnement`, `Ellipsoid` or `check_program`."""
+    """A warning that the theorems of [the paper](paper.md) do not cover a market.
+
+    `Tatonnement` and `Ellipsoid` give it when they may not converge, and their results are still checked.
+    `check_program` gives it when a sated trader makes a solution of the program no equilibrium.
+
+    Examples:
+        To silence the warning:
+
+        >>> import warnings
+        >>> economy = jm.ExchangeMarket(jm.CobbDouglas([[1, 3], [3, 1]]), [[1, 0], [0, 1]])
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", jm.GuaranteeWarning)
+        ...     eq = jm.solve(economy, jm.Tatonnement())
+        >>> bool(eq.converged)
+        True
+    """
 
 
 def warn_unless_convex(market: Market, solver: str) -> None:
+    """Give a `GuaranteeWarning` if the paper's convergence theorem does not cover this market."""
     clearing = market._clearing
     causes = {
         "exchange economies in general": not clearing.fixed_incomes,
@@ -83,20 +99,26 @@ class _Pausable(NamedTuple):
 
 
 class Tatonnement(Solver):
-    """The paper's Figure 1: announce prices, collect demands, and raise each price by its share of the demand.
+    r"""A solver that announces prices, collects the demands, and raises each price by its share of the demand.
 
-    The answer is the sigma-weighted average of the prices and bundles, and `converged` means Definition 6: a weak
-    (1 + epsilon)-equilibrium. That does not make the prices accurate to epsilon. The step is
-    delta = epsilon / (2 (1 + epsilon)). The run stops at the first step at which the definition holds; with `strong`,
-    up to 63 steps later.
+    This is Figure 1 of [the paper](paper.md), whose steps the methods below follow. The step size is
+    $\delta = \epsilon / (2 (1 + \epsilon))$. Each step has a weight $\sigma$, which is 1 over the largest ratio of a
+    good's demand to its supply, and the answer is the weighted average of the prices and bundles.
+
+    Here `converged` means the paper's Definition 6: a weak $(1 + \epsilon)$-equilibrium. That does not make the prices
+    accurate to $\epsilon$. The run stops at the first step at which the definition holds or, with `strong`, up to 63
+    steps later. `solve` gives a `GuaranteeWarning` for a market that the paper's Theorem 7 does not cover.
 
     Args:
-        epsilon: The excess demand allowed.
-        max_steps: The step limit. By default it is the paper's bound N, up to 2^31 - 1.
-        steps: Take exactly this many steps in `solve`, with no early stop.
-        strong: Section 5's variant. Epsilon is first multiplied by the smallest share of the money, and `converged`
-            also means that no budget is exceeded by more than 1 + epsilon and that unsold goods are at most epsilon of
-            the total value.
+        epsilon: The excess demand that is allowed, as a part of supply.
+        max_steps: The step limit. By default it is the paper's `bound`, up to $2^{31} - 1$.
+        steps: If this is given, `solve` takes exactly so many steps, with no early stop.
+        strong: Whether to use the variant of the paper's Section 5. Epsilon is first multiplied by the smallest share
+            of the money. `converged` then also means that no budget is exceeded by more than a factor of 1 + epsilon,
+            and that unsold goods are at most epsilon of the total value.
+
+    Raises:
+        ValueError: Both `steps` and `max_steps` are given, or one of them or `epsilon` is not one positive number.
 
     Examples:
         >>> market = jm.FisherMarket(jm.Linear([[1, 4, 3], [4, 2, 1], [1, 1, 2]]), budgets=[1, 1, 3])
@@ -122,12 +144,26 @@ class Tatonnement(Solver):
         self.steps = None if steps is None else int(step_limit(steps, "steps"))
 
     def delta(self, market: Market) -> Scalar:
-        """The step size on this market."""
+        r"""Return the step size $\delta$ on a market.
+
+        Args:
+            market: The market. With `strong`, the step size depends on its traders' shares of the money.
+
+        Returns:
+            The step size, as a scalar array.
+        """
         epsilon = self._weak_epsilon(market)
         return epsilon / (2 * (1 + epsilon))
 
     def bound(self, market: Market) -> Scalar:
-        """Theorem 7's number of steps, N = (n / delta) log_(1 + delta) n, as a float: it can pass 2^31."""
+        r"""Return the number of steps within which the paper's Theorem 7 guarantees convergence.
+
+        Args:
+            market: The market, which has $n$ goods.
+
+        Returns:
+            The bound $N = (n / \delta) \log_{1 + \delta} n$, rounded up. It is a float, since it can pass $2^{31}$.
+        """
         delta, goods = self.delta(market), market.shape[1]
         return jnp.maximum(jnp.ceil(goods / delta * jnp.log(goods) / jnp.log1p(delta)), 1)
 
@@ -149,7 +185,7 @@ class Tatonnement(Solver):
         return jnp.minimum(jax.lax.stop_gradient(self.bound(market)), 2**31 - 128).astype(jnp.int32)
 
     def init(self, market: Market, prices: PerGood) -> TatonnementState:
-        """Step 1, with the goods' worth at these prices for the paper's weights."""
+        """Return the first state, whose weights are the goods' worth at these prices (step 1 of Figure 1)."""
         worth, incomes = prices * market.supply, market.incomes(prices)
         plan = jax.eval_shape(lambda: market._traders.best_plan(prices, incomes))
         zero = jax.tree.map(jnp.zeros_like, _Sums(worth[0], worth, worth, plan))
@@ -157,13 +193,16 @@ class Tatonnement(Solver):
         return TatonnementState(_rescaled(market, worth), worth.sum(), zero, earlier, memos, jnp.bool_(True))
 
     def announce(self, market: Market, state: TatonnementState) -> PerGood:
-        """Step 2a: the prices at which the supply is worth the money. Goods without supply are priced out of reach."""
+        """Return the prices, of shape (goods,), at which the supply is worth the money (step 2a).
+
+        Goods without supply are priced out of reach.
+        """
         money = market._clearing.money if market._clearing.fixed_incomes else state.level
         prices = divide(_admitted(market, state.weights) * money, market.supply)
         return jnp.where(market.supply > 0, prices, prices.max() / negligible(prices) ** 0.5)
 
     def step(self, market: Market, state: TatonnementState) -> TatonnementState:
-        """Steps 2b to 2d: collect the demands, and raise each weight by its good's share of the largest."""
+        """Collect the demands, and raise each weight by its good's demand over the largest (steps 2b to 2d)."""
         prices, sums = self.announce(market, state), state.recent
         purchase = market._traders.purchase(prices, market.incomes(prices), state.memos)
         demand = divide(purchase.demand, market.supply)
@@ -177,16 +216,22 @@ class Tatonnement(Solver):
         )
 
     def average_prices(self, market: Market, state: TatonnementState) -> PerGood:
-        """Step 4: the sigma-weighted average of the announced prices. Before any step it is the starting prices."""
+        """Return the sigma-weighted average of the announced prices, of shape (goods,) (step 4).
+
+        Before any step it is the starting prices.
+        """
         return divide(state.sums.prices, state.sums.sigma, self.announce(market, state))
 
     def answer(self, market: Market, state: TatonnementState) -> tuple[PerGood, Allocation]:
-        """Steps 3 and 4: the sigma-weighted averages of the bundles and of the prices."""
+        """Return the sigma-weighted averages of the prices and of the bundles (steps 3 and 4).
+
+        Their shapes are (goods,) and (traders, goods).
+        """
         prices, plan = self._stated_plan(market, state)
         return prices, market._traders.expand(plan)
 
     def _stated_plan(self, market: Market, state: TatonnementState) -> tuple[PerGood, Plan]:
-        """Before any step there is nothing to average, and the traders' demand stands in."""
+        """Return the averaged prices and plan. Before any step there is nothing to average, and demand stands in."""
         prices, plan = self._averages(market, state)
         return prices, jax.lax.cond(
             state.sums.sigma > 0, lambda: plan, lambda: market._traders.best_plan(prices, market.incomes(prices))
@@ -251,7 +296,7 @@ class Tatonnement(Solver):
         return replaced(self, _block_by_block=True), limit // _BLOCK + 2  # One block may stop short for a certificate.
 
     def _accepts(self, market: Market, prices: PerGood, outcome: Outcome, certificate: Certificate) -> Flag:
-        """Definition 6, its first and third items up to rounding."""
+        """Say whether the answer meets Definition 6, whose first and third items need hold only up to rounding."""
         epsilon, rounding = jnp.asarray(self.epsilon, prices.dtype), _rounding(prices)
         clears = dot(prices, outcome.demand) >= dot(prices, market.supply) * (1 - rounding)
         weak = (
@@ -263,7 +308,7 @@ class Tatonnement(Solver):
 
 
 def _admitted(market: Market, weights: PerGood) -> PerGood:
-    """Give an even weight to a good that had no supply at the last step and has some now."""
+    """Give an even weight to a good that had no supply at the last step and has some at this one."""
     return jnp.where((weights == 0) & (market.supply > 0), 1 / weights.size, weights)
 
 

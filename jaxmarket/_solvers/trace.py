@@ -23,14 +23,23 @@ class Progress(NamedTuple):
 
 
 class Trace(eqx.Module):
-    """Evenly spaced steps of a solve. When the record fills, every other row is dropped and the spacing doubles.
+    """A record of evenly spaced steps of a solve, which `solve(..., trace=True)` returns as the result's `trace`.
+
+    The number of rows is fixed. When the record fills, every other row is dropped and the spacing doubles.
 
     Attributes:
-        steps: The step of each row, counted from 1, and 0 in unused rows.
-        residuals: The solver's own measure of error, NaN in unused rows. For `Tatonnement` it is the excess demand of
-            the averaged bundles.
-        prices: The prices that a rule announced at that step, so that step 1 has the starting prices; for a Newton-type
-            solver, those that the step reached. NaN in unused rows.
+        steps: The step of each row, counted from 1, of shape (rows,). It is 0 in unused rows.
+        residuals: The solver's own measure of error, of shape (rows,). For `Tatonnement` it is the excess demand of the
+            averaged bundles. It is NaN in unused rows.
+        prices: The prices at each row's step, of shape (rows, goods). For a rule they are those that it announced, so
+            that step 1 has the starting prices. For a Newton-type solver they are those that the step reached. They are
+            NaN in unused rows.
+
+    Examples:
+        >>> market = jm.FisherMarket(jm.CobbDouglas([[1, 3]]), budgets=4)
+        >>> trace = jm.solve(market, jm.Additive(0.5), trace=True).trace
+        >>> trace.steps[:2].tolist(), trace.prices[:2].tolist()
+        ([1, 2], [[2.0, 2.0], [1.75, 2.25]])
     """
 
     steps: Int[Array, " rows"]
@@ -45,7 +54,7 @@ def empty_trace(rows: int, like: PerGood) -> Trace:
 
 
 def record(trace: Trace, taken: Count, progress: Progress) -> Trace:
-    """Add the steps that follow the first `taken`."""
+    """Return the trace with a block of steps added, which follow the `taken` steps before them."""
     rows, offsets = trace.steps.size, jnp.arange(progress.residuals.size, dtype=jnp.int32)
 
     # The spacing grows by the least power of 2 that makes room. A loop of doublings would stop reverse mode.

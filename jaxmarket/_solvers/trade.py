@@ -31,18 +31,18 @@ _PATIENCE = 15  # Steps, after which a stage is taken to be too long.
 
 
 def footprint(economy: TradeEconomy) -> int:
-    """Roughly how many bytes a solve needs: a dozen copies of the flows, a few of the inputs, and GMRES's basis."""
+    """Estimate the bytes that a solve needs: a dozen copies of the flows, a few of the inputs, and GMRES's basis."""
     regions, sectors = economy.shape
     return regions * sectors * (12 * regions + 4 * sectors + 4 * _WIDTH) * economy.trade.dtype.itemsize
 
 
 def _with_spending(x: TradeUnknowns, uses: PerSector) -> TradeUnknowns:
-    """A step whose spending was relative to these sizes."""
+    """Return a step with its spending in money, given the sizes to which that spending was relative."""
     return x._replace(spending=x.spending * uses)
 
 
 class _PolicyStage(NamedTuple):
-    """The state between steps.
+    """The state between Newton steps, while a policy is brought in by stages.
 
     Attributes:
         part: The part of the policy that is being solved for.
@@ -60,7 +60,7 @@ class _PolicyStage(NamedTuple):
 
 
 def _newton_step(conditions: TradeConditions, x: TradeUnknowns) -> tuple[TradeUnknowns, Scalar, Scalar]:
-    """The next point, and the residual's largest entry before and after."""
+    """Take one Newton step. Returns the next point, and the residual's largest entry before and after."""
     sizes = conditions.sizes(conditions.accounts(x))
     residual, slope = jax.linearize(lambda x: conditions.residual(x, sizes), x)
     right, shaped = ravel_pytree(residual)
@@ -104,7 +104,10 @@ def _staged(state: _PolicyStage, before: Scalar, after: Scalar, tolerance: Scala
 def search(
     economy: TradeEconomy, start: TradeUnknowns | None, tol: Scalar | None, max_steps: Count | None
 ) -> tuple[TradeUnknowns, TradeCertificate, Count, Count]:
-    """The unknowns, their certificate, the status and the steps. A `start` that is not finite is ignored."""
+    """Solve a trade economy, and return the unknowns, their certificate, the status and the number of steps.
+
+    A `start` that is not finite is ignored.
+    """
     invalid, zero = economy._is_invalid, jnp.zeros((), economy.trade.dtype)
     tolerance, limit = default_tolerance(zero) if tol is None else tol, STEP_LIMIT if max_steps is None else max_steps
     spending = (economy.trade * (1 + economy.base_tariffs)).sum(axis=1) / economy._money
@@ -130,6 +133,8 @@ def search(
 
 
 class _TradeSystem(SquareSystem[TradeUnknowns]):
+    """A trade economy's conditions, in the form that implicit differentiation needs."""
+
     conditions: TradeConditions
     sizes: tuple[PerSector, PerRegion]
 
@@ -137,7 +142,7 @@ class _TradeSystem(SquareSystem[TradeUnknowns]):
         return self.conditions.residual(x, self.sizes)
 
     def solved(self, root: TradeUnknowns, right: TradeUnknowns) -> TradeUnknowns:
-        """NaN if GMRES does not get there."""
+        """Return the step that changes the residual by `right`, or NaN if GMRES does not find it."""
         (flat, shaped), slope = ravel_pytree(right), jax.linearize(self.residual, root)[1]
         accuracy = tolerances(flat).refined
 
@@ -152,7 +157,7 @@ class _TradeSystem(SquareSystem[TradeUnknowns]):
 
 
 def differentiable(conditions: TradeConditions, x: TradeUnknowns) -> TradeUnknowns:
-    """A solution of the conditions, with its derivatives in them."""
+    """Return the same solution of the conditions, with its implicit derivatives in their parameters."""
     return implicit_root(_TradeSystem(conditions, conditions.sizes(conditions.accounts(x))), x)
 
 

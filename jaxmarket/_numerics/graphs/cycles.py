@@ -10,7 +10,7 @@ from .paths import NodeMask, PerArc, ancestors, at_entry, first_arc
 
 
 def cancel_cycles(arcs: Arcs, flows: PerArc, num_nodes: int) -> PerArc:
-    """Acyclic flows, no larger on any arc, with the same net inflow at every node."""
+    """Return acyclic flows that are no larger on any arc, and have the same net inflow at every node."""
     columns, none = jnp.arange(flows.shape[1]), jnp.zeros((num_nodes, flows.shape[1]), bool)
 
     def live(flows: PerArc, suspects: NodeMask) -> PerArc:

@@ -14,7 +14,10 @@ BITS = 32
 
 
 class Room(NamedTuple):
-    """The most paths for one trader, arcs in one path, entries in all, and arcs in all the paths together."""
+    """The capacity of a `PathSets`.
+
+    Its fields are the most paths for one trader, arcs in one path, entries in all, and arcs in all the paths together.
+    """
 
     slots: int
     hops: int
@@ -23,7 +26,9 @@ class Room(NamedTuple):
 
 
 class PathSets(NamedTuple):
-    """The entries are in the order of their traders. The unused ones come last, and belong to no trader.
+    """The traders' paths, stored as a list with an entry for each arc that a trader uses.
+
+    The entries are in the order of their traders. The unused ones come last, and belong to no trader.
 
     Attributes:
         uses: A bit for each of its trader's paths on which an entry lies.
@@ -31,7 +36,7 @@ class PathSets(NamedTuple):
         counts: Each trader's number of entries.
         step_paths: The same once more as a sparse matrix, for products: for each arc of each path, that path's place in
             `filled`; or past the end.
-        step_entries: And that arc's entry.
+        step_entries: For each arc of each path, that arc's entry.
     """
 
     owners: Int[Array, " entries"]
@@ -55,7 +60,10 @@ def starts_of(counts: Int[Array, " runs"]) -> Int[Array, " runs"]:
 
 
 def _run_of_each(counts: Int[Array, " runs"], size: int) -> Int[Array, " size"]:
-    """For runs of these lengths laid end to end, the run at each place; past them, the number of runs."""
+    """Return the run that covers each place, for runs of these lengths laid end to end.
+
+    A place past them all gets the number of runs.
+    """
     ends = jnp.zeros(size, jnp.int32).at[jnp.cumsum(counts, dtype=jnp.int32)].add(1, mode="drop")
     return jnp.cumsum(ends, dtype=jnp.int32)
 
@@ -68,7 +76,10 @@ def _packed(flags: Bool[Array, "traders slots"]) -> UInt[Array, "traders words"]
 def _set_bits(
     rows: UInt[Array, "entries words"], numbers: Int[Array, " steps"]
 ) -> tuple[Int[Array, " steps"], Int[Array, " steps"], Count]:
-    """The row of each of the first set bits, which `numbers` count, and its place there; and how many are set."""
+    """Locate the first set bits, which `numbers` count.
+
+    Returns the row of each, its place in that row, and how many bits are set in all.
+    """
     sizes = jax.lax.population_count(rows).ravel().astype(jnp.int32)
     word = jnp.minimum(_run_of_each(sizes, numbers.size), sizes.size - 1)
     bits, rank = rows.ravel()[word], (numbers - starts_of(sizes)[word]).astype(jnp.uint32)
@@ -80,7 +91,7 @@ def _set_bits(
 
 
 class Walks(NamedTuple):
-    """Each trader's path in a forest, backwards from their sink; past its end, the number of arcs."""
+    """The path of each trader in a forest, listed backwards from their sink and padded with the number of arcs."""
 
     arcs: Int[Array, "hops traders"]
     lengths: Int[Array, " traders"]
@@ -91,7 +102,10 @@ class Walks(NamedTuple):
     def through(
         arcs: Arcs, forest: Forest, sources: Int[Array, " traders"], sinks: Int[Array, " traders"], hops: int
     ) -> "Walks":
-        """`sources` are columns of the forest. A path of more than `hops` arcs is cut short."""
+        """Walk back from each sink to its source, which is a column of the forest.
+
+        A path of more than `hops` arcs is cut short.
+        """
         none = arcs.heads.size
 
         def back(hop: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -104,7 +118,10 @@ class Walks(NamedTuple):
 
 
 def with_paths(old: PathSets, arcs: Arcs, walks: Walks, new: Bool[Array, "traders slots"]) -> tuple[PathSets, Flag]:
-    """With each walk in its trader's `new` slot, if any, in place of what was there; and whether all that fits."""
+    """Put each walk in its trader's `new` slot, if they have one, in place of what was there.
+
+    Returns the path sets, and whether everything fits in them.
+    """
     (hops, traders), entries, takers = walks.arcs.shape, old.arcs.size, new.any(axis=1)
     owners, bits = jnp.minimum(old.owners, traders - 1), jax.lax.optimization_barrier(_packed(new))
     # An arc can lie on a walk only at the place that its head's depth gives.

@@ -32,14 +32,14 @@ def marks(nodes: Int[Array, " sources"], num_nodes: int) -> NodeMask:
 
 
 def first_arc(arcs: Arcs, chosen: Bool[Array, "arcs sources"], num_nodes: int) -> Pointers:
-    """The first chosen arc into each node, or the number of arcs."""
+    """Return the first chosen arc into each node, or the number of arcs where there is none."""
     count = arcs.heads.size
     index = jnp.where(chosen, jnp.arange(count, dtype=jnp.int32)[:, None], count)
     return jnp.minimum(jax.ops.segment_min(index, arcs.heads, num_nodes), count)
 
 
 def _least_sums(arcs: Arcs, costs: PerArc, origins: NodeMask) -> PerNode:
-    """The distances from the origins, by the Bellman-Ford method (Bellman, "On a routing problem", 1958).
+    """Find the distances from the origins by the Bellman-Ford method (Bellman, "On a routing problem", 1958).
 
     In a round, each node looks at a few of its arcs at once: unlike a scatter, that is one kernel.
     """
@@ -65,7 +65,7 @@ def _least_sums(arcs: Arcs, costs: PerArc, origins: NodeMask) -> PerNode:
 
 
 def shortest_paths(arcs: Arcs, costs: PerArc, origins: NodeMask) -> Forest:
-    """For non-negative costs; inf closes an arc. Carries no derivative."""
+    """Find each source's shortest-path tree, without derivatives. Costs must not be negative, and inf closes an arc."""
     costs = jnp.broadcast_to(jax.lax.stop_gradient(costs), (len(costs), origins.shape[1]))
     distances = _least_sums(arcs, costs, origins)
     # Of the shortest paths, those with the fewest arcs: so a free cycle never enters a tree.
@@ -76,13 +76,13 @@ def shortest_paths(arcs: Arcs, costs: PerArc, origins: NodeMask) -> Forest:
 
 
 def at_entry(per_arc: Array, entry: Pointers, none: Any) -> Array:
-    """For each node, the value on the arc that enters it."""
+    """Return, for each node, the value on the arc that enters it."""
     per_arc = jnp.broadcast_to(per_arc, (len(per_arc), entry.shape[1]))
     return jnp.take_along_axis(per_arc, entry, 0, mode="fill", fill_value=none)
 
 
 def ancestors(arcs: Arcs, entry: Pointers) -> Iterator[Pointers]:
-    """Each node's ancestors 1, 2, 4, ... steps up, by pointer jumping; the number of nodes where none is."""
+    """Yield each node's ancestors 1, 2, 4, ... steps up, by pointer jumping. The number of nodes stands for none."""
     above = at_entry(arcs.tails[:, None], entry, len(entry))
     for _ in range(len(entry).bit_length()):
         yield above
@@ -90,7 +90,7 @@ def ancestors(arcs: Arcs, entry: Pointers) -> Iterator[Pointers]:
 
 
 def path_costs(arcs: Arcs, forest: Forest, costs: PerArc) -> PerNode:
-    """The forest's distances again, as differentiable sums of these costs."""
+    """Compute the forest's distances again, as differentiable sums of these costs."""
     total = at_entry(costs, forest.entry, 0)
     for above in ancestors(arcs, forest.entry):
         total += at_entry(total, above, 0)
@@ -98,7 +98,7 @@ def path_costs(arcs: Arcs, forest: Forest, costs: PerArc) -> PerNode:
 
 
 def route(arcs: Arcs, entry: Pointers, deliveries: PerNode) -> PerArc:
-    """The flow on each arc that carries the deliveries down the trees."""
+    """Return the flow on each arc that carries the deliveries down the trees."""
     columns = jnp.arange(entry.shape[1])
     for above in ancestors(arcs, entry):
         deliveries = deliveries.at[above, columns].add(deliveries, mode="drop")

@@ -14,7 +14,7 @@ _ROUNDING = 1e-9  # What sums of float64 numbers may leave of a whole one.
 
 
 class _Unsettled:
-    """Edges with their flows, and each node's own at hand."""
+    """The graph of the edges whose flows are still fractional, with a list of the edges at each node."""
 
     def __init__(self, flows: dict[Edge, float]):
         self.flows = dict(flows)
@@ -29,7 +29,7 @@ class _Unsettled:
         return self.flows.pop(edge)
 
     def cycle(self) -> Cycle:
-        """A cycle; or else one edge that leads to a leaf, and so lies on none."""
+        """Find a cycle, or else one edge that leads to a leaf and so lies on none."""
         node = next(reversed(self.flows))[0]
         path, seen = Cycle(), {node: 0}
         while onward := next((edge for edge in self.edges[node] if not path or edge != path[-1][0]), None):
@@ -41,7 +41,10 @@ class _Unsettled:
         return path[-1:]
 
     def path(self, start: Hashable, end: Hashable, way: Callable[[Edge], int]) -> Cycle:
-        """A shortest one that takes each edge in its own `way`, by breadth-first search. Empty if there is none."""
+        """Find a shortest path that takes each edge in its own `way`, by breadth-first search.
+
+        The path is empty if there is none.
+        """
         entries: dict[Hashable, Any] = {start: None}
         queue = deque([start])
         while queue and end not in entries:
@@ -63,7 +66,7 @@ def _is_whole(flow: float) -> bool:
 
 
 def rounded(flows: dict[Edge, float], onward: Callable[[Cycle, float, float], bool]) -> dict[Edge, int]:
-    """A circulation with every edge's flow rounded up or down.
+    """Round every edge's flow up or down, so that the result is still a circulation.
 
     Each cycle of fractional edges is pushed until one is whole: forward if `onward(cycle, room forward, room
     backward)`. This is the dependent rounding of Gandhi, Khuller, Parthasarathy and Srinivasan (2006).
@@ -85,14 +88,14 @@ def rounded(flows: dict[Edge, float], onward: Callable[[Cycle, float, float], bo
 
 
 def repaired(flows: dict[Edge, float], whole: dict[Edge, int], nearest: set[Edge]) -> dict[Edge, int]:
-    """`whole`, a rounding of `flows`, changed by augmenting cycles until the edges in `nearest` are rounded that way.
+    """Change `whole`, a rounding of `flows`, by augmenting cycles until the edges in `nearest` are rounded to nearest.
 
     Every edge stays rounded up or down. An edge for which there is no such cycle is left as it is.
     """
     whole, graph = dict(whole), _Unsettled({edge: flow for edge, flow in flows.items() if not _is_whole(flow)})
 
     def room(edge: Edge) -> int:
-        """The one way in which its flow may change: 1, -1 or 0."""
+        """Return the one way in which an edge's flow may change: 1, -1 or 0."""
         if edge in nearest and whole[edge] == round(flows[edge]):
             return 0
         return 1 if whole[edge] < flows[edge] else -1

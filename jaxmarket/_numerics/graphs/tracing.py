@@ -1,4 +1,4 @@
-"""Whose flow is whose: a walk from a sink back to its source picks each node's arcs in proportion to their flow."""
+"""Splitting a source's flow among its sinks, by a walk back from each sink that picks arcs in proportion to flow."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,9 +24,9 @@ class _Series(NamedTuple):
 
 
 class Tracing(NamedTuple):
-    """A trader's flow is defined as their rate times the walk's use of each arc.
+    """A random walk back along the flows. A trader's flow is defined as their rate times the walk's use of each arc.
 
-    So it is conserved, whatever rounding did to the flows from which the `parts` were taken.
+    That flow is conserved, whatever rounding did to the flows from which the `parts` were taken.
     """
 
     arcs: Arcs
@@ -37,15 +37,15 @@ class Tracing(NamedTuple):
         return Tracing(arcs, divide(flows, jax.ops.segment_sum(flows, arcs.heads, num_nodes)[arcs.heads]))
 
     def gathered(self, per_node: PerNode) -> PerNode:
-        """The expected sum of these over the walk from each node."""
+        """Return the expected sum of these numbers over the walk from each node."""
         return self._series(self.arcs.tails, self.arcs.heads, per_node)
 
     def carrying(self, deliveries: PerNode) -> PerArc:
-        """The flow on each arc that brings these deliveries."""
+        """Return the flow on each arc that brings these deliveries."""
         return self.parts * self._series(self.arcs.heads, self.arcs.tails, deliveries)[self.arcs.heads]
 
     def _series(self, start: Any, end: Any, first: PerNode) -> PerNode:
-        """The x that is `first` plus x moved one arc on."""
+        """Solve for the x that equals `first` plus x moved one arc on."""
 
         def moved(x: PerNode, start: Any = start, end: Any = end) -> PerNode:
             return jax.ops.segment_sum(self.parts * x[start], end, len(x))

@@ -28,13 +28,13 @@ def all_pairs(arcs: Arcs, costs: Costs, num_nodes: int) -> Forest:
 
 
 def _add_paths(arcs: Arcs, pairs: Forest, starts: Terminals, ends: Terminals) -> Tree:
-    """The union of the shortest paths between these starts and ends."""
+    """Return the union of the shortest paths between these starts and ends."""
     deliveries = marks(ends, len(pairs.entry)).astype(pairs.distances.dtype)
     return route(arcs, pairs.entry[:, starts], deliveries).max(axis=1) > 0
 
 
 def prune(arcs: Arcs, union: Tree, costs: Costs, root: Node, terminals: Terminals, num_nodes: int) -> Tree:
-    """A tree within `union`, which may hold cycles of free arcs; empty if a terminal is out of reach."""
+    """Find a tree within `union`, which may hold cycles of free arcs. It is empty if a terminal is out of reach."""
     forest = shortest_paths(arcs, jnp.where(union, costs, jnp.inf)[:, None], marks(root[None], num_nodes))
     tree = route(arcs, forest.entry, jnp.zeros_like(forest.distances).at[terminals].set(1))[:, 0] > 0
     return tree & jnp.isfinite(forest.distances[terminals]).all()
@@ -42,7 +42,7 @@ def prune(arcs: Arcs, union: Tree, costs: Costs, root: Node, terminals: Terminal
 
 @functools.cache
 def _splits(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each size from 2 up: the subsets of that size as bit masks, and one side of each way to split them."""
+    """List, for each size from 2 up, the subsets of that size as bit masks, and one side of each way to split them."""
     levels = []
     for size in range(2, count + 1):
         bits = 1 << np.array(list(itertools.combinations(range(count), size)), np.int32)
@@ -58,7 +58,7 @@ def dreyfus_wagner_workspace(count: int, num_nodes: int) -> int:
 
 
 def dreyfus_wagner(arcs: Arcs, pairs: Forest, root: Node, terminals: Terminals) -> Tree:
-    """The cheapest tree, by dynamic programming over the subsets of the terminals.
+    """Find the cheapest tree, by dynamic programming over the subsets of the terminals.
 
     See Dreyfus and Wagner, "The Steiner problem in graphs" (1971).
     """
@@ -95,7 +95,7 @@ def dreyfus_wagner(arcs: Arcs, pairs: Forest, root: Node, terminals: Terminals) 
 
 
 def nearest_first(arcs: Arcs, pairs: Forest, root: Node, terminals: Terminals) -> Tree:
-    """Takahashi and Matsuyama's heuristic (1980): join the terminal nearest to the tree, again and again.
+    """Grow a tree by joining the nearest terminal again and again: the heuristic of Takahashi and Matsuyama (1980).
 
     With k terminals, the root included, it costs at most 2 (1 - 1 / k) times the optimum in an undirected network,
     and k - 1 times in a directed one.
@@ -111,7 +111,7 @@ def nearest_first(arcs: Arcs, pairs: Forest, root: Node, terminals: Terminals) -
 
 
 def spanning_arborescence(arcs: Arcs, costs: Costs, root: Node, num_nodes: int) -> Tree:
-    """The cheapest tree that reaches every node, by the algorithm of Edmonds, "Optimum branchings" (1967).
+    """Find the cheapest tree that reaches every node, by the algorithm of Edmonds, "Optimum branchings" (1967).
 
     This is its primal-dual form. On an undirected network's arcs it gives a minimum spanning tree.
     """

@@ -32,19 +32,24 @@ _TRANSCENDENTAL = {"exp", "exp2", "expm1", "log", "log1p", "log2", "pow"}
 
 
 class Doubled(NamedTuple):
+    """A number in doubled precision, held as its rounded value plus the rest."""
+
     rounded: Float[Array, "*shape"]
     rest: Float[Array, "*shape"]
 
 
 def doubled(function: Callable[[], T]) -> T:
-    """`function()`, rounded only at the end. The arrays that it closes over count as exact."""
+    """Evaluate `function()` in doubled precision, and round only at the end.
+
+    The arrays that it closes over count as exact.
+    """
     program, shapes = jax.make_jaxpr(function, return_shape=True)()
     results = walk(program, [], _apply, _opaque, _is_algebraic)
     return jax.tree.unflatten(jax.tree.structure(shapes), map(_rounded, results))
 
 
 def _opaque(constant: Any) -> Any:
-    """Hidden from XLA, which turns `(1 + x) - 1` into x, and so loses the rounding error that is to be kept."""
+    """Hide a constant from XLA, which turns `(1 + x) - 1` into x and loses the rounding error that is to be kept."""
     zero = not isinstance(constant, jax.Array) and not np.any(constant)  # Sums with it are exact, and may be dropped.
     return constant if zero else jax.lax.optimization_barrier(constant)
 
@@ -62,13 +67,16 @@ def _paired(x: Any) -> Doubled:
 
 
 def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    """The inputs that are `real`, of the result's floating-point type, have two parts. The others are rounded."""
+    """Evaluate one equation in doubled precision.
+
+    The inputs that are `real`, which means of the result's floating-point type, have two parts. The others are rounded.
+    """
     name = equation.primitive.name
     types: list[Any] = [getattr(each.aval, "dtype", bool) for each in (*equation.invars, *equation.outvars)]
     real = [kind == types[-1] and jnp.issubdtype(kind, jnp.floating) for kind in types[: len(inputs)]]
 
     def plainly(*numbers: Any) -> list[Any]:
-        """With these in place of the real inputs."""
+        """Evaluate the equation as JAX would, with these numbers in place of the real inputs."""
         supply = iter(numbers)
         given = [next(supply, _rounded(x)) if own else _rounded(x) for x, own in zip(inputs, real, strict=True)]
         return evaluate(equation, given)
@@ -92,21 +100,27 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
 
 
 def _joined(first: Array, second: Array) -> Doubled:
-    """Dekker's Fast2Sum of a number and a smaller one. Near an infinity the smaller is NaN, and is left out."""
+    """Add a number and a smaller one by Dekker's Fast2Sum. Near an infinity the smaller is NaN, and is left out."""
     second = jax.lax.select(jax.lax.is_finite(second), second, jax.lax.full_like(second, 0))
     total = first + second
     return Doubled(total, second - (total - first))
 
 
 def _cut(x: Array, bits: int) -> Array:
-    """Without the last so many bits. Unlike arithmetic, a mask is safe from a compiler's fused multiply-adds."""
+    """Clear the last so many bits of a float.
+
+    Unlike arithmetic, a mask is safe from a compiler's fused multiply-adds.
+    """
     whole = jnp.int64 if is_double(x) else jnp.int32
     return jax.lax.bitcast_convert_type(jax.lax.bitcast_convert_type(x, whole) & whole(-(2**bits)), x.dtype)
 
 
 @functools.partial(jax.jit, inline=True)
 def _add(a: Doubled, b: Doubled) -> Doubled:
-    """Knuth's TwoSum. It compiles to no call: one inside a reduction that goes unused crashes jaxlib 0.10."""
+    """Add two doubled numbers by Knuth's TwoSum.
+
+    This is inlined, since a call inside a reduction that goes unused crashes jaxlib 0.10.
+    """
     total = a.rounded + b.rounded
     part = total - a.rounded
     return _joined(total, (a.rounded - (total - part)) + (b.rounded - part) + a.rest + b.rest)
@@ -117,7 +131,10 @@ def _subtract(a: Doubled, b: Doubled) -> Doubled:
 
 
 def _surplus(a: Array, b: Array, near: Array) -> Array:
-    """`a * b - near`, where they nearly cancel, by Dekker's product: the products of the factors' halves are exact."""
+    """Return `a * b - near` where those nearly cancel, by Dekker's product.
+
+    The products of the factors' halves are exact.
+    """
     a_high, b_high = (_cut(x, jnp.finfo(x.dtype).nmant // 2 + 1) for x in (a, b))
     a_low, b_low = a - a_high, b - b_high
     return a_high * b_high - near + a_high * b_low + a_low * b_high + a_low * b_low
@@ -152,7 +169,10 @@ _ARITHMETIC: dict[str, Callable[..., Doubled]] = {
 
 
 def _summed(add_up: Callable[..., Array], numbers: Sequence[Doubled]) -> Doubled:
-    """Each sum's terms are rounded to a grid so coarse that they add up exactly. What that leaves is added apart."""
+    """Compute the sums that `add_up` forms, in doubled precision.
+
+    Each sum's terms are rounded to a grid so coarse that they add up exactly, and what that leaves is added apart.
+    """
     sizes, to_terms = jax.vjp(add_up, *(jnp.abs(x.rounded) for x in numbers))
     grids = to_terms(_cut(sizes, jnp.finfo(sizes.dtype).nmant) * (2 * epsilon(sizes)))
     coarse = [jnp.where(g > 0, jnp.round(x.rounded / g) * g, 0) for x, g in zip(numbers, grids, strict=True)]
@@ -161,7 +181,7 @@ def _summed(add_up: Callable[..., Array], numbers: Sequence[Doubled]) -> Doubled
 
 
 def _as_sum_of_products(summed: Any, batched: Any, *operands: Array) -> Array:
-    """`dot_general`, whose result has the batch's axes, and then each operand's own."""
+    """Compute `dot_general` as a sum of products. The result has the batch's axes, and then each operand's own."""
     own = [[k for k in range(x.ndim) if k not in (*summed[side], *batched[side])] for side, x in enumerate(operands)]
     a, b = (x.transpose(*batched[side], *own[side], *summed[side]) for side, x in enumerate(operands))
     first, second, end = itertools.accumulate(map(len, (batched[0], *own)))

@@ -75,7 +75,7 @@ def shapes_of(tree: T, batch_axes: int = 0) -> T:
 
 @contextlib.contextmanager
 def traced_afresh(*trees: Any) -> Iterator[list[jax.Array]]:
-    """Make the jitted calls within use the user's code in these pytrees as it behaves now.
+    """Make the jitted calls within use the user's code in these pytrees as it behaves at the time of the call.
 
     That code's matrix products run at full precision.
 

@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 def primitives_in(function: Callable[..., Any], *arguments: Any) -> set[str]:
-    """The names of the JAX primitives that a call would use on arrays alone, at any depth: so not that of `x == 0`."""
+    """Return the names of the JAX primitives that a call would use on arrays alone, at any depth.
+
+    One with a literal among its inputs, as in `x == 0`, is left out.
+    """
     program = jax.make_jaxpr(lambda: function(*arguments))()
     equations = (each for outer in program.eqns for each in nested_equations(outer))
     return {each.primitive.name for each in equations if not any(isinstance(x, Literal) for x in each.invars)}

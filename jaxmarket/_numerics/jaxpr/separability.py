@@ -1,4 +1,4 @@
-"""Whether a utility is a sum over goods, read from its program. No data is needed, so it works under `jit`.
+"""Reading from a utility's program whether it is a sum over goods. No data is needed, so this works under `jit`.
 
 The answer only picks how Newton's matrix is formed. Whatever is not recognised counts as general, which costs time.
 """
@@ -17,6 +17,8 @@ from .walker import walk
 
 
 class Structure(enum.Enum):
+    """The form of a utility, which decides the form of its Hessian."""
+
     ADDITIVE = "sum_j f_j(x_j), whose Hessian is diagonal"
     RESCALED = "F(sum_j f_j(x_j)), whose Hessian is diagonal plus a multiple of the gradient's outer product"
     GENERAL = "anything else"
@@ -30,14 +32,14 @@ class _Terms(NamedTuple):
 
 
 class _Total(NamedTuple):
-    """One number for each trader: a function of the sum over goods that `origin` stands for."""
+    """An array with one number for each trader, which is a function of the sum over goods that `origin` stands for."""
 
     origin: Any
     structure: Structure
 
 
 _Kind = _Terms | _Total | None
-"""None is a constant."""
+"""How an array depends on the goods. None stands for a constant."""
 _GENERAL = _Total(None, Structure.GENERAL)
 
 _LINEAR = {"add", "add_any", "sub", "neg", "convert_element_type", "copy", "jaxmarket_tangent_of"}
@@ -49,7 +51,7 @@ _ENTRYWISE = _LINEAR | {
 
 
 def structure_of(value: Callable[[Allocation], PerTrader], like: Allocation) -> Structure:
-    """Of a function of all the traders' bundles, whose rows are independent."""
+    """Return the structure of a function of all the traders' bundles, whose rows are independent."""
     program = jax.make_jaxpr(value)(jax.ShapeDtypeStruct(like.shape, like.dtype))
     rule = functools.partial(_kinds_of_outputs, traders=len(like))
     (kind,) = walk(program, [_Terms(axis=1, first=0)], rule, constant=lambda _: None)
@@ -116,7 +118,7 @@ def _entrywise(kinds: Sequence[_Terms | _Total], linear: bool) -> _Kind:
 
 
 def _product(equation: JaxprEqn, kinds: Sequence[_Kind]) -> _Kind:
-    """A matrix product that sums over the goods, or keeps them side by side."""
+    """Classify a matrix product, which is recognised if it sums over the goods or keeps them side by side."""
     summed, batched = equation.params["dimension_numbers"]
     outcomes = set()
     for side, kind in enumerate(kinds):

@@ -1,4 +1,4 @@
-"""A user's formula with cheaper derivatives that survive a weight of zero.
+"""Giving a user's formula cheaper derivatives that survive a weight of zero.
 
 In `(weight / price) ** 0.5` such a weight makes the slope in the price 0 times infinity. So powers, roots and
 logarithms are swapped for equals whose slope is zero where it would be infinite. Not for a utility's value at a
@@ -49,7 +49,10 @@ _EQUALS: dict[str, Callable[..., Array]] = {
 
 
 def tamed(function: Callable[..., Array], *arguments: Array) -> Array:
-    """`function(*arguments)`. A part that has a derivative rule of its own keeps that rule."""
+    """Call `function(*arguments)` with its powers, roots and logarithms swapped for equals that have finite slopes.
+
+    A part that has a derivative rule of its own keeps that rule.
+    """
     program = jax.make_jaxpr(function)(*arguments)
     return jnp.asarray(walk(program, arguments, _swapped, enters=lambda call: call.primitive.name in PLAIN_CALLS)[0])
 

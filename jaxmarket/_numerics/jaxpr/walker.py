@@ -22,7 +22,7 @@ def walk(
     constant: Callable[[Any], Any] = lambda x: x,
     enters: Callable[[JaxprEqn], bool] = lambda _: True,
 ) -> list[Any]:
-    """The program's outputs, when each equation's are given by the rule. The values may be of any type.
+    """Return a program's outputs when those of each equation are given by the rule. The values may be of any type.
 
     Args:
         constant: The value that stands for a literal, or for an array that a program closes over.
@@ -45,7 +45,7 @@ def walk(
 
 
 def evaluate(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
-    """The rule that does what JAX itself would."""
+    """Evaluate one equation as JAX itself would. This is the simplest rule for `walk`."""
     primitive = equation.primitive
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
@@ -64,7 +64,7 @@ class OpenJaxpr:
 
 
 def nested_equations(equation: JaxprEqn) -> Iterator[JaxprEqn]:
-    """The equation itself, and those of its calls, loops and branches at any depth."""
+    """Yield the equation itself, and those of its calls, loops and branches at any depth."""
     yield equation
     for program in _programs_in(equation):
         for inner in program.eqns:

@@ -21,7 +21,11 @@ _JUMPS = 4  # They span a chain of 16 clusters. A longer one is cut, and joined 
 
 
 class _Hierarchy(NamedTuple):
-    """So many `levels` are filled in. `top` are the next one's clusters, and `sizes` count the last one's nodes."""
+    """The levels of clusters that have been built so far.
+
+    So many `levels` are filled in. `top` holds the next level's clusters, and `sizes` counts the nodes in each cluster
+    of the last.
+    """
 
     clusters: Int[Array, "levels nodes"]
     softness: Float[Array, "levels nodes"]
@@ -34,7 +38,10 @@ class _Hierarchy(NamedTuple):
 def preconditioner(
     ends: Int[Array, "2 links"], weights: Float[Array, " links"], ground: PerNode
 ) -> Callable[[PerNode], PerNode]:
-    """A symmetric positive definite map near the inverse. An end past the last node is held at 0."""
+    """Return a symmetric positive definite map near the inverse of the links' Laplacian plus `diag(ground)`.
+
+    An end past the last node is held at 0.
+    """
     nodes, own = ground.size, jnp.arange(ground.size, dtype=jnp.int32)
 
     def coarsen(state: _Hierarchy) -> _Hierarchy:

@@ -51,7 +51,7 @@ def _(size: int, batched: list[bool], lower: Array, right: Array) -> tuple[Array
 
 
 def definite_solver(matrix: Square) -> Callable[[Right], Right]:
-    """A linear function that solves with a positive definite matrix."""
+    """Factor a positive definite matrix, and return a linear function that solves with it."""
     matrix = jax.lax.stop_gradient(matrix)
     if len(matrix) <= _WITHOUT_LAPACK:
         root = inverse_root(matrix)
@@ -65,7 +65,10 @@ def definite_solver(matrix: Square) -> Callable[[Right], Right]:
 
 
 def inverse_root(matrix: Square) -> Square:
-    """The upper triangular R for which `R @ R.T` is the inverse of a positive definite matrix. Reads its lower half."""
+    """Find the upper triangular R for which `R @ R.T` is the inverse of a positive definite matrix.
+
+    Only the matrix's lower half is read.
+    """
     on_cpu = _small_inverse_root if len(matrix) <= _WITHOUT_LAPACK else sequential_vmap(_library_inverse_root)
     # On a GPU the library takes a whole batch in two launches, where the loop would take four for each row.
     return jax.lax.platform_dependent(jax.lax.stop_gradient(matrix), cpu=on_cpu, default=_library_inverse_root)
@@ -77,7 +80,10 @@ def _library_inverse_root(matrix: Square) -> Square:
 
 @custom_vmap
 def _small_inverse_root(matrix: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
-    """Cholesky's elimination on [matrix | identity]. Batch axes come last, where they vectorise."""
+    """Compute `inverse_root` by Cholesky's elimination on [matrix | identity].
+
+    Batch axes come last, where they vectorise.
+    """
     size, batched = len(matrix), matrix.ndim > 2
     row, column = np.indices((size, size, *[1] * (matrix.ndim - 2)), np.int32, sparse=True)[:2]
 
@@ -104,7 +110,7 @@ def _(size: int, batched: list[bool], matrices: Float[Array, "batch n n *rest"])
 
 
 class InverseLU(NamedTuple):
-    """A matrix's inverse as `upper @ lower`, from its pivoted LU factors. Carries no derivative."""
+    """A matrix's inverse as `upper @ lower`, from its pivoted LU factors. It carries no derivative."""
 
     upper: Square
     lower: Square
@@ -122,7 +128,7 @@ class InverseLU(NamedTuple):
 
 
 def solve(matrix: Square, right: Right, inverse: InverseLU | None = None) -> Right:
-    """Like `jnp.linalg.solve`. Pass the `inverse` if it is known."""
+    """Solve a linear system, as `jnp.linalg.solve` does. Pass the matrix's `inverse` if it is known."""
     known = InverseLU.of(matrix) if inverse is None else inverse
     solution = known.solve(right)
     for _ in range(2):  # Each round of refinement makes one more order of the derivative in `matrix` exact.
@@ -142,5 +148,8 @@ def singular(matrix: Square) -> tuple[Square, Float[Array, " n"], Square]:
 
 
 def eigen(matrix: Square) -> tuple[Float[Array, " n"], Square]:
-    """A symmetric matrix's eigenvalues in rising order, and its eigenvectors as columns. Carries no derivative."""
+    """Find a symmetric matrix's eigenvalues in rising order, and its eigenvectors as columns.
+
+    They carry no derivative.
+    """
     return _one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)), matrix)

@@ -14,7 +14,9 @@ Vector: TypeAlias = Float[Array, " size"]
 
 
 class _Arnoldi(NamedTuple):
-    """`rotation` turns the Hessenberg matrix triangular, and `inverse` is that triangle's inverse.
+    """The state of Arnoldi's process.
+
+    `rotation` turns the Hessenberg matrix triangular, and `inverse` is that triangle's inverse.
 
     Both are kept whole, so that a step has no loop over the earlier ones.
     """
@@ -28,7 +30,10 @@ class _Arnoldi(NamedTuple):
 def gmres(
     multiply: Callable[[Vector], Vector], right: Vector, accuracy: Scalar | float, width: int, cycles: int
 ) -> tuple[Vector, Scalar]:
-    """The x with `multiply(x) == right`, and the part of `right`'s norm that is left, which should be `accuracy`."""
+    """Solve `multiply(x) == right` by GMRES.
+
+    Returns x, and the part of `right`'s norm that is left, which should be at most `accuracy`.
+    """
     width, size = min(width, right.size), jnp.linalg.norm(right)
     places = jnp.arange(width + 1, dtype=jnp.int32)
 

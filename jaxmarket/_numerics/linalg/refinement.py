@@ -25,7 +25,7 @@ _STEADY = 1e-3  # Rounding can move a step this much, where the solution is not 
 def implicit_solve(
     matrix: Linear[T], fixed_matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[[T], Any]
 ) -> T:
-    """The x with `matrix(x) == right`.
+    """Solve `matrix(x) == right` for x, with derivatives to any order.
 
     `fixed_matrix` is the same map and `inverse` is near its inverse; both are constant. `watched` picks two sets of
     arrays of x: those by which convergence is judged, and those that are unique even where x is not.
@@ -46,7 +46,7 @@ def implicit_solve(
 
 
 def linked(tree: T) -> T:
-    """The same, with every leaf formally depending on all. XLA compiles the link away.
+    """Return the same pytree, with every leaf formally depending on all of them. XLA compiles the link away.
 
     `custom_linear_solve` can be transposed only if all of its right side depends on the tangents, or none. Each order
     of differentiation makes new right sides from its input, its output and the matrix, so all three are linked.
@@ -65,7 +65,7 @@ class _Round(NamedTuple):
 
 
 def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[[T], Any]) -> T:
-    """Iterative refinement, until the steps vanish or stop changing; NaN if they do neither.
+    """Solve by iterative refinement, until the steps vanish or stop changing. The result is NaN if they do neither.
 
     A steady step comes from the part of the right side that no x can satisfy, as when a change would break a tie.
     Taking it away, once for each round, leaves the solution for the rest. But a step that moves what is unique only
@@ -96,6 +96,6 @@ def _refined(matrix: Linear[T], inverse: Linear[T], right: T, watched: Callable[
 
 
 def _norms(*trees: Any) -> list[Scalar]:
-    """Each tree's sum of absolute values."""
+    """Return each tree's sum of absolute values."""
     each = (sums(*map(jnp.abs, leaves)) for leaves in zip(*map(jax.tree.leaves, trees), strict=True))
     return [functools.reduce(jnp.add, own) for own in zip(*each, strict=True)]

@@ -30,7 +30,7 @@ class Orthogonal(NamedTuple):
 
 
 def orthogonalized(rows: Rows, pushed: Rows, give: PerRow) -> Orthogonal:
-    """Gram and Schmidt's process on the rows J, in the inner product of a symmetric K. `pushed` is `J @ K`.
+    """Orthogonalise the rows J by Gram-Schmidt, in the inner product of a symmetric K. `pushed` is `J @ K`.
 
     Near an equilibrium K spans thirty decades, and two constraints often bind on one good. The product `J K J'` would
     then lose its smaller eigenvalue to rounding; here each pivot is a sum of squares.
@@ -58,10 +58,13 @@ def orthogonalized(rows: Rows, pushed: Rows, give: PerRow) -> Orthogonal:
 
 
 def along(rows: Rows, x: Float[Array, "traders variables"]) -> PerRow:
-    """Each trader's `rows @ x`. As a sum it fuses with its neighbours, which a batch of tiny products would not."""
+    """Return each trader's `rows @ x`.
+
+    As a sum it fuses with its neighbours, which a batch of tiny products would not.
+    """
     return (rows * x[:, None]).sum(axis=2)
 
 
 def across(rows: Rows, weights: PerRow) -> Float[Array, "traders variables"]:
-    """Each trader's `weights @ rows`."""
+    """Return each trader's `weights @ rows`."""
     return (rows * weights[..., None]).sum(axis=1)

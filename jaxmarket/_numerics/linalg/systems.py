@@ -37,7 +37,7 @@ class Product(NamedTuple):
 
 
 class PriceMatrix(NamedTuple):
-    """How fast demand falls as prices rise: `diag(diagonal) + sum(products) + dense`.
+    """The matrix `diag(diagonal) + sum(products) + dense`, which says how fast demand falls as prices rise.
 
     If it is to be factored as definite, only the lower triangle of `dense` is read. The rows of `border` are added
     to the matrix's last rows, and their transpose to its last columns.
@@ -93,6 +93,7 @@ def factor(matrix: PriceMatrix, definite: bool) -> Solve:
 
 
 def _direct(full: Square, diagonal: PerGood, definite: bool) -> Solve:
+    """Factor the whole matrix, after balancing its diagonal."""
     # The products cancel most of the diagonal, so rounding errors scale with the diagonal as it was before. A ridge of
     # that size keeps the matrix regular, and the callers' Newton or refinement steps remove its effect.
     size = jnp.maximum(jnp.abs(jnp.diag(full)), jnp.abs(diagonal))
@@ -104,7 +105,7 @@ def _direct(full: Square, diagonal: PerGood, definite: bool) -> Solve:
 
 
 def _through_traders(matrix: PriceMatrix) -> Solve:
-    """Woodbury's identity: eliminate the goods, and factor a matrix with a row for each trader."""
+    """Solve by Woodbury's identity: eliminate the goods, and factor a matrix with a row for each trader."""
     left = jnp.concatenate([p.sign * p.table.spread(p.left) for p in matrix.products])
     right = jnp.concatenate([p.table.spread(p.right) for p in matrix.products])
     inverse = 1 / matrix.diagonal
@@ -121,7 +122,7 @@ def _through_roots(diagonal: PerGood, table: Any, root: Entries) -> Solve:
 
 
 def _matrix_free(matrix: PriceMatrix) -> Solve:
-    """Conjugate gradients on the matrix with a unit diagonal. NaN where they get nowhere."""
+    """Solve by conjugate gradients, on the matrix scaled to a unit diagonal. The result is NaN if they get nowhere."""
     matrix = matrix._replace(diagonal=matrix.diagonal * (1 + 16 * epsilon(matrix.diagonal)))
     own = matrix.diagonal + sum(p.sign * p.table.sum_columns(p.left * p.right) for p in matrix.products)
     if matrix.border is not None:
@@ -150,7 +151,9 @@ def _matrix_free(matrix: PriceMatrix) -> Solve:
 
 
 def _through_ties(matrix: PriceMatrix, balance: PerGood) -> tuple[Flag, Solve, Solve]:
-    """At an equilibrium most traders buy one good, and only add to the diagonal.
+    """Restate the matrix through the traders who buy several goods.
+
+    At an equilibrium most traders buy one good, and only add to the diagonal.
 
     Returns whether the others are few; and if so, the balanced matrix's product through them, and a preconditioner.
     """

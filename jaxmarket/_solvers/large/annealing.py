@@ -22,7 +22,10 @@ _MOST_TRIES = 30  # Siftings at one sharpness.
 
 
 class _Stage(NamedTuple):
-    """The log prices are `logs + changes`, and `earlier` those of the last sharpness."""
+    """The state of the annealing at one sharpness.
+
+    The log prices are `logs + changes`, and `earlier` holds those of the previous sharpness.
+    """
 
     logs: PerGood
     changes: PerGood
@@ -34,7 +37,7 @@ class _Stage(NamedTuple):
 
 
 def _offers(group: Annealable, conditions: KKTSystem) -> Offers:
-    """Money is a good whose price stays at 1."""
+    """Return the buyers' bids as offers, with money as one more good whose price stays at 1."""
     bids = group._bids(conditions)
     assert bids is not None
     floors = log(jnp.zeros_like(conditions.units.goods) + conditions.floors)
@@ -44,7 +47,10 @@ def _offers(group: Annealable, conditions: KKTSystem) -> Offers:
 
 
 class Annealing(Exact):
-    """See the module's docstring. A buyer loses about 1 / sharpness of their utility."""
+    """A method for large sparse linear and pacing markets, in which buyers spend by an ever sharper softmax.
+
+    A buyer loses about 1 / sharpness of their utility.
+    """
 
     def _begin(self, market: Market, start: Start | None) -> tuple[()]:
         return ()

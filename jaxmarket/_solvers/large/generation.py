@@ -24,7 +24,7 @@ _MOST_ROOM = 64
 
 
 class _Growth(NamedTuple):
-    """The pool; whether the last step added to it; and whether it had to turn options away."""
+    """The growing pool, with whether the last step added to it and whether it had to turn options away."""
 
     pool: GrowingPool
     added: Flag
@@ -32,7 +32,10 @@ class _Growth(NamedTuple):
 
 
 class Widening(PathStep):
-    """Mehrotra's step, after the pool has grown. Its own `conditions` give only the units."""
+    """A step that first lets the pool grow, and then moves as Mehrotra's does.
+
+    Its own `conditions` give only the units.
+    """
 
     market: Market
 
@@ -49,7 +52,10 @@ class Widening(PathStep):
 
 
 class _GenerationState(NamedTuple):
-    """`goal` is the natural residual at which to polish; `warm`, whether the point is an earlier equilibrium."""
+    """The state of `PathGeneration` between candidates.
+
+    `goal` is the natural residual at which to polish, and `warm` says whether the point is an earlier equilibrium.
+    """
 
     iterate: Iterate
     goal: Scalar
@@ -58,7 +64,7 @@ class _GenerationState(NamedTuple):
 
 
 class PathGeneration(Exact):
-    """See the module's docstring."""
+    """An interior point method for large flow markets, which adds better paths to its pool at each step."""
 
     room: float = eqx.field(default=1, static=True)
 

@@ -16,9 +16,10 @@ from ..newton import Newton
 
 
 class Matched(Newton):
-    """`Newton` on the CES utilities that have the same slopes and curvature, at a tenth of an interior point's cost.
+    """A method that runs `Newton` on the CES utilities with the same slopes and curvature as the traders' own.
 
-    The answer must meet the traders' own conditions and certificate. If their utilities are not CES, it stalls at once.
+    That costs a tenth as much as an interior point. The answer must meet the traders' own conditions and certificate.
+    If their utilities are not CES, the method stalls at once.
     """
 
     @property

@@ -44,10 +44,12 @@ def _menu(family: type[Screenable], whole: KKTSystem) -> Menu:
 
 
 def _room_for_doubt(menu: Menu, whole: KKTSystem) -> int:
+    """Return how many traders keep all their options in the short list."""
     return max(int(whole.units.shares.size * menu.doubtful_part), 5 * whole.units.goods.size // 2)
 
 
 def worth_screening(market: Market, whole: KKTSystem) -> bool:
+    """Say whether the market has so many traders that a short list would save time."""
     group = only_group(market, Screenable)
     if group is None or not whole.clearing.fixed_incomes or (menu := _menu_of(type(group), whole)) is None:
         return False
@@ -55,7 +57,7 @@ def worth_screening(market: Market, whole: KKTSystem) -> bool:
 
 
 class _Rough(NamedTuple):
-    """`move` and `reach` are those of the last step taken at this elasticity."""
+    """The state of the search for rough prices. `move` and `reach` are those of the last step at this elasticity."""
 
     logs: PerGood
     elasticity: Scalar
@@ -68,7 +70,7 @@ class _Rough(NamedTuple):
 
 
 def _rough_log_prices(menu: Menu, whole: KKTSystem, warm: PerGood | None) -> PerGood:
-    """Let traders spread their money as in CES, and raise the elasticity until few of them still do."""
+    """Find rough log prices: let traders spread their money as in CES, and raise the elasticity until few still do."""
     budgets, goods, room = whole.units.shares, whole.units.goods.size, _room_for_doubt(menu, whole)
     cold = _Rough.at(jnp.log(jnp.full(goods, 1 / goods, jnp.float32) + whole.floors), 2)
 
@@ -96,12 +98,14 @@ def _rough_log_prices(menu: Menu, whole: KKTSystem, warm: PerGood | None) -> Per
 
 
 def _verdict(menu: Menu, whole: KKTSystem, choice: Picks, log_prices: PerGood) -> Verdict:
-    """Those are in doubt whose other options come closest to their choice, or beat it."""
+    """Pick the traders in doubt, who are those whose other options come closest to their choice or beat it."""
     doubt = jnp.where(whole.units.funded, menu.doubt(choice, log_prices), -jnp.inf)
     return Verdict(choice, jax.lax.top_k(doubt.astype(jnp.float32), _room_for_doubt(menu, whole))[1])
 
 
 class Shortlist(Pool):
+    """A pool that holds all the options of the traders in doubt, and one option for each of the others."""
+
     family: type[Screenable] = eqx.field(static=True)
     whole: KKTSystem
     verdict: Verdict
@@ -109,7 +113,10 @@ class Shortlist(Pool):
 
     @staticmethod
     def first(market: Market, prices: PerGood | None) -> "Shortlist":
-        """Judged at rough prices, found in float32, from these if there are any."""
+        """Build the first short list, by judging the traders at rough prices.
+
+        Those are found in float32, starting from `prices` if they are given.
+        """
         whole, group = market._conditions(), only_group(market, Screenable)
         assert group is not None
         rough = jax.tree.map(lambda x: x.astype(jnp.float32) if eqx.is_inexact_array(x) else x, whole)

@@ -30,7 +30,7 @@ _ROUGHLY = 0.01  # The part of its residual that a Newton step may leave.
 
 
 class Offers(NamedTuple):
-    """Each buyer's options. Supplies are 1.
+    """The list of every buyer's options, in a market whose supplies are all 1.
 
     Attributes:
         worth: The logarithm of each option's value; -inf if it is none.
@@ -58,7 +58,7 @@ class Offers(NamedTuple):
         return jax.ops.segment_sum(x, self.goods, self.movable.size, mode="promise_in_bounds")
 
     def sifted(self, logs: PerGood, sharpness: Scalar) -> "Offers":
-        """With values measured from each buyer's best buy at these log prices, and without the distant ones.
+        """Return the offers with values measured from each buyer's best buy at these log prices, less the distant ones.
 
         Prices are then changes from these, so however sharp the softmax, it does not magnify their rounding.
         """
@@ -67,7 +67,10 @@ class Offers(NamedTuple):
         return self._replace(worth=jnp.where(gaps * sharpness > -_CLOSE, gaps, -jnp.inf), floors=self.floors - logs)
 
     def shares(self, changes: PerGood, sharpness: Scalar) -> PerOffer:
-        """Of sifted offers, whose terms cannot overflow."""
+        """Return the part of its buyer's budget that each offer gets.
+
+        The offers must be sifted, so that no term can overflow.
+        """
         terms = jnp.exp(sharpness * (self.worth - self.of_goods(changes)))
         return terms * self.of_buyers(1 / jnp.maximum(self.by_buyer(terms), 1e-30))
 
@@ -75,7 +78,7 @@ class Offers(NamedTuple):
         return shares * self.of_buyers(self.budgets)
 
     def only(self, kept: Bool[Array, " offers"], buyers: Bool[Array, " traders"], size: int) -> "Offers":
-        """These offers of these buyers, each of whom has at least two, in arrays of this size."""
+        """Return just the `kept` offers of these buyers, in arrays of this size. Each buyer must keep at least two."""
         chosen, count = places_of(kept, size), min(size // 2, buyers.size)
         numbers = jnp.cumsum(buyers, dtype=jnp.int32) - 1
         budgets = self.budgets.at[places_of(buyers, count)].get(mode="fill", fill_value=0)
@@ -85,7 +88,11 @@ class Offers(NamedTuple):
 
 
 class Cleared(NamedTuple):
-    """Changes of the log prices; whether they clear the market as closely as was asked; and the last step's sizes."""
+    """The result of `clear`.
+
+    It holds the changes of the log prices, whether they clear the market as closely as was asked, the number of steps,
+    and the sizes of the last step.
+    """
 
     changes: PerGood
     done: Flag
@@ -94,7 +101,10 @@ class Cleared(NamedTuple):
 
 
 def clear(offers: Offers, prices: PerGood, sharpness: Scalar, tolerance: Scalar) -> Cleared:
-    """For offers that were sifted at these prices: until no step is long and no excess is above the tolerance."""
+    """Clear a market whose offers were sifted at these prices.
+
+    Steps go on until none is long and no excess demand is above the tolerance.
+    """
     close = offers.worth > -jnp.inf
     torn = offers.by_buyer(close.astype(jnp.int32)) > 1
     kept = close & offers.of_buyers(torn)
@@ -109,6 +119,8 @@ def clear(offers: Offers, prices: PerGood, sharpness: Scalar, tolerance: Scalar)
 
 
 def _newton(offers: Offers, settled: PerGood, prices: PerGood, sharpness: Scalar, tolerance: Scalar) -> Cleared:
+    """Take Newton steps on the offers of the buyers who are torn. `settled` is what the others spend on each good."""
+
     def step(state: tuple[Cleared, PerGood]) -> tuple[Cleared, PerGood]:
         (changes, _, count, _), last = state
         shares, price = offers.shares(changes, sharpness), prices * jnp.exp(changes)
@@ -118,7 +130,7 @@ def _newton(offers: Offers, settled: PerGood, prices: PerGood, sharpness: Scalar
         surplus, ground = jnp.where(free, paid - price, 0), jnp.maximum(paid, price)
 
         def times(x: PerGood) -> PerGood:
-            """As a spread about each buyer's mean, in which nothing large cancels."""
+            """Multiply by the Jacobian, written as a spread about each buyer's mean so that nothing large cancels."""
             own = offers.of_goods(x)
             spread = money * (own - offers.of_buyers(offers.by_buyer(shares * own)))
             return jnp.where(free, ground * x + sharpness * offers.by_good(spread), 0)
@@ -138,7 +150,7 @@ def _newton(offers: Offers, settled: PerGood, prices: PerGood, sharpness: Scalar
             near = preconditioner(jnp.stack([goods, offers.of_buyers(best)]), sharpness * money * (1 - shares), ground)
 
             def unfinished(left: PerGood, error: PerGood) -> Flag:
-                """This preconditioner is good enough to show errors that a small residual hides."""
+                """Say whether to iterate further. This preconditioner can show errors that a small residual hides."""
                 return is_rough(left, error) | (jnp.abs(error) > 0.1 / sharpness).any()
 
             return conjugate_gradients(

@@ -23,7 +23,7 @@ from .following import Iterate, PathStep
 from .moves import Move, hidden_errors, relative_product, relative_size, shrinkage
 
 Residual: TypeAlias = Callable[[Point, Scalar], Point]
-"""That of a point, at any barrier."""
+"""A function that gives a point's residual at any barrier."""
 
 _TO_BOUNDARY = 0.95  # The largest part of any variable that one step may take away.
 _SMALL_EXCESS = 0.02  # A norm of excess demand that need not fall further.
@@ -34,9 +34,9 @@ class Directions(NamedTuple):
     """Newton's corrections from one point, and the line search along the main one.
 
     Attributes:
-        to_end: Of the prices, for barrier 0.
-        beside: For a slightly smaller barrier, if that was asked for.
-        here: For the barrier itself.
+        to_end: The correction of the prices for barrier 0.
+        beside: The correction for a slightly smaller barrier, if that was asked for.
+        here: The correction for the barrier itself.
         length: The part of `here` that passed the line search.
         left: The relative size of what that step leaves to be corrected.
     """
@@ -49,7 +49,10 @@ class Directions(NamedTuple):
 
 
 class _Turn(NamedTuple):
-    """`size` and `imbalance` are the norms of the correction and of excess demand before the step."""
+    """The state of the loop in `directions`.
+
+    `size` and `imbalance` are the norms of the correction and of excess demand before the step.
+    """
 
     found: Directions
     number: Count
@@ -66,7 +69,10 @@ def directions(
     searching: Flag | bool = True,
     beside: Flag | None = None,
 ) -> Directions:
-    """`solve` inverts the Jacobian at the iterate. Unless `searching`, the length is the longest that is allowed."""
+    """Find Newton's corrections at an iterate, and search along the main one.
+
+    `solve` inverts the Jacobian at the iterate. Unless `searching`, the length is the longest that is allowed.
+    """
     barrier, limits = iterate.barrier, tolerances(iterate.barrier)
 
     def turn(state: _Turn) -> _Turn:
@@ -102,7 +108,7 @@ def directions(
 
 
 def _stepped(conditions: KKTSystem, point: Point, correction: Point, length: Scalar) -> Point:
-    """Along a straight line, or along the curve that the traders ask for."""
+    """Return the point after a step, taken along a straight line or along the curve that the traders ask for."""
     straight = add(point, correction, -length)
     if (bending := conditions.block.bending) is None:
         return straight
@@ -114,7 +120,10 @@ def _stepped(conditions: KKTSystem, point: Point, correction: Point, length: Sca
 
 
 def damped_move(conditions: KKTSystem, iterate: Iterate, found: Directions) -> Move:
-    """The barrier falls once its point of the path is near, and the faster the nearer that is."""
+    """Return the move that the line search found, with the next barrier.
+
+    The barrier falls once its point of the path is near, and the faster the nearer that is.
+    """
     correction = found.here
     if (bending := conditions.block.bending) is not None:
         chord = add(iterate.point, _stepped(conditions, iterate.point, correction, found.length), -1)
@@ -124,13 +133,14 @@ def damped_move(conditions: KKTSystem, iterate: Iterate, found: Directions) -> M
 
 
 def eased_residual(conditions: KKTSystem) -> Residual:
+    """Return the function that gives a point's residual at any barrier, with the conditions eased to suit it."""
     return lambda point, barrier: conditions.eased(barrier).residual(point, CentralPath(barrier))
 
 
 def distance_to_end(
     conditions: KKTSystem, solve: InverseJacobian, iterate: Iterate, found: Directions, move: Move
 ) -> PerGood:
-    """How far prices are from the path's end after a move, by Newton's step there from the point before it.
+    """Estimate how far prices are from the path's end after a move, by Newton's step to the end from before it.
 
     The polish has no estimate where amounts or prices are positive but too small to tell from zero, as steep
     utilities make them. Where both sides of a pair vanish the step goes only half of the way; the factor allows
@@ -143,6 +153,8 @@ def distance_to_end(
 
 
 class Damped(PathStep):
+    """A Newton step along the central path, shortened by a line search."""
+
     def propose(self, iterate: Iterate) -> tuple[Iterate, Move]:
         gentle = self.conditions.eased(iterate.barrier)
         solve = gentle.linearize(iterate.point, CentralPath(iterate.barrier))

@@ -38,29 +38,35 @@ class Iterate(NamedTuple):
 
     @staticmethod
     def at(point: Point, memory: Any = None) -> "Iterate":
-        """At barrier 1."""
+        """Return the iterate at this point with a barrier of 1."""
         one = jnp.ones((), point.prices.dtype)
         return Iterate(point, one, jnp.full_like(point.prices, jnp.inf), jnp.bool_(False), memory)
 
 
 class Goal(NamedTuple):
-    """Stop once the natural residual is below `residual`, or if given, once no trader loses more than `waste`."""
+    """The condition on which a run along the path stops.
+
+    It stops once the natural residual is below `residual` or, if `waste` is given, once no trader loses more than that.
+    """
 
     residual: Scalar
     waste: Scalar | None = None
 
 
 class PathStep(eqx.Module):
-    """A kind of step. It holds the conditions, so only the kind that is chosen is ever traced."""
+    """The base class of the kinds of step along the central path.
+
+    A step holds the conditions, so only the kind that is chosen is ever traced.
+    """
 
     conditions: KKTSystem
 
     @abc.abstractmethod
     def propose(self, iterate: Iterate) -> tuple[Iterate, Move]:
-        """The iterate with its memory and errors brought up to date, and the move to make from it."""
+        """Return the iterate with its memory and errors brought up to date, and the move to make from it."""
 
     def assess(self, before: Iterate, move: Move, after: Iterate, goal: Goal) -> tuple[Scalar, Flag]:
-        """The error after a move, and whether the goal is reached."""
+        """Return the error after a move, and whether the goal is reached."""
         conditions = self.conditions
         # Sizes that need curvature share that work with the step, by being taken where it began.
         sizes = conditions.sizes(after.point if conditions.block.traits.linear else before.point)
@@ -71,7 +77,7 @@ class PathStep(eqx.Module):
         return error, close & conditions.is_sharp(before.barrier)
 
     def set_out(self, prices: PerGood) -> Iterate:
-        """The point of the path at barrier 1 that has these scaled prices, kept away from zero."""
+        """Return the point of the path at barrier 1 that has these scaled prices, kept away from zero."""
         prices = 0.99 * prices + 0.01 / prices.size
         return Iterate.at(self.conditions.start(prices, jnp.ones((), prices.dtype)))
 
@@ -98,7 +104,7 @@ def follow_path(
 
 
 def _waste(conditions: KKTSystem, iterate: Iterate) -> Scalar:
-    """An estimate of the certificate's residual, from the part of an income that the barrier wastes."""
+    """Estimate the certificate's residual from the part of an income that the barrier wastes."""
     roots, incomes = jnp.sqrt(conditions.units.shares), conditions.earned(iterate.point)
     residual = conditions.residual(iterate.point, CentralPath(jnp.zeros_like(iterate.barrier)))
     each = zip(residual.quantities, conditions.pairs(incomes), strict=True)

@@ -66,7 +66,7 @@ def predictor_corrector(
 
 
 def _drift(errors: Arrays, barrier: Scalar) -> Arrays:
-    """The errors to correct in the slacks' equations, which are linear and hold from the start but for rounding.
+    """Return the errors to correct in the slacks' equations, which are linear and hold but for rounding.
 
     In float32 the rounding of the first steps can exceed a very cheap good's final price, so it is corrected for as
     long as that does not stir the other goods' small slacks.
@@ -77,25 +77,28 @@ def _drift(errors: Arrays, barrier: Scalar) -> Arrays:
 
 
 def _gap(pairs: tuple[Pair, ...], point: Point) -> Scalar:
-    """The sum of the products that are heading for zero."""
+    """Return the sum of the pairs' products that are heading for zero."""
     each = zip(pairs, point.quantities, point.slacks, strict=True)
     return summed((q * s).sum() for pair, q, s in each if pair.income is None)
 
 
 def _total_weight(conditions: KKTSystem) -> Scalar:
-    """The gap on the central path at barrier 1."""
+    """Return the gap on the central path at barrier 1."""
     pairs, one = conditions.pairs(conditions.units.shares), jnp.ones_like(conditions.units.money)
     return summed(pair.target(one).sum() for pair in pairs if pair.income is None)
 
 
 def _products(pairs: tuple[Pair, ...], point: Point) -> Arrays:
-    """The pairs' residuals at barrier 0, formed as in `_gap` so that one pass over the arrays serves both."""
+    """Return the pairs' residuals at barrier 0, formed as in `_gap` so that one pass over the arrays serves both."""
     each, zero = zip(pairs, point.quantities, point.slacks, strict=True), jnp.zeros((), point.prices.dtype)
     return tuple(q * s if pair.income is None else q * s - pair.target(zero) for pair, q, s in each)
 
 
 def _corrected(pairs: tuple[Pair, ...], point: Point, predictor: Point, reach: Scalar, barrier: Scalar) -> Arrays:
-    """The second-order term may only raise a budget pair's aim. Lowering it drives a pair that lags to zero."""
+    """Return the pairs' residuals for the corrector, with the predictor's second-order term.
+
+    That term may only raise a budget pair's aim, since lowering it drives a pair that lags to zero.
+    """
     each = zip(pairs, point.quantities, point.slacks, predictor.quantities, predictor.slacks, strict=True)
     return tuple(
         q * s - pair.target(barrier) + reach * (dq * ds if pair.income is None else jnp.minimum(dq * ds, 0))

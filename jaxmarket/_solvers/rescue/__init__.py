@@ -1,1 +1,1 @@
-"""What the interior point falls back on where plain Newton steps do not suffice."""
+"""The rescues: what the interior point falls back on where plain Newton steps do not suffice."""

@@ -24,7 +24,7 @@ class Heading(NamedTuple):
 
 
 def arc_length_move(iterate: Iterate, found: Directions, heading: Heading, stride: Scalar) -> tuple[Move, Heading]:
-    """The shortest Newton step back to the path; and, if that is small, a stride along it.
+    """Return the shortest Newton step back to the path, plus a stride along the path if that step is small.
 
     This is predictor-corrector continuation (Allgower and Georg, "Numerical Continuation Methods", 1990). At a large
     barrier incomes play no part and an economy's path has one end, so it cannot come back there: followed closely
@@ -48,7 +48,7 @@ def arc_length_move(iterate: Iterate, found: Directions, heading: Heading, strid
 
 
 def pseudo_transient_move(iterate: Iterate, correction: Point, inertia: Scalar) -> tuple[Move, Scalar]:
-    """The move by a correction of the `lagging` conditions, and the next inertia.
+    """Return the move by a correction of the `lagging` conditions, and the next inertia.
 
     This is pseudo-transient continuation (Kelley and Keyes, 1998). Where the path folds back, Newton's steps grow
     without limit. That raises the inertia, and the steps become those of a process in which traders who overspend come

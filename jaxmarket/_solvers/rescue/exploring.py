@@ -29,7 +29,7 @@ _RELEASE = 1e-3  # The barrier below which held prices are let go.
 
 
 class _Exploration(NamedTuple):
-    """What `Exploring` remembers.
+    """The memory that `Exploring` keeps from one step to the next.
 
     Attributes:
         holding: Keep the prices still until the traders have settled at them. There may be several equilibria, and the
@@ -46,14 +46,17 @@ class _Exploration(NamedTuple):
 
 
 class Exploring(PathStep):
-    """`start` is the number of a `Restart`. With `by_length`, the last starts follow the path by its length."""
+    """A step for a market that is not convex, whose kind depends on the number of the start.
+
+    `start` is the number of a `Restart`. With `by_length`, the last starts follow the path by its length.
+    """
 
     start: Count
     by_length: bool = eqx.field(static=True)
 
     @property
     def _close_runs(self) -> Count:
-        """From 1 on the starts that follow the path closely."""
+        """Return this start's rank, from 1, among those that follow the path closely. Earlier starts get 0 or less."""
         return self.start - EVEN_PRICES - QUICK_STARTS
 
     def set_out(self, prices: PerGood) -> Iterate:

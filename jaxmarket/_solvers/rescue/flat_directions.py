@@ -30,14 +30,17 @@ _NEAR = 0.03  # A longer plain step that changes the active set is taken as it i
 
 
 def corrector_for(conditions: KKTSystem, restated: Callable[[], KKTSystem], rescue: bool) -> Corrector:
-    """`restated` forms the conditions anew from the market's own numbers."""
+    """Choose the corrector for the polish of these conditions.
+
+    `restated` forms the conditions anew from the market's own numbers.
+    """
     if conditions.block.traits.unique_prices:
         return Corrector()
     return FlatSearch(restated) if rescue else FlatCheck()
 
 
 class FlatCheck(Corrector):
-    """It takes plain steps, and says when one cannot be trusted."""
+    """A corrector that takes plain steps, and says when one cannot be trusted."""
 
     def correction(
         self, conditions: KKTSystem, solve: InverseJacobian, point: Point, active_set: ActiveSet, sizes: Sizes
@@ -55,7 +58,10 @@ class FlatCheck(Corrector):
     def next_active_set(
         self, conditions: KKTSystem, point: Point, last: ActiveSet, sizes: Sizes, pivoted: Flag | bool
     ) -> ActiveSet:
-        """Pairs at zero on both sides keep their side, or rounding would undo each change at the next step."""
+        """Return the nearest active set, in which pairs that are zero on both sides keep their side.
+
+        Otherwise rounding would undo each change at the next step.
+        """
         rough = OVERSHOOT / 10  # After a pivot, amounts are only this exact.
         quantities, slacks = [], []
         for active, q, s, q_size, s_size in zip(last.active, point.quantities, point.slacks, *sizes, strict=True):
@@ -65,7 +71,7 @@ class FlatCheck(Corrector):
 
 
 class FlatSearch(FlatCheck):
-    """Where a plain step cannot be trusted, it follows the flat directions."""
+    """A corrector that follows the flat directions wherever a plain step cannot be trusted."""
 
     restated: Callable[[], KKTSystem] = eqx.field(static=True)
 
@@ -99,14 +105,14 @@ def _price_sizes(point: Point, sizes: Sizes) -> PerGood:
 
 
 def _least_in_use(point: Point, step: Point, active_set: ActiveSet, sizes: Sizes) -> Scalar:
-    """The smallest amount in use after a step, as a part of its size; -inf if one is not a number."""
+    """Return the smallest amount in use after a step, as a part of its size, or -inf if one is not a number."""
     each = zip(active_set.active, point.quantities, step.quantities, sizes[0], strict=True)
     parts = [jnp.where(active, (q - move) / size, 1) for active, q, move, size in each]
     return functools.reduce(jnp.minimum, (jnp.where(jnp.isnan(x), -jnp.inf, x).min(initial=1) for x in parts))
 
 
 def _reach(point: Point, direction: Point, sizes: Sizes) -> Scalar:
-    """How many times the direction can be taken away before a variable passes zero, or a price doubles."""
+    """Return how many times the direction can be taken away before a variable passes zero, or a price doubles."""
 
     def fall(x: Array, move: Array, size: Array) -> Array:
         return move / (jnp.maximum(x, 0) + OVERSHOOT * size)
@@ -117,7 +123,7 @@ def _reach(point: Point, direction: Point, sizes: Sizes) -> Scalar:
 
 
 class _FlatRound(NamedTuple):
-    """The four vectors are packed points.
+    """The state of the search along flat directions, whose four vectors are packed points.
 
     Attributes:
         total: The step so far.
@@ -140,7 +146,10 @@ class _FlatRound(NamedTuple):
 def _search(
     jacobian: Callable[[Point], Point], solve: InverseJacobian, residual: Point, point: Point, sizes: Sizes, tie: float
 ) -> tuple[Point, PerGood, Flag]:
-    """The whole step, the remainder in prices, and whether it stopped at a pivot. Lengths are those of the prices."""
+    """Follow the flat directions, and return the whole step, the remainder in prices, and whether it pivoted.
+
+    Lengths are measured in the prices alone.
+    """
     size, limits, (pack, unpack) = _price_sizes(point, sizes), tolerances(point.prices), packing(point)
 
     def in_prices(vector: Packed) -> PerGood:

@@ -1,4 +1,4 @@
-"""Where a Newton-type solver sets out from, and from where next when it is stuck.
+"""The sequence of starts that a Newton-type solver tries, each when it is stuck on the one before.
 
 Starts are numbered. -1 is an earlier equilibrium's structure and 0 its prices, if there is one; 1 makes all goods worth
 the same. For a convex market it ends there. Any other goes on to seeded random prices.
@@ -16,12 +16,14 @@ WARM_STRUCTURE, WARM_PRICES, EVEN_PRICES = -1, 0, 1
 
 
 class Restart(NamedTuple):
+    """The number of the start that is in use, with the warm start's prices if there are any."""
+
     number: Count
     warm_prices: PerGood | None
 
     @staticmethod
     def first(start: Start | None, has_structure: bool = False) -> "Restart":
-        """A warm start that is not a set of prices is passed over."""
+        """Return the first start to try. A warm start that is not a valid set of prices is passed over."""
         if start is None:
             return Restart(jnp.int32(EVEN_PRICES), None)
         usable = jnp.all((start.prices >= 0) & (start.prices < jnp.inf)) & (start.prices.max() > 0)
@@ -29,7 +31,7 @@ class Restart(NamedTuple):
         return Restart(number.astype(jnp.int32), start.prices)
 
     def prices(self, conditions: KKTSystem) -> PerGood:
-        """In scaled units."""
+        """Return this start's prices, in scaled units."""
         goods = conditions.units.goods
         prices = even = jnp.full_like(goods, 1 / goods.size)
         if not conditions.convex:
@@ -41,13 +43,13 @@ class Restart(NamedTuple):
         return jnp.where((self.number < EVEN_PRICES) & jnp.isfinite(warm).all(), warm, prices)
 
     def following(self, conditions: KKTSystem, stuck: Flag, random_starts: int) -> tuple["Restart", Flag]:
-        """The start that is in use once a run has ended, and whether that run was stuck with no start left."""
+        """Return the start to use once a run has ended, and whether that run was stuck with no start left."""
         last = EVEN_PRICES if conditions.convex else EVEN_PRICES + random_starts
         return self._replace(number=self.number + stuck.astype(jnp.int32)), stuck & (self.number >= last)
 
 
 def _noise(seed: Count, like: PerGood) -> PerGood:
-    """About normal, from a multiplicative hash. JAX's own generator would compile two loops for it."""
+    """Draw roughly normal numbers from a multiplicative hash. JAX's own generator would compile two loops for them."""
     bits = (jnp.arange(like.size, dtype=jnp.uint32) << 8) + seed.astype(jnp.uint32)
     for _ in range(3):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)  # Knuth's prime, near 2^32 over the golden ratio.
