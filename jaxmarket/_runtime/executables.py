@@ -27,14 +27,17 @@ _NOT_IN_A_PROGRAM = re.compile("cache|_log_|logging", re.IGNORECASE)  # Among JA
 
 
 class Executable(NamedTuple):
-    """A compiled function from a list of arrays to another, and its result with their places instead of them."""
+    """A compiled function from one list of arrays to another, with the structure of its result.
+
+    In that `skeleton`, each array is replaced by its place in the list.
+    """
 
     compiled: Any
     skeleton: Any
 
     @staticmethod
     def of(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any], name: str) -> "Executable":
-        """`name` is the program's in JAX's logs and in JAX's cache."""
+        """Compile a function for these arguments. `name` is the program's name in JAX's logs and in JAX's cache."""
         arrays, static = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
         skeletons = []
@@ -59,7 +62,7 @@ class Executable(NamedTuple):
 
     @staticmethod
     def from_bytes(payload: bytes) -> "Executable":
-        """This runs whatever code the bytes hold."""
+        """Load a program that `to_bytes` wrote. Loading runs whatever code the bytes hold."""
         serialised, skeleton, device_id = pickle.loads(payload)
         if b"lapack_" in serialised[0]:
             # JAX links LAPACK when it first lowers a call to it. A program that is only loaded would crash.
@@ -70,11 +73,14 @@ class Executable(NamedTuple):
 
 
 class _Place(int):
-    """Of an array among a program's results."""
+    """The index of an array among a program's results."""
 
 
 def processor() -> str:
-    """Compiled code uses every instruction that the processor has, and a home folder may be shared by several."""
+    """Describe the processor, so that code is loaded only on the kind for which it was compiled.
+
+    Compiled code uses every instruction that the processor has, and a home folder may be shared by several machines.
+    """
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         first_core = itertools.takewhile(str.strip, file)
         return platform.machine() + "".join(line for line in first_core if re.match("model|flags|Features|CPU", line))
@@ -83,7 +89,7 @@ def processor() -> str:
 
 @functools.cache
 def _installation() -> bytes:
-    """All that a program depends on and that cannot change within a process."""
+    """Digest everything that a program depends on and that cannot change within a process."""
     sources = [(path.relative_to(_PACKAGE).as_posix(), path.read_bytes()) for path in sorted(_PACKAGE.rglob("*.py"))]
     versions = [sys.version, *(module.__version__ for module in (jax, jaxlib, eqx, np))]  # pyright: ignore
     variables = [pair for pair in os.environ.items() if pair[0].startswith(("JAX_", "XLA_", "EQX_"))]
@@ -97,7 +103,10 @@ def _setting_names() -> list[str]:
 
 
 def signature_of(call: Any) -> tuple[Any, ...]:
-    """Equal for calls that one program serves: their static parts, their arrays' types, and JAX's settings."""
+    """Return a value that is equal for all the calls that one program serves.
+
+    It holds their static parts, their arrays' types, and JAX's settings.
+    """
 
     def kind(x: Any) -> Any:
         if not eqx.is_array(x):
@@ -110,7 +119,7 @@ def signature_of(call: Any) -> tuple[Any, ...]:
 
 
 class _LibraryPickler(pickle.Pickler):
-    """A pickle holds a function or a class only by its name, so this one refuses those of the user."""
+    """A pickler that refuses the user's functions and classes, since a pickle holds those only by name."""
 
     def reducer_override(self, obj: Any) -> Any:
         module = getattr(obj, "__module__", None) or type(obj).__module__
@@ -120,7 +129,7 @@ class _LibraryPickler(pickle.Pickler):
 
 
 def key_of(call: Any) -> str | None:
-    """Of the program for a function and its arguments; None if they hold code whose changes a key would miss.
+    """Return the cache's key for a call, or None if the call holds code whose changes a key would miss.
 
     A pickle holds every static field in full, as a repr might not.
     """
