@@ -362,7 +362,7 @@ def regret(eq: _Scored) -> PerTrader:
         >>> [round(x, 2) for x in jm.measures.regret(swapped).tolist()]
         [0.33, 0.75]
     """
-    eq = eq._posed()
+    eq = eq._quotas_as_goods()
     funded, traders = _funded(eq), eq.market._traders
     terms = (eq._plan, Outcome(eq.demand, eq.spending, eq.utilities), eq.prices, eq.incomes)
     if isinstance(eq, Evaluation) and (traders.any_has(UserFormula) or traders.any_has(HasFeasibleSet)):
@@ -399,7 +399,7 @@ def duality_gap(eq: _Scored) -> Scalar:
     """
     market, clearing = eq.market, eq.market._clearing
     homogeneous = all(isinstance(group, Homogeneous) for group in market._traders.groups)
-    if not (homogeneous and clearing.fixed_incomes and market._posed() is market) or eq._paced:
+    if not (homogeneous and clearing.fixed_incomes and market._quotas_as_goods() is market) or eq._paced:
         raise ValueError(
             "duality_gap needs a Fisher market of homogeneous utilities, without quotas or traders who keep money. "
             "For other markets, use `certify`."

@@ -19,7 +19,7 @@ from .._model.inputs import Labels, by_name
 from .._numerics.arrays import add, concrete, default_tolerance, divide, epsilon, select, unit, worst
 from .._numerics.jaxpr.fingerprints import Call, traced_afresh
 from .._numerics.types import Flag, Scalar
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 from .constraints import Constraint, Positive
 from .terms import sum_of_terms
 
@@ -108,7 +108,7 @@ def design(
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 200,
     maximize: bool = True,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     scenarios: Callable[[Any], Market] | None = None,
     keep_parameters: bool = False,
 ) -> Design:
@@ -164,7 +164,7 @@ def design(
     constraints = jax.tree.map(lambda bound: _by_names(bound, market), constraints)
     optimizer = optimizer or falling_adam(0.05, steps)
 
-    def one_step(market: Market, constraints: tuple[Constraint | None, ...], solver: Chooser | None) -> Any:
+    def one_step(market: Market, constraints: tuple[Constraint | None, ...], solver: AbstractSolver | None) -> Any:
         arrays = jax.tree.leaves(over(market))
         equilibrium = (
             solve(market, solver)
@@ -255,7 +255,7 @@ def _design(
     optimizer: "optax.GradientTransformation",
     steps: int,
     maximize: bool,
-    solver: Chooser | None,
+    solver: AbstractSolver | None,
     scenarios: Callable[[Any], Market] | None,
     keep_parameters: bool,
 ) -> Design:

@@ -21,7 +21,7 @@ from .._numerics.jaxpr.fingerprints import Call, traced_afresh
 from .._numerics.linalg import factors
 from .._numerics.linalg.factors import Square
 from .._numerics.types import Count, Flag, Scalar
-from .._solvers.base import Chooser, Status
+from .._solvers.base import AbstractSolver, Status
 from .pairing import Path, in_order_of, paired, reordered
 from .root_search import Setting, find_root
 from .terms import term_sizes
@@ -81,7 +81,7 @@ def _solve_for(
     unknowns: Unknowns,
     lower: Vector,
     upper: Vector,
-    solver: Chooser | None,
+    solver: AbstractSolver | None,
     max_steps: int,
     doubts: frozenset[Path] | None,
 ) -> Adjustment:
@@ -124,7 +124,7 @@ def solve_for(
     *,
     lower: Any = None,
     upper: Any = None,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     max_steps: int = 100,
     throw: bool = True,
 ) -> Adjustment:
@@ -169,7 +169,7 @@ def solve_for(
     upper = unknowns.spread(in_order_of(init, upper, "upper"), np.inf, "upper")
     unknowns.check(lower, upper, "Instrument")
 
-    def one_trial(instruments: Any, solver: Chooser | None) -> Any:
+    def one_trial(instruments: Any, solver: AbstractSolver | None) -> Any:
         eq = solve(build(instruments), solver)
         return eq.market, condition(eq, instruments)
 

@@ -22,7 +22,7 @@ from .._numerics.arrays import concrete
 from .._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from .._numerics.memory import require_memory
 from .._numerics.types import Count, Flag
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 from .resampling import copies_of, resampled
 from .rows import as_rows
 from .unknowns import with_float_leaves
@@ -138,7 +138,7 @@ class _Resampling(eqx.Module):
     statistic: Callable[[Any], Any]
     markets: tuple[Market, ...]
     over: str
-    solver: Chooser | None
+    solver: AbstractSolver | None
 
     def __call__(self, draw: tuple[PRNGKeyArray, Flag]) -> tuple[Any, Flag]:
         """Return the statistic, and whether the solves converged. A draw with its flag set is the sample itself."""
@@ -176,7 +176,7 @@ def bootstrap(
     draws: int = _DRAWS,
     level: float = 0.95,
     treated: Market | None = None,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     progress: bool | None = None,
 ) -> Interval:
     """Compute a confidence interval for any result of a market whose goods or traders are a random sample.
@@ -247,7 +247,11 @@ def bootstrap(
 
 @eqx.filter_jit
 def _propagate(
-    statistic: Callable[[Any], Any], build: Callable[[Any], Any], drawn: Any, level: float, solver: Chooser | None
+    statistic: Callable[[Any], Any],
+    build: Callable[[Any], Any],
+    drawn: Any,
+    level: float,
+    solver: AbstractSolver | None,
 ) -> Interval:
     market = build(jax.tree.map(lambda x: x[0], drawn))
     require(market, "propagate")
@@ -263,7 +267,7 @@ def propagate(
     *,
     draws: int = _DRAWS,
     level: float = 0.95,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
 ) -> Interval:
     """Compute the mean and interval of any result of a market, given a distribution for some of its parameters.
 
@@ -308,7 +312,7 @@ def propagate(
     if draws not in (_DRAWS, min(counts)[0]):
         raise ValueError(f"draws is {draws!r}, but `sample` holds {min(counts)[0]:,} draws already. Leave `draws` out.")
 
-    def one_draw(params: Any, solver: Chooser | None) -> Any:
+    def one_draw(params: Any, solver: AbstractSolver | None) -> Any:
         return statistic(solve(build(params), solver))
 
     with traced_afresh(Call(one_draw, shapes_of(drawn, 1), solver)):

@@ -21,7 +21,7 @@ from .._numerics.arrays import default_tolerance, divide
 from .._numerics.jaxpr.fingerprints import jit_afresh, traced_afresh
 from .._numerics.types import PerGood
 from .._solvers.auto import Auto
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +85,9 @@ class Search:
 
 
 @eqx.filter_jit
-def _solve_from_each(market: Market, solver: Chooser | None, starts: Float[Array, "starts goods"]) -> Equilibrium:
+def _solve_from_each(
+    market: Market, solver: AbstractSolver | None, starts: Float[Array, "starts goods"]
+) -> Equilibrium:
     return jax.vmap(lambda start: solve(market, solver, init=start))(starts)
 
 
@@ -116,7 +118,7 @@ def _classify(equilibrium: Equilibrium, starts: int) -> Found:
     )
 
 
-def find_equilibria(market: Market, solver: Chooser | None = None, *, starts: int = 64, seed: int = 0) -> Search:
+def find_equilibria(market: Market, solver: AbstractSolver | None = None, *, starts: int = 64, seed: int = 0) -> Search:
     """Solve from many random prices in one batch, and return the distinct equilibria with their local stability.
 
     Two equilibria count as the same if the goods' shares of the total value agree to 1e-4, or to 3e-2 in float32. The

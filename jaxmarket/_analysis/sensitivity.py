@@ -13,7 +13,7 @@ from .._numerics.arrays import divide
 from .._numerics.jaxpr.fingerprints import Call, traced_afresh
 from .._numerics.types import PerGood
 from .._solvers.auto import Auto
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 from .kinks import Kinks, kinks
 
 
@@ -49,7 +49,7 @@ def _whole(market: Market) -> Market:
 
 
 @eqx.filter_jit
-def _sensitivities(market: Market, solver: Chooser | None, wrt: Callable[[Market], Any]) -> Sensitivities:
+def _sensitivities(market: Market, solver: AbstractSolver | None, wrt: Callable[[Market], Any]) -> Sensitivities:
     parameters, fixed = eqx.partition(wrt(market), eqx.is_inexact_array)
 
     def prices(parameters: Any) -> tuple[PerGood, Equilibrium]:
@@ -64,7 +64,7 @@ def _sensitivities(market: Market, solver: Chooser | None, wrt: Callable[[Market
 
 
 def sensitivities(
-    market: Market, solver: Chooser | None = None, *, wrt: Callable[[Any], Any] = _whole
+    market: Market, solver: AbstractSolver | None = None, *, wrt: Callable[[Any], Any] = _whole
 ) -> Sensitivities:
     """Compute the derivatives and elasticities of a market's prices in its parameters.
 

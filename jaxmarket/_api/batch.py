@@ -18,7 +18,7 @@ from .._runtime.batches import Batch, Work, run_batch
 from .._runtime.chunks import in_chunks
 from .._runtime.workload import chunk_size_for
 from .._solvers.adjoints import Adjoint, Unrolled
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 from .equilibrium import Equilibrium
 from .per_market import by_group, for_each_market, outlines
 from .solve import checked_adjoint, checked_solver, rows_of, solve, warm_start
@@ -27,7 +27,7 @@ from .stacking import Groups, stacked
 
 def solve_batch(
     markets: MarketBase | Sequence[MarketBase] | Groups,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     *,
     init: Any = None,
     adjoint: Adjoint | None = None,

@@ -16,7 +16,7 @@ from .._numerics.arrays import concrete, tree_stop_gradient
 from .._numerics.derivatives import with_unknown_derivatives
 from .._numerics.jaxpr.fingerprints import jit_afresh
 from .._numerics.types import Data, Flag
-from .._runtime.meshes import untyped
+from .._runtime.meshes import with_auto_sharding
 
 
 def certify(
@@ -51,7 +51,7 @@ def certify(
     """
     require(market, "certify")
     check, answer = check_for(market, prices, allocation, levels, quota_prices)
-    certificate, invalid = untyped(_checked, check, market._lowered(), answer)
+    certificate, invalid = with_auto_sharding(_checked, check, market._lowered(), answer)
     if concrete(invalid):
         market._raise_fault()
     return certificate
@@ -84,7 +84,7 @@ def as_answer(market: Market, prices: Data, allocation: Data, levels: Data, quot
     if isinstance(market, ProductionEconomy):
         names, count = market._producer_labels.traders, len(market.producer_names)
         levels = one_each(levels, count, "levels", "producer", allocation, names).astype(allocation.dtype)
-    prices, posed = market._as_prices(prices), market._posed()
+    prices, posed = market._as_prices(prices), market._quotas_as_goods()
     if isinstance(posed, Rationed) == (quota_prices is None):
         raise ValueError("The answer to a market with quotas needs `quota_prices`, and no other market's has any.")
     if isinstance(posed, Rationed):

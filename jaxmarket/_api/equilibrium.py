@@ -21,10 +21,10 @@ from .._numerics.groups import joined
 from .._numerics.jaxpr.fingerprints import traced_afresh
 from .._numerics.tables import SparseMatrix
 from .._numerics.types import Allocation, Count, Flag, PerGood, PerTrader, Plan, TraderMask
-from .._runtime.meshes import untyped
+from .._runtime.meshes import with_auto_sharding
 from .._solvers.adjoints import attached
 from .._solvers.auto import Auto
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 from .._solvers.degeneracy import Degeneracy, degeneracy
 from .._solvers.driver import Answer, Certified, Result
 from .._solvers.implicit import exact_solution
@@ -107,20 +107,20 @@ class Equilibrium(EquilibriumBase):
             _quotas=of_quotas,
         )
 
-    def _as_solution_of(self, market: Market, solver: Chooser | None) -> "Equilibrium":
-        eq, market = tree_stop_gradient(self._posed()), market._masked()
+    def _as_solution_of(self, market: Market, solver: AbstractSolver | None) -> "Equilibrium":
+        eq, market = tree_stop_gradient(self._quotas_as_goods()), market._masked()
         answer = Answer(eq.prices, eq._plan, Outcome(eq.demand, eq.spending, eq.utilities))
         best = Certified(answer, eq.certificate, eq._solution, eq.price_error, eq.converged, eq.converged)
         with traced_afresh(market):
             methods = (solver or Auto())._choose(lowered := market._lowered())
-            result = untyped(attached, lowered, methods, None, Result(best, eq.status, eq.steps, eq.trace))
+            result = with_auto_sharding(attached, lowered, methods, None, Result(best, eq.status, eq.steps, eq.trace))
         return Equilibrium._of(result, market)
 
     def _raise_fault(self) -> None:
-        self.market._raise_fault((self._posed().prices, self._plan))
+        self.market._raise_fault((self._quotas_as_goods().prices, self._plan))
 
     def _raise_hidden_fault(self) -> None:
-        if isinstance(posed := self.market._masked()._posed(), Rationed):
+        if isinstance(posed := self.market._masked()._quotas_as_goods(), Rationed):
             posed._raise_conflict()
 
     def _degeneracy(self) -> tuple[Degeneracy, Flag]:
@@ -129,13 +129,13 @@ class Equilibrium(EquilibriumBase):
             eq = dataclasses.replace(eq, _solution=None)  # Outside `jit`, the solver is compiled only if it is needed.
         return eq._each(_degeneracy)
 
-    def _posed(self) -> "Equilibrium":
-        """Return this as the equilibrium of `market._posed()`, in which any quotas are further goods."""
+    def _quotas_as_goods(self) -> "Equilibrium":
+        """Return this as the equilibrium of `market._quotas_as_goods()`, in which any quotas are further goods."""
         if self._quotas is None:
             return self
         each = zip((self.prices, self.demand, self.price_error), self._quotas, strict=True)
         prices, demand, error = (jnp.concatenate(parts, axis=-1) for parts in each)
-        posed = self.market._posed()
+        posed = self.market._quotas_as_goods()
         return dataclasses.replace(self, prices=prices, demand=demand, price_error=error, market=posed, _quotas=None)
 
     @property
@@ -313,7 +313,7 @@ class Equilibrium(EquilibriumBase):
         Raises:
             ValueError: The market has no quotas, or this is a batch.
         """
-        if self._quotas is None or not isinstance(posed := self.market._posed(), Rationed):
+        if self._quotas is None or not isinstance(posed := self.market._quotas_as_goods(), Rationed):
             raise ValueError("This market has no quotas.")
         columns = {"price": self._quotas[0], "counted": self._quotas[1], "bound": posed.quotas.bound}
         return self._frame(columns, posed.quotas.names, "quota")
@@ -344,20 +344,20 @@ def _is_exact(eq: Equilibrium) -> Flag:
 
 
 def _degeneracy(eq: Equilibrium) -> tuple[Degeneracy, Flag]:
-    eq = eq._posed()
+    eq = eq._quotas_as_goods()
     solution, known = exact_solution(eq.market, eq._solution, eq.converged & _is_exact(eq), eq.prices)
     return degeneracy(eq.market, solution), known
 
 
 def _allocation(eq: Equilibrium) -> Allocation:
-    return eq.market._posed()._traders.expand(eq._plan)
+    return eq.market._quotas_as_goods()._traders.expand(eq._plan)
 
 
 def _sparse_allocation(eq: Equilibrium) -> SparseMatrix | None:
     storage, *others = (group._storage for group in eq.market._traders.groups)
     if others or not isinstance(storage, SparseStorage):
         return None
-    (group,), (plan,) = eq.market._posed()._traders.groups, eq._plan
+    (group,), (plan,) = eq.market._quotas_as_goods()._traders.groups, eq._plan
     return storage.table.matrix.with_data(group._amounts(plan) if isinstance(group, ChargedSparse) else plan)
 
 
@@ -378,15 +378,15 @@ def _tax_revenue(eq: Equilibrium) -> jax.Array:
 
 
 def _trader_prices(eq: Equilibrium) -> Allocation:
-    if not isinstance(posed := eq.market._posed(), Rationed):
+    if not isinstance(posed := eq.market._quotas_as_goods(), Rationed):
         return jnp.broadcast_to(eq.prices, eq.market.shape)
-    return posed.quotas._charges.by_trader().own_prices(eq._posed().prices)
+    return posed.quotas._charges.by_trader().own_prices(eq._quotas_as_goods().prices)
 
 
 def _quota_payments(eq: Equilibrium) -> PerTrader:
     if eq._quotas is None:
         return jnp.zeros_like(eq.spending)
-    eq = eq._posed()
+    eq = eq._quotas_as_goods()
     return joined(eq.market._traders.each(lambda group, own: group._quota_payments(own, eq.prices), eq._plan))
 
 
@@ -394,6 +394,6 @@ def _pacing(eq: Equilibrium) -> PerTrader:
     def pacing(group: Any, posed_group: Any, like: PerTrader) -> PerTrader:
         return posed_group._pacing(posed.prices) if isinstance(group, KeepsMoney) else jnp.full_like(like, jnp.nan)
 
-    posed = eq._posed()
+    posed = eq._quotas_as_goods()
     found = joined(eq.market._traders.each(pacing, posed.market._traders.groups, eq.utilities))
     return found if (real := eq.market._real) is None else jnp.where(real[0], found, 1)

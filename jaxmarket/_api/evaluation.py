@@ -97,8 +97,8 @@ class Evaluation(eqx.Module):
     def _paced(self) -> bool:
         return self.market._traders.any_has(KeepsMoney)
 
-    def _posed(self) -> "Evaluation":
-        return dataclasses.replace(self, market=self.market._posed())
+    def _quotas_as_goods(self) -> "Evaluation":
+        return dataclasses.replace(self, market=self.market._quotas_as_goods())
 
     def __getitem__(self, index: int | slice) -> "Evaluation":
         if not self.market._batch_shape:
@@ -204,7 +204,7 @@ def _scored(market: Market, prices: PerGood | None, allocation: Allocation, leve
     allocation, plan, outcome = jnp.where(allocation < 0, 0, allocation), None, None
     incomes = market._clearing.incomes(market.supply) if market._clearing.fixed_incomes else None
     if prices is not None:
-        prices, posed = jnp.where(prices < 0, 0, prices), market._posed()
+        prices, posed = jnp.where(prices < 0, 0, prices), market._quotas_as_goods()
         plan, outcome = outcome_of_allocation(posed, prices, allocation, levels)
         incomes = posed._settled(prices, plan).incomes(prices)
     # A product makes the derivatives NaN too.

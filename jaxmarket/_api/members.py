@@ -16,8 +16,8 @@ from .._numerics.arrays import concrete, on_device, on_host
 from .._numerics.jaxpr.fingerprints import jit_afresh
 from .._numerics.types import Count, Flag
 from .._runtime.device import is_plain
-from .._runtime.meshes import untyped
-from .._solvers.base import Chooser
+from .._runtime.meshes import with_auto_sharding
+from .._solvers.base import AbstractSolver
 from .._solvers.degeneracy import Degeneracy
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class EquilibriumBase(eqx.Module):
         """After a failed solve, raise `ValueError` for any fault of the market that only the host can look for."""
 
     @abc.abstractmethod
-    def _as_solution_of(self, market: Any, solver: Chooser | None) -> Self:
+    def _as_solution_of(self, market: Any, solver: AbstractSolver | None) -> Self:
         """Return this equilibrium with its derivatives in a market that it solves. No step is taken."""
 
     @abc.abstractmethod
@@ -70,7 +70,7 @@ class EquilibriumBase(eqx.Module):
 
 def over_batch_axes(function: Callable[[Any], T], tree: Any, axes: int) -> T:
     """Apply a function across the first `axes` axes of a pytree, as one compiled program."""
-    return untyped(_mapped, function, tree, axes)
+    return with_auto_sharding(_mapped, function, tree, axes)
 
 
 @jit_afresh

@@ -18,7 +18,7 @@ from .._numerics.derivatives import only_if
 from .._numerics.jaxpr.fingerprints import Call, is_users_class, traced_afresh
 from .._numerics.memory import require_memory
 from .._numerics.types import Flag, PerGood, PerTrader, Scalar
-from .._runtime.meshes import untyped
+from .._runtime.meshes import with_auto_sharding
 from .._solvers.base import setting
 from .._solvers.pacers import PACE, Lots, Pacer, first_tally, sell
 from .batch import solve_batch
@@ -107,7 +107,7 @@ def online(market: FisherMarket, rule: Pacer = PACE(), *, smoothing: Any = 0) ->
     size = 3 * np.prod(market.shape, dtype=float) * market.supply.dtype.itemsize
     require_memory(size, "Selling {1:,} goods to {0:,} bidders".format(*market.shape), "Sell fewer, or use float32.")
     with traced_afresh(market, Call(_sales if is_users_class(rule) else None, *arguments)):
-        sales = untyped(_jitted_sales, *arguments)
+        sales = with_auto_sharding(_jitted_sales, *arguments)
     if concrete(~sales.valid):
         market._raise_fault()
     return dataclasses.replace(sales, market=market._masked())

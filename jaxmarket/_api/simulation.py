@@ -19,10 +19,10 @@ from .._numerics.derivatives import only_if
 from .._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from .._numerics.memory import require_memory
 from .._numerics.types import Allocation, Count, Data, Flag, Plan
-from .._runtime.meshes import untyped
+from .._runtime.meshes import with_auto_sharding
 from .._runtime.workload import require_room
 from .._solvers.base import Start
-from .._solvers.simulation import Position, Process, Rows
+from .._solvers.simulation import Process, Rows, SimulationState
 from .._solvers.stepwise import Solver
 from .equilibrium import Equilibrium
 from .members import over_batch_axes
@@ -66,7 +66,7 @@ class Simulation(eqx.Module):
     valid: Flag
     market: Market
     _plan: Plan = eqx.field(repr=False)
-    _position: Position = eqx.field(repr=False)  # It leaves out the rule's state, which users may replace.
+    _position: SimulationState = eqx.field(repr=False)  # It leaves out the rule's state, which users may replace.
 
     @property
     def residual(self) -> Float[Array, " rows"]:
@@ -160,7 +160,7 @@ def simulate(
         size = _COPIES * (rows := steps // every + 1) * first.shape[1] * first.supply.dtype.itemsize
         require_memory(size, f"A path of {rows:,} rows", "Record fewer of them, with `every`.")
         start = _continued(init, first, rule, steps) if isinstance(init, Simulation) else _started(init, first)
-        path = untyped(_simulated, market if drifts else first._lowered(), drifts, rule, start, steps, every)
+        path = with_auto_sharding(_simulated, market if drifts else first._lowered(), drifts, rule, start, steps, every)
     if concrete(~path.valid):
         _raise_fault(market, first, int(path._position.first_invalid))
     return path if drifts else dataclasses.replace(path, market=first._masked())
@@ -186,7 +186,7 @@ def _improper(start: Start, market: Market) -> Array:
     return ~((start.prices < jnp.inf) & ((start.prices > 0) | ((start.prices == 0) & may_be_free)))
 
 
-def _continued(earlier: Simulation, market: Market, rule: Solver, steps: int) -> Position:
+def _continued(earlier: Simulation, market: Market, rule: Solver, steps: int) -> SimulationState:
     """Return the end of an earlier path, after checking that this rule and market can go on from there."""
     state = eqx.filter_eval_shape(rule._first_state, market._lowered(), None)
     if not eqx.tree_equal(shapes_of(state), shapes_of(earlier.state)):
@@ -204,13 +204,13 @@ def _continued(earlier: Simulation, market: Market, rule: Solver, steps: int) ->
 
 @eqx.filter_jit
 def _simulated(
-    market: Any, drifts: bool, rule: Solver, start: Position | Start | None, steps: int, every: int
+    market: Any, drifts: bool, rule: Solver, start: SimulationState | Start | None, steps: int, every: int
 ) -> Simulation:
     """Take the steps as one compiled program. The numbers are NaN if the market, start or rule is ill-formed."""
     with jax.default_matmul_precision("highest"):  # Recent GPUs otherwise round float32 products to ten bits.
         process = Process(lambda number: market(number)._lowered() if drifts else market, rule, drifts)
-        first = process.market_at(start.steps if isinstance(start, Position) else jnp.int32(0))
-        position = start if isinstance(start, Position) else _first_position(first, rule, start, steps)
+        first = process.market_at(start.steps if isinstance(start, SimulationState) else jnp.int32(0))
+        position = start if isinstance(start, SimulationState) else _first_position(first, rule, start, steps)
         position = position.marked(first._is_invalid | rule._is_ill_set(position.state, steps))
         end, rows, plan = process.run(position, steps, every)
         last = market(end.steps) if drifts else None
@@ -230,11 +230,11 @@ def _simulated(
     return Simulation(numbers, *rows, end.state, valid, last, plan, end._replace(state=None))  # pyright: ignore[reportArgumentType]
 
 
-def _first_position(market: Market, rule: Solver, start: Start | None, steps: int) -> Position:
+def _first_position(market: Market, rule: Solver, start: Start | None, steps: int) -> SimulationState:
     """Set up a rule at step 0, marking the path as invalid if its starting prices cannot be used."""
     zero, improper = jnp.int32(0), False if start is None else _improper(start, market).any()
     state = rule._for_run(rule._first_state(market, start), zero, steps)
-    return Position(state, zero, jnp.zeros_like(market.supply), jnp.where(improper, zero, -1))
+    return SimulationState(state, zero, jnp.zeros_like(market.supply), jnp.where(improper, zero, -1))
 
 
 def _raise_fault(market: Any, first: Market, number: int) -> None:

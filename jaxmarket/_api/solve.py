@@ -20,7 +20,7 @@ from .._numerics.types import Data
 from .._runtime.solving import run_solve
 from .._solvers.adjoints import Adjoint, Implicit
 from .._solvers.auto import Auto
-from .._solvers.base import Chooser, Start, Status
+from .._solvers.base import AbstractSolver, Start, Status
 from .._solvers.interior import InteriorPoint
 from .._solvers.smoothed import Smoothed
 from .equilibrium import Equilibrium
@@ -76,7 +76,7 @@ class ConvergenceWarning(UserWarning):
 @overload
 def solve(
     market: Market,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     *,
     init: Equilibrium | Data = None,
     adjoint: Adjoint | None = None,
@@ -86,7 +86,7 @@ def solve(
 @overload
 def solve(
     market: TradeEconomy,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     *,
     init: "TradeEquilibrium | None" = None,
     adjoint: Implicit | None = None,
@@ -94,7 +94,7 @@ def solve(
 ) -> "TradeEquilibrium": ...
 def solve(
     market: MarketBase,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     *,
     init: Equilibrium | Data = None,
     adjoint: Adjoint | None = None,
@@ -140,9 +140,9 @@ def solve(
     return equilibrium
 
 
-def checked_solver(solver: Any) -> Chooser:
+def checked_solver(solver: Any) -> AbstractSolver:
     """Return the solver that a user has asked for, which is `Auto()` by default."""
-    if not isinstance(solver, Chooser | None):
+    if not isinstance(solver, AbstractSolver | None):
         raise ValueError(f"The solver is {solver!r}. Pass a solver object, such as `Tatonnement(epsilon=0.05)`.")
     return solver or Auto()
 
@@ -160,13 +160,13 @@ def rows_of(trace: bool | int) -> int:
 
 
 @functools.singledispatch
-def solve_kind(market: MarketBase, solver: Chooser, init: Any, adjoint: Adjoint, trace_rows: int) -> Any:
+def solve_kind(market: MarketBase, solver: AbstractSolver, init: Any, adjoint: Adjoint, trace_rows: int) -> Any:
     """Solve one market, without raising for its status. Each kind of market registers its own way."""
     raise NotImplementedError(type(market))
 
 
 @solve_kind.register
-def _solve_market(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, trace_rows: int) -> Equilibrium:
+def _solve_market(market: Market, solver: AbstractSolver, init: Any, adjoint: Adjoint, trace_rows: int) -> Equilibrium:
     """Lower a market to the form that the solvers take, solve it, and present the result in the user's terms."""
     with traced_afresh(market, solver._user_call(market)) as captured:
         lowered = market._lowered()
@@ -175,7 +175,7 @@ def _solve_market(market: Market, solver: Chooser, init: Any, adjoint: Adjoint, 
             adjoint = replaced(adjoint, _captured=tuple(captured))
         if isinstance(lowered, Rationed) and not isinstance(solver, Auto | InteriorPoint | Smoothed):
             raise ValueError(f"{type(solver).__name__} cannot allow for quotas. Use the default solver.")
-        result = run_solve(lowered, solver, warm_start(market._posed(), init), adjoint, trace_rows)
+        result = run_solve(lowered, solver, warm_start(market._quotas_as_goods(), init), adjoint, trace_rows)
         equilibrium = Equilibrium._of(result, market)
         warn_unless_concave(market._traders, equilibrium._plan, market._names)
     return equilibrium
@@ -222,7 +222,7 @@ def warm_start(market: Market, init: Any) -> Start | None:
         traders, goods = market._names.places_in(init.market._names)
         if traders is not None or goods is not None:  # The rest of its solution is in another order.
             return Start(market._as_prices(init.prices if goods is None else init.prices[goods], "init"))
-        prices = init._posed().prices
+        prices = init._quotas_as_goods().prices
         prices = market._as_prices(prices if prices.shape == market.supply.shape else init.prices, "init")
         return Start(prices, init._solution, init._plan)
     return None if init is None else Start(market._as_prices(init, "init"))

@@ -17,7 +17,7 @@ from .._numerics.memory import require_memory
 from .._numerics.types import Count, Data, Flag
 from .._solvers.adjoints import Adjoint, Implicit
 from .._solvers.auto import Auto
-from .._solvers.base import Chooser, Status
+from .._solvers.base import AbstractSolver, Status
 from .._solvers.degeneracy import Degeneracy
 from .._solvers.newton import Newton
 from .._solvers.trade import differentiable, footprint, search, trade_degeneracy
@@ -140,7 +140,7 @@ class TradeEquilibrium(EquilibriumBase):
         costs = -(flows * (1 + tariffs) * shipping).sum(axis=(-2, -1))
         return WelfareChange(*(money_ratio(part, before.incomes, jnp.nan) for part in (terms, volume, costs)))
 
-    def _as_solution_of(self, market: TradeEconomy, solver: Chooser | None) -> "TradeEquilibrium":
+    def _as_solution_of(self, market: TradeEconomy, solver: AbstractSolver | None) -> "TradeEquilibrium":
         return _with_derivatives(market, self._unknowns, self.certificate, self.status, self.steps)
 
     def _degeneracy(self) -> tuple[Degeneracy, Flag]:
@@ -320,7 +320,7 @@ def _start(init: Any, economy: TradeEconomy) -> TradeUnknowns:
 
 
 @solve_kind.register
-def _(economy: TradeEconomy, solver: Chooser, init: Any, adjoint: Adjoint, trace_rows: int) -> TradeEquilibrium:
+def _(economy: TradeEconomy, solver: AbstractSolver, init: Any, adjoint: Adjoint, trace_rows: int) -> TradeEquilibrium:
     if not isinstance(adjoint, Implicit) or trace_rows:
         raise ValueError(
             "A TradeEconomy has a solver of its own, which keeps no `trace` and whose `adjoint` is Implicit."

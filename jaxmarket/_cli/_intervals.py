@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._markets import Market
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 from ..runs._config.schema import IntervalsSection
 
 
@@ -20,7 +20,7 @@ class Intervals(NamedTuple):
     failed: int
 
     @staticmethod
-    def of(settings: IntervalsSection, market: Market, solver: Chooser) -> "Intervals":
+    def of(settings: IntervalsSection, market: Market, solver: AbstractSolver) -> "Intervals":
         from ..runs._studies.fitting import intervals  # Here, since a plain solve should not wait for it to load.
 
         found, rows = jax.device_get(intervals(settings, (), market, solver, jax.random.key(0))), []

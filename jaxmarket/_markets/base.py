@@ -123,11 +123,11 @@ class Market(MarketModel, MarketBase, UserCode):
 
     @property
     def _is_invalid(self) -> Flag:
-        return any_fault(tree_stop_gradient(self)._posed()._faults(), self.supply)
+        return any_fault(tree_stop_gradient(self)._quotas_as_goods()._faults(), self.supply)
 
     def _raise_fault(self, attempt: tuple[PerGood, Plan] | None = None) -> None:
         """Raise `ValueError` for the first thing that is wrong with the market, or that a failed attempt brings out."""
-        market, attempt = tree_stop_gradient((self._posed(), attempt))
+        market, attempt = tree_stop_gradient((self._quotas_as_goods(), attempt))
         for find in (market._faults, lambda: [] if attempt is None else market._obstacles(*attempt)):
             for fault in find():
                 if message := fault.describe(self._names):

@@ -72,13 +72,13 @@ class MarketBase(eqx.Module):
         """Return the market with constants in any padding."""
         return self
 
-    def _posed(self) -> Any:
+    def _quotas_as_goods(self) -> Any:
         """Return the market as the solvers state it, which may have further goods."""
         return self
 
     def _lowered(self) -> Any:
         """Return the market, or batch, as the solvers take it: padding masked, quotas posed as goods, and no names."""
-        return unlabelled(self._masked()._posed())
+        return unlabelled(self._masked()._quotas_as_goods())
 
 
 def require(market: Any, tool: str, *needs: Need, batch: bool | None = False) -> None:

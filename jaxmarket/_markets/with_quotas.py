@@ -80,7 +80,7 @@ class WithQuotas(Market):
         quotas = replaced(quotas, _labels=Labels(unique_names([*names, name], "quota")))
         return promoted(replaced(self, quotas=checked_quotas(quotas, self.utility, self.supply)))
 
-    def _posed(self) -> Market:
+    def _quotas_as_goods(self) -> Market:
         return self if self.quotas is None else Rationed(self)  # pyright: ignore[reportCallIssue]
 
     def _lacks(self) -> Mapping[Need, str]:

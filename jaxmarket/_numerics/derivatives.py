@@ -76,7 +76,7 @@ def with_zeros(tangent: T, like: T) -> T:
     return jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t, like, tangent)
 
 
-def vetted(tangent: T, forward: Callable[[T], T], backward: Callable[[T], T]) -> T:
+def with_nan_checks(tangent: T, forward: Callable[[T], T], backward: Callable[[T], T]) -> T:
     """Return `forward(tangent)`, with `backward` for its transpose.
 
     Each is the identity, but for any NaN that it puts in.
@@ -215,7 +215,7 @@ def _unknown_jvp(value: T, parameters: Any, tangents: Any) -> tuple[T, T]:
 
     link = total_of(tangents)
     tangent = jax.tree.map(lambda x: jnp.broadcast_to(link, x.shape).astype(x.dtype), value)
-    return with_jvp(_unknown_jvp, value, parameters), vetted(tangent, all_nan, nan_unless_zero)
+    return with_jvp(_unknown_jvp, value, parameters), with_nan_checks(tangent, all_nan, nan_unless_zero)
 
 
 def total_of(tangents: Any) -> Any:
@@ -230,7 +230,7 @@ def without_derivative(x: Array, marked: Array) -> Array:
         def checked(change: Array) -> Array:
             return jnp.where(given[1] & (change != 0), jnp.nan, change)
 
-        moved = None if tangents[0] is None else vetted(jnp.where(given[1], tangents[0], 0), checked, checked)
+        moved = None if tangents[0] is None else with_nan_checks(jnp.where(given[1], tangents[0], 0), checked, checked)
         return with_jvp(rule, zeros, given), moved
 
     return with_jvp(rule, jnp.zeros_like(x), (x, marked))

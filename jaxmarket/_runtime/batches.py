@@ -16,12 +16,12 @@ from .._numerics.arrays import example_of
 from .._numerics.memory import require_memory
 from .._numerics.types import Count
 from .._solvers.adjoints import Adjoint, Implicit
-from .._solvers.base import Chooser
+from .._solvers.base import AbstractSolver
 from . import device
 from .chunks import in_chunks
 from .compiling import OWN_REDUCTIONS, side_by_side, tuned
 from .lanes import Resumed, first_searches
-from .meshes import mesh_of, on_devices, untyped
+from .meshes import mesh_of, on_devices, with_auto_sharding
 from .workload import chunk_size_for, workload
 
 _COPIES = 5  # A batch is held with its padded copy, and with results that hold an allocation and a solution.
@@ -31,7 +31,7 @@ class Work(eqx.Module):
     """The work to do on each market of a batch, which is the call `solve_one(market, init, work)`."""
 
     solve_one: Callable[[Any, Any, "Work"], Any] = eqx.field(static=True)
-    solver: Chooser
+    solver: AbstractSolver
     adjoint: Adjoint
     trace_rows: int = eqx.field(static=True)
 
@@ -77,7 +77,7 @@ def map_chunks(function: Callable[[Any], Any], batch: Any, chunk_size: int, mesh
 
 @eqx.filter_jit
 def _on_devices(work: Work, batch: Batch, chunk_size: int, mesh: Mesh | None) -> Any:
-    return on_devices(lambda part: untyped(_in_chunks, work, part, chunk_size), batch, mesh)
+    return on_devices(lambda part: with_auto_sharding(_in_chunks, work, part, chunk_size), batch, mesh)
 
 
 def _in_chunks(work: Work, batch: Batch, chunk_size: int) -> Any:

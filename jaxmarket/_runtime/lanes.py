@@ -18,9 +18,9 @@ from .._markets import Market
 from .._numerics.arrays import select, tree_stop_gradient
 from .._numerics.types import Count, Flag
 from .._solvers.adjoints import Implicit, Searcher
-from .._solvers.base import Chooser, Method, Start
+from .._solvers.base import AbstractSolver, Method, Start
 from .._solvers.clock import LANES
-from .._solvers.driver import Driver, Result, Rounds
+from .._solvers.driver import Driver, Result, SearchState
 from . import device
 from .solving import MarketSearch
 
@@ -37,14 +37,14 @@ class _Lanes(NamedTuple):
 
     places: Int[Array, " lanes"]
     fresh: Bool[Array, " lanes"]
-    rounds: Rounds
-    endings: Rounds
+    rounds: SearchState
+    endings: SearchState
 
 
 class Resumed(Implicit):
     """The default adjoint, for a market of a batch on which the first method has been run already."""
 
-    ending: Rounds = eqx.field(kw_only=True)
+    ending: SearchState = eqx.field(kw_only=True)
 
     def _solve(
         self, market: Market, methods: Sequence[Method], start: Start | None, trace_rows: int, search: Searcher
@@ -66,7 +66,7 @@ def lanes_for(count: int) -> int:
     return max(count // _MARKETS_PER_LANE, _FREE_LANES)
 
 
-def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Rounds | None:
+def first_searches(markets: Any, solver: AbstractSolver, chunk_size: int) -> SearchState | None:
     """Run the solver's first method on a batch of markets in lanes. Returns None if lanes would not help."""
     (count,), markets = markets._batch_shape, markets._lowered()
     width = min(chunk_size, lanes_for(count))
@@ -76,14 +76,14 @@ def first_searches(markets: Any, solver: Chooser, chunk_size: int) -> Rounds | N
     return search_in_lanes(*tree_stop_gradient((markets, method)), width) if method._pauses else None
 
 
-def search_in_lanes(markets: Market, method: Method, width: int) -> Rounds:
+def search_in_lanes(markets: Market, method: Method, width: int) -> SearchState:
     """Run a method on every market in `width` lanes, and return how each search ended, without the method's state."""
     count = len(markets.supply)
 
     def at(places: Int[Array, " lanes"]) -> Market:
         return jax.tree.map(lambda x: x.at[places].get(mode="clip"), markets)
 
-    def advanced(market: Market, rounds: Rounds | None, fresh: Flag, idle: Flag) -> Rounds:
+    def advanced(market: Market, rounds: SearchState | None, fresh: Flag, idle: Flag) -> SearchState:
         driver, busy = Driver.of(market, method), jax.lax.psum((~idle).astype(jnp.int32), LANES)
         quorum = busy // 2 + 1
         first = driver.first(None, 0, idle, quorum)
@@ -112,5 +112,5 @@ def search_in_lanes(markets: Market, method: Method, width: int) -> Rounds:
     return last.endings
 
 
-def _stateless(rounds: Rounds) -> Rounds:
+def _stateless(rounds: SearchState) -> SearchState:
     return rounds._replace(state=None)

@@ -63,7 +63,7 @@ def device_count(tree: Any) -> int:
     return max(counts, default=1)
 
 
-def untyped(function: Callable[..., T], *arguments: Any) -> T:
+def with_auto_sharding(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function(*arguments)` so that it also works under `jax.set_mesh` with explicit axes, or in `shard_map`."""
     mesh = mesh_in_use(arguments)
     if not mesh.explicit_axes and not mesh.manual_axes:

@@ -16,7 +16,7 @@ from .._families.tabular import Tabular
 from .._markets import FisherMarket, Market
 from .._model.padding import Axes, axes_of, replaced
 from .._solvers.auto import Auto
-from .._solvers.base import Chooser, Exact
+from .._solvers.base import AbstractSolver, NewtonType
 from .._solvers.driver import Result
 from .device import is_plain
 
@@ -38,9 +38,9 @@ def grown(x: Any, shape: Sequence[int], axes: Axes) -> Any:
     return library.pad(library.asarray(x), widths, constant_values=axes.fill or 0)
 
 
-def padded(market: Market, solver: Chooser, shapes: Sequence[tuple[int, int]]) -> Market | None:
+def padded(market: Market, solver: AbstractSolver, shapes: Sequence[tuple[int, int]]) -> Market | None:
     """Return a lowered market in the first shape that holds it, or None if it cannot be padded."""
-    if not isinstance(solver, Auto | Exact) or solver.tol is not None or solver.max_steps is not None:
+    if not isinstance(solver, Auto | NewtonType) or solver.tol is not None or solver.max_steps is not None:
         return None  # An answer that is stopped early depends on its path.
     traders, goods = next((shape for shape in shapes if np.less_equal(market.shape, shape).all()), (0, 0))
     # An exchange economy may have several equilibria, and padding could change which is found.

@@ -14,7 +14,7 @@ from .._markets import Market
 from .._numerics.arrays import concrete, tree_stop_gradient
 from .._numerics.types import Flag
 from .._solvers.adjoints import Adjoint, Implicit
-from .._solvers.base import Chooser, Method, Start, Status
+from .._solvers.base import AbstractSolver, Method, Start, Status
 from .._solvers.driver import NEEDS_FALLBACK, Result, fall_back, run_method
 from .._solvers.interior import InteriorPoint, Screening
 from .._solvers.profile import profile
@@ -22,7 +22,7 @@ from . import padding, workload
 from .chunks import chunked_under_vmap
 from .compiling import LIGHTLY_OPTIMISED, UNOPTIMISED, Option, tuned
 from .device import is_plain, is_plain_on_cpu, is_plain_on_one_device, placed_like
-from .meshes import device_count, untyped
+from .meshes import device_count, with_auto_sharding
 
 _only_solve = contextvars.ContextVar("only_solve", default=False)
 
@@ -37,16 +37,16 @@ def solving_once() -> Iterator[None]:
         _only_solve.reset(token)
 
 
-def run_solve(market: Market, solver: Chooser, start: Start | None, adjoint: Adjoint, trace_rows: int) -> Result:
+def run_solve(market: Market, solver: AbstractSolver, start: Start | None, adjoint: Adjoint, trace_rows: int) -> Result:
     """Solve a lowered market, and attach derivatives unless the call is a plain one."""
     with placed_like(market):
         if type(adjoint) is Implicit and is_plain_on_one_device((market, solver, start, adjoint)):
             return _plain_solve(market, solver, start, trace_rows)
         methods = methods_for(market, solver)
-        return untyped(type(adjoint)._solve, adjoint, market, methods, start, trace_rows, _search)
+        return with_auto_sharding(type(adjoint)._solve, adjoint, market, methods, start, trace_rows, _search)
 
 
-def _plain_solve(market: Market, solver: Chooser, start: Start | None, trace_rows: int) -> Result:
+def _plain_solve(market: Market, solver: AbstractSolver, start: Start | None, trace_rows: int) -> Result:
     """Solve a small market in a standard shape, so that it shares its program with others, and any other as it is."""
     shapes = padding.ROOMY_SHAPES if _only_solve.get() else padding.SMALL_SHAPES
     if start is None and not trace_rows and (standard := padding.padded(market, solver, shapes)) is not None:
@@ -58,7 +58,7 @@ def _plain_solve(market: Market, solver: Chooser, start: Start | None, trace_row
     return _plain_search(market, solver, start, trace_rows)
 
 
-def methods_for(market: Market, solver: Chooser) -> tuple[Method, ...]:
+def methods_for(market: Market, solver: AbstractSolver) -> tuple[Method, ...]:
     """Return the methods to try in turn, after refusing a market that cannot fit."""
     workload.require_room(market)
     # Screening would gather the doubtful traders' values from every device.
@@ -66,7 +66,7 @@ def methods_for(market: Market, solver: Chooser) -> tuple[Method, ...]:
     return tuple(method for method in solver._choose(market) if not (spread and isinstance(method, Screening)))
 
 
-def _plain_search(market: Market, solver: Chooser, start: Start | None, trace_rows: int) -> Result:
+def _plain_search(market: Market, solver: AbstractSolver, start: Start | None, trace_rows: int) -> Result:
     """Search with the compiler options that suit the market's size, which only a plain call on a CPU can set."""
     methods, cost, options = methods_for(market, solver), workload.workload(market), ()
     if _only_solve.get() and cost.small and not profile(market).annealed:

@@ -48,7 +48,7 @@ def workload(market: MarketBase) -> Workload:
 
 @workload.register
 def _(market: Market) -> Workload:
-    kind = profile(market._posed())
+    kind = profile(market._quotas_as_goods())
     return Workload(kind.footprint, uneven=not kind.convex)
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import equinox as eqx
 
 from .._markets import Market
-from .base import Chooser, Method, step_limit, tolerance
+from .base import AbstractSolver, Method, step_limit, tolerance
 from .interior import InteriorPoint, Screening
 from .large.annealing import Annealing
-from .large.matched import Matched
+from .large.matched import MatchedCES
 from .newton import Newton
 from .profile import profile
 
 
-class Auto(Chooser):
+class Auto(AbstractSolver):
     """The default solver, which uses `Newton` where demand is smooth and `InteriorPoint` otherwise.
 
     Where a thousand or more buyers each choose among goods or recipes, it takes a short cut: it first settles the
@@ -47,7 +47,7 @@ class Auto(Chooser):
         general = InteriorPoint(self.tol, self.max_steps, room=self.room, rescue=self.rescue)._choose(market)
         short_cuts = (
             (kind.own_demand, Newton),  # A user's formula may leave a good free, which log prices cannot reach.
-            (kind.written_sum, Matched),
+            (kind.written_sum, MatchedCES),
             (kind.annealed, Annealing),
             (kind.crowded or kind.contested, Screening),
         )

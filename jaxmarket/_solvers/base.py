@@ -89,7 +89,7 @@ class Candidate(NamedTuple):
     announced: PerGood | None = None
 
 
-class Chooser(eqx.Module):
+class AbstractSolver(eqx.Module):
     """The base class of everything that `solve` accepts as its solver. It chooses the methods to run on a market."""
 
     @abc.abstractmethod
@@ -104,7 +104,7 @@ class Chooser(eqx.Module):
         return Call(None)
 
 
-class Method(Chooser):
+class Method(AbstractSolver):
     """An algorithm that proposes candidate answers. The driver certifies each one, until one is accepted."""
 
     def _choose(self, market: Market) -> tuple["Method", ...]:
@@ -205,10 +205,12 @@ def tolerance(value: Any) -> Any:
 def step_limit(value: Any, name: str = "max_steps") -> Any:
     """Check a step limit, and return it as an array. A limit beyond 2^31 - 1 is cut to that."""
     value = setting(value, name)
+    if isinstance(value, np.ndarray) and value < 1:
+        raise ValueError(f"{name} is {value}. Give a whole number of at least 1.")
     return np.asarray(min(value, 2**31 - 1), np.int32) if isinstance(value, np.ndarray) else value
 
 
-class Exact(Certifying):
+class NewtonType(Certifying):
     """The base class of the Newton-type methods.
 
     At the default tolerance, such a method solves the conditions exactly and vouches for each price.

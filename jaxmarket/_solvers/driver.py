@@ -52,7 +52,7 @@ class Result(NamedTuple):
     trace: Trace | None
 
 
-class Rounds(NamedTuple):
+class SearchState(NamedTuple):
     """The state of a search between two candidates."""
 
     state: Any
@@ -100,7 +100,7 @@ def run_unrolled(market: Market, method: Method, start: Start | None, trace_rows
     """Do what `run_method` does in a scan of fixed length, which can be differentiated in reverse mode."""
     driver = Driver.of(market, method)
 
-    def turn(rounds: Rounds) -> tuple[Rounds, None]:
+    def turn(rounds: SearchState) -> tuple[SearchState, None]:
         return jax.lax.cond(rounds.going, driver.advanced, lambda same: same, rounds), None
 
     return driver.result(checkpointed_scan(turn, driver.first(start, trace_rows, None), most_candidates)[0])
@@ -121,7 +121,9 @@ class Driver(NamedTuple):
         market = market._prepared()
         return Driver(market, method, market._is_invalid)
 
-    def first(self, start: Start | None, trace_rows: int, skip: Flag | None, quorum: Count | None = None) -> Rounds:
+    def first(
+        self, start: Start | None, trace_rows: int, skip: Flag | None, quorum: Count | None = None
+    ) -> SearchState:
         """Return the state of the search before its first candidate."""
         market, method, invalid = self
         limit = jnp.where(invalid if skip is None else invalid | skip, 0, method._limit(market))
@@ -132,9 +134,9 @@ class Driver(NamedTuple):
             lambda x: jnp.full(x.shape, jnp.nan if x.dtype.kind == "f" else 0, x.dtype),
             eqx.filter_eval_shape(_certified, market, method, state, clock)[2],
         )
-        return Rounds(state, clock, best, jnp.bool_(True), jnp.bool_(True), jnp.bool_(False))
+        return SearchState(state, clock, best, jnp.bool_(True), jnp.bool_(True), jnp.bool_(False))
 
-    def advanced(self, rounds: Rounds) -> Rounds:
+    def advanced(self, rounds: SearchState) -> SearchState:
         """Return the state of the search after one more candidate has been proposed and certified."""
         state, clock, new, flags = _certified(self.market, self.method, rounds.state, rounds.clock)
         closer, had = new.certificate.residual <= rounds.best.certificate.residual, rounds.best.converged
@@ -144,9 +146,9 @@ class Driver(NamedTuple):
         better &= ~self.invalid & ~flags.paused
         best = jax.lax.cond(better, lambda: new, lambda: rounds.best)  # Unlike `where`, it is no kernel.
         going = flags.paused | (~(new.converged & flags.settled) & ~flags.exhausted & (clock.left > 0))
-        return Rounds(state, clock, best, rounds.first & flags.paused, going, flags.pool_full)
+        return SearchState(state, clock, best, rounds.first & flags.paused, going, flags.pool_full)
 
-    def result(self, rounds: Rounds) -> Result:
+    def result(self, rounds: SearchState) -> Result:
         """Return the best answer of a search that has ended, with the status that says how it ended."""
         (market, method, invalid), (_, clock, best, _, _, pool_full) = self, rounds
         if market._may_be_obstructed and method._rescues:

@@ -15,7 +15,7 @@ from .._model.shortcuts import ListsBids
 from .._numerics.arrays import epsilon, select
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Flag, PerGood, Scalar
-from .base import Candidate, Exact, Method, Start
+from .base import Candidate, Method, NewtonType, Start
 from .clock import Clock
 from .large.generation import PathGeneration
 from .large.shortlist import Shortlist
@@ -48,7 +48,7 @@ class InteriorPointState(NamedTuple):
     hasty: Flag
 
 
-class InteriorPoint(Exact):
+class InteriorPoint(NewtonType):
     """A primal-dual interior point solver with an exact polish, for every family and every kind of market.
 
     Each step eliminates the traders' own variables and solves one linear system in the prices. Near the end, the polish

@@ -17,7 +17,7 @@ from .._model.kkt import ActiveSet, CentralPath, KKTSystem, Point, PrimalDualSol
 from .._numerics.arrays import divide, epsilon, log, negligible, rounding_pattern, select, worst
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Count, Flag, GoodMask, PerGood, Scalar
-from .base import Candidate, Exact, Method, Start
+from .base import Candidate, Method, NewtonType, Start
 from .clock import Clock
 from .profile import profile
 from .rescue.restarts import EVEN_PRICES, Restart
@@ -173,7 +173,7 @@ def _advance(
     return state, Progress.single(largest, conditions.clearing.normalized(prices))
 
 
-class Newton(Exact):
+class Newton(NewtonType):
     """A solver that takes Newton steps in log prices, for `CobbDouglas`, `CES` or your own smooth `demand`.
 
     It solves `log(demand / supply) = 0`. A line search keeps the steps safe, and extreme elasticities are approached in

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 
 from .._model.kkt import ActiveSet, Point
 from .._numerics.arrays import add, worst
-from .._numerics.derivatives import jittered, vetted
+from .._numerics.derivatives import jittered, with_nan_checks
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Count, Flag, Scalar
 from .driver import Answer
@@ -127,4 +127,4 @@ def unless_arbitrary(
         net, gross = sum(x.sum() for x in terms), sum(jnp.abs(x).sum() for x in terms)
         return jax.tree.map(lambda t: jnp.where(jnp.abs(net) > floor * gross, jnp.nan, t), cotangents)
 
-    return vetted((tangent, step, change), forward, backward)[0]
+    return with_nan_checks((tangent, step, change), forward, backward)[0]

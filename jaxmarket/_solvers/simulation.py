@@ -17,7 +17,7 @@ from .stepwise import Solver
 _SUMMED_AT_ONCE = 256  # Steps. Sums over them join the totals together, so float32 does not lose the late terms.
 
 
-class Position(NamedTuple):
+class SimulationState(NamedTuple):
     """The state of a simulation after some of its steps.
 
     Attributes:
@@ -32,7 +32,7 @@ class Position(NamedTuple):
     total: PerGood
     first_invalid: Count
 
-    def marked(self, invalid: Flag) -> "Position":
+    def marked(self, invalid: Flag) -> "SimulationState":
         """Note that the coming step is ill-formed, if it is and no earlier one was."""
         return self._replace(
             first_invalid=jnp.where((self.first_invalid < 0) & invalid, self.steps, self.first_invalid)
@@ -54,7 +54,7 @@ class Process(NamedTuple):
     rule: Solver
     drifts: bool
 
-    def run(self, start: Position, steps: int, every: int) -> tuple[Position, Rows, Plan]:
+    def run(self, start: SimulationState, steps: int, every: int) -> tuple[SimulationState, Rows, Plan]:
         """Take so many steps from `start`.
 
         Returns the last position, a row for the start and one after each `every` steps, and the last plan.
@@ -62,7 +62,7 @@ class Process(NamedTuple):
         # Each of these is used in several places, and this way is traced once.
         step, observe = eqx.filter_jit(self._step), eqx.filter_jit(self._observe)
 
-        def row(position: Position) -> tuple[Position, Rows]:
+        def row(position: SimulationState) -> tuple[SimulationState, Rows]:
             return self._advance(step, position, every), observe(position)[0]
 
         position, rows = checkpointed_scan(row, start, steps // every)
@@ -72,14 +72,16 @@ class Process(NamedTuple):
             plan = observe(position)[1]
         return position, jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), rows, last), plan
 
-    def _advance(self, step: Callable[[Position], Position], position: Position, steps: int) -> Position:
+    def _advance(
+        self, step: Callable[[SimulationState], SimulationState], position: SimulationState, steps: int
+    ) -> SimulationState:
         """Take so many steps without recording a row, and sum their prices block by block."""
 
-        def block(before: Position, size: int) -> tuple[Position, None]:
+        def block(before: SimulationState, size: int) -> tuple[SimulationState, None]:
             fresh = before._replace(total=jnp.zeros_like(before.total))
             after, _ = checkpointed_scan(lambda position: (step(position), None), fresh, size)
             state, total = self.rule._tidied(after.state), before.total + after.total
-            return Position(state, before.steps + size, total, after.first_invalid), None
+            return SimulationState(state, before.steps + size, total, after.first_invalid), None
 
         size = block_size(steps, _SUMMED_AT_ONCE, _SUMMED_AT_ONCE // 8)
         if size == steps:
@@ -87,7 +89,7 @@ class Process(NamedTuple):
         position, _ = checkpointed_scan(lambda position: block(position, size), position, steps // size)
         return block(position, steps % size)[0] if steps % size else position
 
-    def _step(self, position: Position) -> Position:
+    def _step(self, position: SimulationState) -> SimulationState:
         """Take one step of the rule, and add the prices that it offered to the total."""
         state, steps, total, first_invalid = position
         market = self.market_at(steps)
@@ -96,9 +98,9 @@ class Process(NamedTuple):
             steps += 1  # Only a drifting market needs each step's number. Otherwise `_advance` counts a block at once.
         if self.rule.average_prices(market, state) is None:
             total += self.rule.announce(market, state).astype(total.dtype)
-        return Position(self.rule.step(market, state), steps, total, first_invalid)
+        return SimulationState(self.rule.step(market, state), steps, total, first_invalid)
 
-    def _observe(self, position: Position) -> tuple[Rows, Plan]:
+    def _observe(self, position: SimulationState) -> tuple[Rows, Plan]:
         """Return the row to record at this position, and the plan that its certificate judges."""
         market, rule, state = self.market_at(position.steps), self.rule, position.state
         announced, average = market._as_prices(rule.announce(market, state)), rule.average_prices(market, state)

@@ -87,7 +87,10 @@ MARKETS = {
     "bargaining": lambda: jm.NashBargaining(jm.Linear(VALUES), BUDGETS, SUPPLY, VALUES[:, 0] / 20),
     **{
         f"quotas-{name}": lambda name=name: (
-            fisher(FAMILIES[name](VALUES)).with_quota([0, 1], at_least=0.5).with_quota(2, 0, at_most=0.1)._posed()
+            fisher(FAMILIES[name](VALUES))
+            .with_quota([0, 1], at_least=0.5)
+            .with_quota(2, 0, at_most=0.1)
+            ._quotas_as_goods()
         )
         for name in ("linear", "resource-allocation", "nested-ces")
     },

@@ -15,7 +15,7 @@ from ..._numerics.arrays import concrete, example_of
 from ..._numerics.derivatives import refusing_derivatives
 from ..._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from ..._numerics.types import Data, Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..._solvers.smoothed import Smoothed
 from ..design import falling_adam, first_update
 from ..intervals import as_key
@@ -50,7 +50,7 @@ def estimate(
     lower: Any = None,
     upper: Any = None,
     fixed: Any = None,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     steps: int | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     batch_size: int = 32,
@@ -120,7 +120,7 @@ def estimate(
     low, high = jnp.where(held, start, low), jnp.where(held, start, high)
     problem = Problem(build, residual, Unknowns(unknowns(start)), low, high, held.astype(start.dtype), cases, count)
 
-    def one_market(problem: Problem, case: Evidence, solver: Chooser | None) -> Any:
+    def one_market(problem: Problem, case: Evidence, solver: AbstractSolver | None) -> Any:
         fitted = problem.fitted(problem.start, case, solver, None)
         return fitted, optimizer and first_update(optimizer, problem.unknowns.tree)
 
@@ -141,7 +141,7 @@ def estimate(
 
 
 @eqx.filter_jit
-def _fitted(problem: Problem, start: Vector, solver: Chooser | None, limit: int) -> Estimate:
+def _fitted(problem: Problem, start: Vector, solver: AbstractSolver | None, limit: int) -> Estimate:
     def smoothly(x: Vector, smoothing: Scalar) -> tuple[Vector, None]:
         return levenberg_marquardt(problem, x, Smoothed(smoothing), min(limit, _SMOOTHED_STEPS)).fit.x, None
 
@@ -173,7 +173,7 @@ def _fitted(problem: Problem, start: Vector, solver: Chooser | None, limit: int)
     return refusing_derivatives(search, "`estimate` cannot be differentiated. Use `stop_gradient` on its arguments.")
 
 
-def _judged(problem: Problem, x: Vector, solver: Chooser | None, steps: int) -> Estimate:
+def _judged(problem: Problem, x: Vector, solver: AbstractSolver | None, steps: int) -> Estimate:
     """Judge an optimiser's result by what could still be gained over all the markets."""
     last = slope_at(problem, x, problem.cases, solver)
     yardstick = last.terms

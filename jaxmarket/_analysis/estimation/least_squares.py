@@ -11,7 +11,7 @@ from ..._numerics.arrays import default_tolerance, divide, dot, einsum, epsilon,
 from ..._numerics.linalg.factors import Square, singular, triangle
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Count, Flag, Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..unknowns import Vector
 from .problem import Compared, Problem, counted
 
@@ -61,7 +61,7 @@ class Fit(NamedTuple):
         return self.slopes * jnp.abs(self.x)
 
 
-def fit_at(problem: Problem, x: Vector, solver: Chooser | None, last: Any) -> Fit:
+def fit_at(problem: Problem, x: Vector, solver: AbstractSolver | None, last: Any) -> Fit:
     def one(each: Any) -> Any:
         def errors(x: Vector) -> Any:
             residuals, rest = problem.fitted(x, each[0], solver, each[1])
@@ -147,7 +147,7 @@ def _lowest_floor(like: Array) -> float:
     return 10 * epsilon(like)
 
 
-def _tried(problem: Problem, state: Descent, solver: Chooser | None) -> tuple[Descent, Scalar]:
+def _tried(problem: Problem, state: Descent, solver: AbstractSolver | None) -> tuple[Descent, Scalar]:
     """Take or refuse the planned step. Also give how far that step moves the residuals, squared."""
     last, first, probing = state.fit, state.steps == 0, state.probes > 0
     x = jnp.where(problem.fixed > 0, last.x, jnp.clip(last.x + state.step, problem.lower, problem.upper))
@@ -223,7 +223,7 @@ def _judged(problem: Problem, state: Descent, length: Scalar, limit: int) -> Des
     )
 
 
-def levenberg_marquardt(problem: Problem, start: Vector, solver: Chooser | None, limit: int) -> Descent:
+def levenberg_marquardt(problem: Problem, start: Vector, solver: AbstractSolver | None, limit: int) -> Descent:
     """Minimise the loss. Each turn solves the markets once, from their last equilibria, so the solver compiles once."""
     blank, zeros = unsolved_like(lambda: fit_at(problem, start, solver, None))._replace(x=start), jnp.zeros_like(start)
     # Derivatives are refined to a known relative error, and a singular value must stand well clear of that.

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._api.steps import Stepper, Watch, minibatch_order, run_steps
 from ..._numerics.arrays import divide, select
 from ..._numerics.types import Count, Flag, Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..unknowns import Vector
 from .problem import Compared, Evidence, Problem
 
@@ -43,7 +43,7 @@ class Slope(NamedTuple):
 
 
 @eqx.filter_jit
-def slope_at(problem: Problem, x: Vector, cases: Evidence, solver: Chooser | None) -> Slope:
+def slope_at(problem: Problem, x: Vector, cases: Evidence, solver: AbstractSolver | None) -> Slope:
     """Without the parts of the gradient that a bound would undo."""
 
     def loss(x: Vector) -> tuple[Scalar, Any]:
@@ -56,7 +56,7 @@ def slope_at(problem: Problem, x: Vector, cases: Evidence, solver: Chooser | Non
 
 
 @eqx.filter_jit
-def reachable_gain(problem: Problem, x: Vector, slope: Slope, solver: Chooser | None) -> Scalar:
+def reachable_gain(problem: Problem, x: Vector, slope: Slope, solver: AbstractSolver | None) -> Scalar:
     """Find how much a Gauss-Newton step from `x` would take off the loss, by conjugate gradients and no Jacobian."""
 
     def residuals(x: Vector) -> Array:
@@ -84,7 +84,7 @@ class Descent(Stepper[Fitting, Scalar]):
 
     problem: Problem
     optimizer: "optax.GradientTransformation"
-    solver: Chooser | None
+    solver: AbstractSolver | None
 
     def blank(self) -> Scalar:
         return jnp.zeros((), self.problem.lower.dtype)

@@ -13,7 +13,7 @@ from ..._api.solve import solve
 from ..._numerics.arrays import divide
 from ..._numerics.jaxpr.fingerprints import shapes_of
 from ..._numerics.types import Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..terms import term_sizes
 from ..unknowns import Unknowns, Vector
 
@@ -93,7 +93,7 @@ class Problem(eqx.Module):
         return jnp.concatenate(errors), jax.lax.stop_gradient(compared)
 
     def fitted(
-        self, x: Vector, case: Evidence, solver: Chooser | None, last: Any
+        self, x: Vector, case: Evidence, solver: AbstractSolver | None, last: Any
     ) -> tuple[Residuals, tuple[Any, Compared, Scalar]]:
         """Solve one market, and give its weighted residuals, with 0 for what is missing.
 

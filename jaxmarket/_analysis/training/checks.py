@@ -12,7 +12,7 @@ from ..._api.solve import solve
 from ..._api.stacking import Groups
 from ..._markets import MarketBase
 from ..._numerics.jaxpr.fingerprints import shapes_of
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..rows import as_rows, column_orders
 
 
@@ -88,7 +88,7 @@ def checked_objective(
     build: Callable[[Any, Any], Any],
     params: Any,
     rows: Any,
-    solver: Chooser | None,
+    solver: AbstractSolver | None,
 ) -> Any:
     """Refuse an objective that is not one real number. Returns its dtype."""
     value = eqx.filter_eval_shape(

@@ -18,7 +18,7 @@ from ..._numerics.derivatives import refuse_derivatives_in
 from ..._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from ..._numerics.memory import require_memory
 from ..._numerics.types import Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..design import falling_adam, first_update
 from ..intervals import as_key
 from ..unknowns import with_float_leaves
@@ -67,7 +67,7 @@ def train(
     key: PRNGKeyArray | int | None = None,
     validation: Any = None,
     maximize: bool = True,
-    solver: Chooser | None = None,
+    solver: AbstractSolver | None = None,
     validate_every: int = 1,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
@@ -133,7 +133,7 @@ def train_watched(
     key: PRNGKeyArray | int | None,
     validation: Any,
     maximize: bool,
-    solver: Chooser | None,
+    solver: AbstractSolver | None,
     validate_every: int,
     devices: Sequence[Any] | None,
 ) -> tuple[Training, list[str]]:

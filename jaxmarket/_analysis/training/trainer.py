@@ -16,7 +16,7 @@ from ..._numerics.arrays import divide, example_of, select, tangent_of, worst
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Count, Flag, Scalar
 from ..._solvers.adjoints import Implicit
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 
 
 class TrainingHistory(eqx.Module):
@@ -69,7 +69,7 @@ class Trainer(Stepper[TrainingState, TrainingHistory]):
     build: Callable[[Any, Any], Any]
     fixed: Any
     optimizer: Any
-    solver: Chooser | None
+    solver: AbstractSolver | None
     validation: Any
     validate_every: Count
     steps: Count

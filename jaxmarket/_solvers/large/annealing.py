@@ -11,7 +11,7 @@ from ..._model.market import only_group
 from ..._model.shortcuts import Annealable
 from ..._numerics.arrays import log, select
 from ..._numerics.types import Count, Flag, PerGood, Scalar
-from ..base import Candidate, Exact, Start
+from ..base import Candidate, NewtonType, Start
 from ..clock import Clock
 from ..trace import Progress
 from .softmax_market import Offers, clear
@@ -46,7 +46,7 @@ def _offers(group: Annealable, conditions: KKTSystem) -> Offers:
     return Offers(bids.buyers, bids.goods, log(bids.values), conditions.units.shares, movable, floors)
 
 
-class Annealing(Exact):
+class Annealing(NewtonType):
     """A method for large sparse linear and pacing markets, in which buyers spend by an ever sharper softmax.
 
     A buyer loses about 1 / sharpness of their utility.

@@ -11,7 +11,7 @@ from ..._markets.base import Market
 from ..._model.pool import GrowingPool, growing_pool
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Flag, Scalar
-from ..base import Candidate, Exact, Method, Start
+from ..base import Candidate, Method, NewtonType, Start
 from ..clock import Clock
 from ..path.following import Goal, Iterate, PathStep, follow_path
 from ..path.mehrotra import predictor_corrector
@@ -31,7 +31,7 @@ class _Growth(NamedTuple):
     full: Flag
 
 
-class Widening(PathStep):
+class ColumnGenerationStep(PathStep):
     """A step that first lets the pool grow, and then moves as Mehrotra's does.
 
     Its own `conditions` give only the units.
@@ -63,7 +63,7 @@ class _GenerationState(NamedTuple):
     anew: Flag
 
 
-class PathGeneration(Exact):
+class PathGeneration(NewtonType):
     """An interior point method for large flow markets, which adds better paths to its pool at each step."""
 
     room: float = eqx.field(default=1, static=True)
@@ -101,7 +101,7 @@ class PathGeneration(Exact):
         self, market: Market, state: _GenerationState, clock: Clock
     ) -> tuple[_GenerationState, Clock, Candidate]:
         iterate, goal, warm, _ = jax.lax.cond(state.anew, lambda: self._set_out(market), lambda: state)
-        step = Widening(iterate.memory.pool.conditions(market), market)
+        step = ColumnGenerationStep(iterate.memory.pool.conditions(market), market)
         iterate, clock, _ = follow_path(step, iterate, Goal(goal), clock)
 
         pool, _, full = iterate.memory

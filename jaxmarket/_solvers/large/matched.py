@@ -15,7 +15,7 @@ from ..clock import Clock
 from ..newton import Newton
 
 
-class Matched(Newton):
+class MatchedCES(Newton):
     """A method that runs `Newton` on the CES utilities with the same slopes and curvature as the traders' own.
 
     That costs a tenth as much as an interior point. The answer must meet the traders' own conditions and certificate.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._solvers.auto import Auto
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..._solvers.ellipsoid import Ellipsoid
 from ..._solvers.price_rules import Additive, Extragradient, Multiplicative, PriceUpdates
 from ..._solvers.proportional import ProportionalResponse
@@ -45,15 +45,15 @@ def _optimizer(name: str, learning_rate: float) -> Any:
     )
 
 
-def _users_solver(users: Own, given: dict[str, Any]) -> Chooser:
+def _users_solver(users: Own, given: dict[str, Any]) -> AbstractSolver:
     solver = users.target(**arguments_for(users, given))
-    if not isinstance(solver, Chooser):
+    if not isinstance(solver, AbstractSolver):
         raise ConfigError(f"{users} returns a {type(solver).__name__}. Make it return a solver.")
     # As arrays its floats are traced, so that a sweep over them compiles once.
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, solver)
 
 
-def build_solver(section: SolverSection) -> Chooser:
+def build_solver(section: SolverSection) -> AbstractSolver:
     if users := section.users_code:
         return _users_solver(users, section.users_arguments)
     settings = section.model_dump(exclude_none=True, exclude={"name", "optimizer", "learning_rate"})

@@ -17,7 +17,7 @@ from ..._api.trade import TradeEquilibrium
 from ..._markets import TradeEconomy
 from ..._markets.trade import PerFlow
 from ..._numerics.types import Count, Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ...io import Reading, read_tariffs
 from .markets import Files
 from .economies import place_of
@@ -72,7 +72,7 @@ def _places(given: Any, names: Sequence[Any], key: str) -> list[Any] | None:
 
 
 def _best_response(
-    task: TariffWarSection, world: TradeEconomy, region: Count, solver: Chooser
+    task: TariffWarSection, world: TradeEconomy, region: Count, solver: AbstractSolver
 ) -> tuple[PerFlow, Array]:
     """The tariffs once this region has set those that maximise its real income; and whether that search converged."""
     own = world.tariffs[region]
@@ -99,7 +99,7 @@ def _best_response(
     return with_factors(found.market[0]).tariffs, found.converged
 
 
-def _war(task: TariffWarSection, world: TradeEconomy, solver: Chooser) -> tuple[PerFlow, PerFlow, Tables]:
+def _war(task: TariffWarSection, world: TradeEconomy, solver: AbstractSolver) -> tuple[PerFlow, PerFlow, Tables]:
     """The tariffs after the first region's move, and after all rounds of best responses."""
     names = world.region_names
     players = [place_of(name, names, "tariff_war.regions") for name in task.regions or ()] or list(range(len(names)))
@@ -125,7 +125,7 @@ def _war(task: TariffWarSection, world: TradeEconomy, solver: Chooser) -> tuple[
     return first, last, tables
 
 
-def trade_study(task: TariffWarSection | None, world: TradeEconomy, solver: Chooser) -> Report:
+def trade_study(task: TariffWarSection | None, world: TradeEconomy, solver: AbstractSolver) -> Report:
     """Changes are from the equilibrium under the table's own tariffs and costs; or in a war, from the one before it."""
     worlds, more = [world.with_policy(tariffs=world.base_tariffs, costs=1), world], {}
     if task is not None:

@@ -14,7 +14,7 @@ from ..._api.stacking import frame_for, grouped
 from ..._api.summary import price_level
 from ..._markets import Market
 from ..._solvers.auto import Auto
-from ..._solvers.base import Chooser, Exact
+from ..._solvers.base import AbstractSolver, NewtonType
 from .._build.lessons import Lessons
 from .._build.markets import Builder, Files
 from .._build.recipes import Generating
@@ -40,7 +40,7 @@ class Job(NamedTuple):
     run: int
     point: SweepPoint
     market: Any
-    solver: Chooser
+    solver: AbstractSolver
     builder: Builder | Generating | WorldBuilder | Lessons
     facts: Any = None
     frame: Market | None = None
@@ -52,7 +52,9 @@ class Job(NamedTuple):
     @property
     def is_quick(self) -> bool:
         """Whether it is one solve of some tens of steps."""
-        return isinstance(self.solver, Auto | Exact) and all(getattr(self.point.config, task) is None for task in TASKS)
+        return isinstance(self.solver, Auto | NewtonType) and all(
+            getattr(self.point.config, task) is None for task in TASKS
+        )
 
     @property
     def compiled_market(self) -> Any:
@@ -81,7 +83,7 @@ class Jobs:
 
     def __init__(self, config: Config, points: Sequence[SweepPoint]):
         self._seeds, self._points = range(config.seed, config.seed + config.seeds), points
-        self._files, self._solvers = Files(config.seed), dict[str, Chooser]()
+        self._files, self._solvers = Files(config.seed), dict[str, AbstractSolver]()
 
     def __len__(self) -> int:
         return len(self._points) * len(self._seeds)
@@ -104,7 +106,7 @@ class Jobs:
             facts = np.asarray((accounts.outputs - accounts.inputs).to_numpy().sum(), config.dtype)  # Its taxes.
         return Job(run, point, market, self._solvers[key], builder, facts)
 
-    def _observed(self, run: int, point: SweepPoint, seed: int, solver: Chooser) -> Job:
+    def _observed(self, run: int, point: SweepPoint, seed: int, solver: AbstractSolver) -> Job:
         """Without values of its own, the market takes its size and names from the observations, and starts even."""
         config, section = point.config, point.config.market
         assert config.inverse is not None

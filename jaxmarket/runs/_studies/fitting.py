@@ -17,7 +17,7 @@ from ..._api.equilibrium import Equilibrium
 from ..._markets import FisherMarket, Market
 from ..._model.abilities import Homogeneous, KeepsMoney
 from ..._solvers.auto import Auto
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ...io import Observations
 from .._config.schema import IntervalsSection, InverseSection
 from .._config.yaml import ConfigError
@@ -43,7 +43,7 @@ def observed_arrays(seen: Observations, market: Market) -> dict[str, np.ndarray]
     return {name: x.astype(market.supply.dtype) for name, x in arrays.items() if not np.isnan(x).all()}
 
 
-def fit_study(task: InverseSection, market: Any, solver: Chooser, seen: dict[str, Array]) -> Report:
+def fit_study(task: InverseSection, market: Any, solver: AbstractSolver, seen: dict[str, Array]) -> Report:
     names = task.fit or ["values", *["rho"] * hasattr(market.utility, "rho")]
     picks = {name: array_of(market, name) for name in names}
     start, fixed, lower = {name: pick(market) for name, pick in picks.items()}, {}, {}
@@ -102,7 +102,7 @@ def _results(metrics: Sequence[str], by_good: bool, by_trader: bool, eq: Equilib
 
 
 def intervals(
-    task: IntervalsSection, metrics: Sequence[str], market: Market, solver: Chooser, key: PRNGKeyArray
+    task: IntervalsSection, metrics: Sequence[str], market: Market, solver: AbstractSolver, key: PRNGKeyArray
 ) -> Interval:
     """Of columns by table. A trader who is not drawn has no utility, and a good has a price only for linear buyers."""
     priced = task.over == "traders" or market.utility._with_copies(jnp.ones_like(market.supply)) is market.utility

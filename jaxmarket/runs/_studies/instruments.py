@@ -9,7 +9,7 @@ import numpy as np
 from ..._analysis.instruments import solve_for
 from ..._api.equilibrium import Equilibrium
 from ..._numerics.types import Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from .._build.economies import consumer_prices, place_of, price_index
 from .._config.schema import EqualYield, InstrumentsSection
 from .tables import Report, report, unless_failed
@@ -35,7 +35,9 @@ def _taxed(task: EqualYield, economy: Any, amount: Scalar) -> Any:
     return economy.producers.with_taxes(None, selling + jnp.where(chosen[:, None], amount, 0))
 
 
-def instruments_study(task: InstrumentsSection, economy: Any, solver: Chooser, benchmark_revenue: Scalar) -> Report:
+def instruments_study(
+    task: InstrumentsSection, economy: Any, solver: AbstractSolver, benchmark_revenue: Scalar
+) -> Report:
     taxes, floor, init = task.equal_yield, task.wage_floor, {}
     labour = floor and place_of(floor.factor, economy.good_names, "instruments.wage_floor.factor")
     tax = "tax_scale" if taxes and taxes.by == "scale" else "added_tax"

@@ -20,7 +20,7 @@ from ..._markets import FisherMarket, Market
 from ..._model.abilities import KeepsMoney
 from ..._numerics.arrays import divide, dot
 from ..._numerics.types import PerGood, Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from .._build.recipes import Recipe
 from .._config.schema import DesignSection, GradientSection, InverseSection, ManipulationSection
 from .._config.yaml import ConfigError
@@ -77,7 +77,7 @@ def _objective(task: DesignSection, eq: Equilibrium, softness: float) -> Scalar:
 
 
 def _search(
-    task: DesignSection, over: Parameter, start: Array, constraint: Constraint, solver: Chooser
+    task: DesignSection, over: Parameter, start: Array, constraint: Constraint, solver: AbstractSolver
 ) -> tuple[Array, Design]:
     """The best value that is found, and the search."""
     settings = {"maximize": task.maximizes, "solver": solver, **_adam(task)}
@@ -101,7 +101,9 @@ def _search(
     return result.market[0], result
 
 
-def design_study(task: DesignSection, name: str, market: Market, solver: Chooser, recipe: Recipe | None) -> Report:
+def design_study(
+    task: DesignSection, name: str, market: Market, solver: AbstractSolver, recipe: Recipe | None
+) -> Report:
     sets_reserves = name == "reserves" and recipe is None
     if sets_reserves and isinstance(market, FisherMarket) and market.reserves is None:
         market = FisherMarket(market.utility, market.budgets, market.supply, 0, quotas=market.quotas)
@@ -136,7 +138,7 @@ def _by_entry(**columns: Array) -> dict[str, Array]:
     return {name: x.ravel() for name, x in {"trader": traders, "good": goods, **columns}.items()}
 
 
-def inverse_study(task: InverseSection, market: Market, solver: Chooser, key: PRNGKeyArray) -> Report:
+def inverse_study(task: InverseSection, market: Market, solver: AbstractSolver, key: PRNGKeyArray) -> Report:
     truth = market.utility
     if not (isinstance(market, FisherMarket) and type(truth) is CES and market._traders.dense and not market.quotas):
         raise ConfigError("`inverse` recovers the parameters of a dense Fisher market of family ces, given by rho.")
@@ -194,7 +196,7 @@ def inverse_study(task: InverseSection, market: Market, solver: Chooser, key: PR
     )
 
 
-def manipulation_study(task: ManipulationSection, market: Market, solver: Chooser) -> Report:
+def manipulation_study(task: ManipulationSection, market: Market, solver: AbstractSolver) -> Report:
     over, liar = array_of(market, "values"), task.trader
     if liar >= market.shape[0] or market._traders.any_has(KeepsMoney):
         raise ConfigError(
@@ -223,7 +225,7 @@ def manipulation_study(task: ManipulationSection, market: Market, solver: Choose
     )
 
 
-def gradient_study(task: GradientSection, over: Parameter, solver: Chooser) -> Report:
+def gradient_study(task: GradientSection, over: Parameter, solver: AbstractSolver) -> Report:
     def objective(value: Array) -> tuple[Scalar, Equilibrium]:
         eq = solve(over.market_at(value), solver)
         return measured(task.objective, eq), eq

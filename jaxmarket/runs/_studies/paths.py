@@ -16,7 +16,7 @@ from ..._markets import FisherMarket, Market
 from ..._model.padding import replaced
 from ..._numerics.arrays import default_tolerance, select
 from ..._numerics.types import PerGood, Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..._solvers.pacers import PACE, DualDescent
 from ..._solvers.stepwise import Solver
 from ..._solvers.tatonnement import Tatonnement
@@ -39,7 +39,7 @@ def _long(rows: str, numbers: Array, axis: str, **tables: Float[Array, "rows col
     return {name: x.ravel() for name, x in {rows: first, axis: second, **tables}.items()}
 
 
-def dynamics_study(task: DynamicsSection, market: Market, solver: Chooser) -> Report:
+def dynamics_study(task: DynamicsSection, market: Market, solver: AbstractSolver) -> Report:
     eq = solve(market, solver)
     path = price_dynamics(market, task.init, duration=task.duration, samples=task.samples, substeps=task.substeps)
     prices, average = (checked(eq, distance(market, x, eq.prices)) for x in (path.prices, path.average))
@@ -51,7 +51,7 @@ def dynamics_study(task: DynamicsSection, market: Market, solver: Chooser) -> Re
     )
 
 
-def simulate_study(task: SimulateSection, market: Market, rule: Chooser) -> Report:
+def simulate_study(task: SimulateSection, market: Market, rule: AbstractSolver) -> Report:
     """Follow the config's solver as a rule, and judge its path against the exact equilibrium."""
     if not isinstance(rule, Solver):
         raise ConfigError("`simulate` needs a rule. Set solver.name to one, such as tatonnement or additive.")
@@ -75,7 +75,7 @@ def simulate_study(task: SimulateSection, market: Market, rule: Chooser) -> Repo
     )
 
 
-def online_study(task: OnlineSection, market: Any, solver: Chooser) -> Report:
+def online_study(task: OnlineSection, market: Any, solver: AbstractSolver) -> Report:
     rule = PACE() if task.step is None else DualDescent(task.step)
     eq, sales = solve(market, solver), online(market, rule, smoothing=task.smoothing)
     regret, arrivals = sales._regret_against(eq), jnp.arange(0, market.shape[1], task.every)

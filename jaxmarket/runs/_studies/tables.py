@@ -56,7 +56,7 @@ def report(eq: Equilibrium, *further: Tables, **more: dict[str, Any]) -> Report:
         tables["traders"]["pacing_multiplier"] = eq.pacing_multipliers
     if eq._quotas is not None:
         prices, counted, _ = eq._quotas
-        bounds = eq.market._posed().quotas.bound  # pyright: ignore[reportAttributeAccessIssue]
+        bounds = eq.market._quotas_as_goods().quotas.bound  # pyright: ignore[reportAttributeAccessIssue]
         tables["quotas"] = {"quota": jnp.arange(prices.size), "price": prices, "counted": counted, "bound": bounds}
         tables["traders"]["quota_payment"] = eq.quota_payments
     for added in (changes(eq) if isinstance(eq.market, ProductionEconomy) else {}, more, *further):

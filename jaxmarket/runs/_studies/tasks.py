@@ -7,7 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._api.solve import solve
 from ..._markets import Market, TradeEconomy
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from ..._solvers.tatonnement import Tatonnement
 from .._build.recipes import Recipe
 from .._build.world import trade_study
@@ -27,7 +27,7 @@ from .taxation import taxation_study
 _TRACE_ROWS = 128
 
 
-def _solve(config: Config, market: Market, solver: Chooser) -> Report:
+def _solve(config: Config, market: Market, solver: AbstractSolver) -> Report:
     eq, summary = solve(market, solver, trace=_TRACE_ROWS), {}
     if isinstance(solver, Tatonnement):
         summary["bound"] = solver.bound(market)
@@ -38,7 +38,9 @@ def _solve(config: Config, market: Market, solver: Chooser) -> Report:
     return report(eq, summary=summary, trace={"step": eq.trace.steps, "error": eq.trace.residuals})
 
 
-def _study(config: Config, market: Any, solver: Chooser, seed: Array, recipe: Recipe | None, facts: Any) -> Report:
+def _study(
+    config: Config, market: Any, solver: AbstractSolver, seed: Array, recipe: Recipe | None, facts: Any
+) -> Report:
     def key() -> PRNGKeyArray:
         own = jax.random.key(seed)  # A generator has drawn the market from that very key.
         return jax.random.fold_in(own, 2**31) if isinstance(config.market, GeneratedMarket) else own
@@ -73,7 +75,9 @@ def _study(config: Config, market: Any, solver: Chooser, seed: Array, recipe: Re
     return _solve(config, market, solver)
 
 
-def compute(config: Config, market: Any, solver: Chooser, seed: Array, recipe: Recipe | None, facts: Any) -> Report:
+def compute(
+    config: Config, market: Any, solver: AbstractSolver, seed: Array, recipe: Recipe | None, facts: Any
+) -> Report:
     """In a padded market the user's own metrics are left at 0, since only the real market may be shown to them."""
     eq, tables = _study(config, market, solver, seed, recipe, facts)
     padded = getattr(market, "_extent", None) is not None

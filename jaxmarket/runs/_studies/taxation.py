@@ -13,7 +13,7 @@ from ..._api.equilibrium import Equilibrium
 from ..._api.solve import solve
 from ..._numerics.arrays import default_tolerance, divide, dot, select, unit
 from ..._numerics.types import Count, Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from .._build.economies import benchmark_incomes, money_utilities, place_of, price_index
 from .._config.schema import TaxationSection
 from .tables import Report, report, unless_failed
@@ -32,7 +32,7 @@ class _Reform(NamedTuple):
     equilibrium: Equilibrium
 
 
-def taxation_study(task: TaxationSection, economy: Any, solver: Chooser) -> Report:
+def taxation_study(task: TaxationSection, economy: Any, solver: AbstractSolver) -> Report:
     """From the uniform rate, each step climbs welfare within the plane of equal revenue, and then goes back to it."""
     sectors, income = economy.producers, benchmark_incomes(economy).sum()
     names, taxed = economy.producer_names, np.full(sectors.shape[0], task.sectors is None)

@@ -16,7 +16,7 @@ from ..._api.solve import solve
 from ..._api.steps import Watch
 from ..._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from ..._numerics.types import Scalar
-from ..._solvers.base import Chooser
+from ..._solvers.base import AbstractSolver
 from .._build.lessons import HELD_OUT, ORDER, TRAINING, Lessons, key_of
 from .._build.recipes import arguments_for
 from .._config.registry import Own, own
@@ -69,7 +69,7 @@ def _applied(model: Any, row: Any) -> Any:
     return model(row)
 
 
-def training_study(config: Config, lessons: Lessons, solver: Chooser, watch: Watch) -> Trained:
+def training_study(config: Config, lessons: Lessons, solver: AbstractSolver, watch: Watch) -> Trained:
     task, named = lessons.task, lessons.task.objective
     users = own("objective", named.name)
     held_out = lessons.rows(HELD_OUT, task.held_out, config.dtype)
@@ -113,7 +113,9 @@ def training_study(config: Config, lessons: Lessons, solver: Chooser, watch: Wat
 
 
 @eqx.filter_jit
-def _on_held_out(model: Any, rows: Any, solver: Chooser, metrics: tuple[str, ...]) -> tuple[Any, list[dict[Any, Any]]]:
+def _on_held_out(
+    model: Any, rows: Any, solver: AbstractSolver, metrics: tuple[str, ...]
+) -> tuple[Any, list[dict[Any, Any]]]:
     """Report the first market that converges, with the means of the welfare and the metrics over all that do."""
     solved = map_solves(lambda row: solve(model(row), solver), rows, model(row_of(rows, 0)))
     eq, tables = report(row_of(solved, solved.converged.argmax()))
