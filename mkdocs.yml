@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [style.css]
 hooks: [experiments/manual/hooks.py]
 markdown_extensions: [tables, {pymdownx.arithmatex: {generic: true}}, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
 validation: {anchors: warn, omitted_files: warn}
@@ -12,7 +13,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          options: {show_root_heading: true, show_root_full_path: false, show_source: false, merge_init_into_class: true, heading_level: 3, filters: ["!^_"], docstring_options: {warn_unknown_params: false}}
+          options: {show_root_heading: true, show_root_full_path: false, show_source: false, merge_init_into_class: true, heading_level: 3, filters: ["!^_"], docstring_options: {warn_unknown_params: false, warn_missing_types: false}}
 nav:
   - Getting started: index.md
   - Tutorials:

@@ -31,6 +31,8 @@ PICTURES = {
     "roads": {"gradient-map": "roads"},
     "taxes": {"price-changes": "price-changes"},
     "ramsey": {"rates": "ramsey"},
+    "schools": {},
+    "learning": {},
     "matching": {"allocation": "matching"},
     "scheduling": {"allocation": "scheduling"},
     "quotas": {"subsidy": "quotas"},

@@ -70,6 +70,7 @@ def solve_batch(
         >>> jm.solve_batch(markets).prices.round(2).tolist()
         [[1.0, 3.0], [2.0, 6.0]]
     """
+    devices = None if devices is None else list(devices)
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size >= 0):
         raise ValueError(f"chunk_size is {chunk_size!r}. Give a whole number above 0.")
     batch: Any = markets if isinstance(markets, MarketBase | Groups) else stacked(markets, by_size=True)

@@ -27,7 +27,10 @@ def _case(name: str) -> Callable[[Callable[[], float]], None]:
 
 
 def _fisher(utility: Any) -> Any:
-    return jm.solve(jm.FisherMarket(utility, _BUDGETS))
+    eq = jm.solve(jm.FisherMarket(utility, _BUDGETS))
+    if eq.prices.dtype != jnp.result_type(float):
+        raise TypeError(f"The prices came back in {eq.prices.dtype}.")
+    return eq
 
 
 def _if_converged(batch: Any, error: float) -> float:
@@ -90,6 +93,13 @@ def _() -> float:
     return first_order(_fisher(jm.SeparableLog(_VALUES)), _BUDGETS, lambda x: _VALUES / (1 + _VALUES * x))
 
 
+@_case("piecewise-linear")
+def _() -> float:
+    """The first buyer is satiated by a quarter of the good, so the second buys the rest with their 3."""
+    buyers = jm.PiecewiseLinear.separable([[[2]], [[1]]], [[[0.25]], [[np.inf]]])
+    return distance(jm.solve(jm.FisherMarket(buyers, 3)).spending, [1, 3])
+
+
 @_case("your own utility")
 def _() -> float:
     """The function has a matrix product, which a GPU would round to ten bits in float32 if it were let."""
@@ -129,6 +139,12 @@ def _() -> float:
 def _() -> float:
     market = jm.FisherMarket(jm.Linear([[1], [1]]), budgets=3).with_quota(0, at_most=0.25)
     return distance(jm.solve(market).trader_prices, [[3 / 0.25], [3 / 0.75]])
+
+
+@_case("quotas, sparse")
+def _() -> float:
+    market = jm.FisherMarket(jm.Linear(jm.SparseMatrix([0, 1], [0, 0], [1.0, 1.0])), budgets=3)
+    return distance(jm.solve(market.with_quota(0, at_least=0.75)).trader_prices, [[3 / 0.75], [3 / 0.25]])
 
 
 @_case("bargaining")

@@ -56,4 +56,8 @@ def pacing(eq: Any, budgets: Numbers, values: np.ndarray) -> float:
 def cheapest_recipes(eq: Any, budgets: Numbers, recipes: np.ndarray) -> float:
     """Check that each trader has what their budget buys of their cheapest recipe. `recipes` is (traders, goods, k)."""
     best = budgets / np.einsum("ijk,j->ik", recipes, in_numpy(eq.prices)).min(axis=1)
-    return worst(clearing(eq.prices, eq.allocation), np.abs(in_numpy(eq.utilities) / best - 1))
+    # A bundle is worth no more than its cost buys, and at least what any one recipe makes of it.
+    allocation, utilities = in_numpy(eq.allocation), in_numpy(eq.utilities)
+    one_recipe = (allocation[..., None] / recipes).min(axis=1).max(axis=1)
+    spending = np.abs(allocation @ in_numpy(eq.prices) / budgets - 1)
+    return worst(clearing(eq.prices, allocation), np.abs(utilities / best - 1), spending, one_recipe / utilities - 1)

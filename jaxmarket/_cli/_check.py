@@ -1,6 +1,7 @@
 """The command `jaxmarket check`."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -34,8 +35,8 @@ def check_command(speed: bool, file: Path | None) -> None:
       jaxmarket check --speed --json check.json
     """
     with _messages.plain_messages():
-        if file is not None and not file.parent.is_dir():  # Better now than after minutes of work.
-            raise ValueError(f"--json {file}: there is no folder {file.parent}. Create it, or choose another file.")
+        if file is not None and not os.access(file.parent, os.W_OK):  # Better now than after minutes of work.
+            raise ValueError(f"--json {file}: the folder is missing or cannot be written to. Choose another file.")
         _process.configure(dtype="float32")  # Each case sets its own dtype, and none may move to another device.
         facts, checks, timings = machine(), list[Outcome](), list[Speed]()
         click.echo(", ".join(f"{name} {version}" for name, version in facts["versions"].items()))

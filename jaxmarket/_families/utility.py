@@ -216,7 +216,8 @@ class Utility(eqx.Module, UserCode):
         """
         raise ValueError(
             f"The goods of {type(self).__name__} traders cannot be resampled. That needs Linear, QuasiLinear, "
-            'Leontief, CobbDouglas or CES. To take the traders for the sample, set `over` to "traders".'
+            "Leontief, CobbDouglas, CES or the general PiecewiseLinear. "
+            'To take the traders for the sample, set `over` to "traders".'
         )
 
     def _copies_factor(self, counts: PerGood) -> PerTrader:

@@ -207,7 +207,10 @@ class Rationed(Market):
         if all(isinstance(group, HasFeasibleSet) for group in self._traders.groups):
             funded = self._clearing.units().funded
             excess = summed(self._traders.each(lambda group, own: group._least_counted(own), funded)) - bound
-            message = "Quota {trader} cannot be met: its traders' own limits fall short of it by {value}. Loosen it."
+            message = (
+                "Quota {trader} cannot be met: its traders' own limits fall short of it by {value}. Any who have "
+                "no money hold nothing. Loosen it."
+            )
             capped.append(self._named(excess > default_tolerance(bound) * jnp.abs(bound), message, excess))
         return [
             *self.market._own_faults(),

@@ -90,7 +90,7 @@ class WithQuotas(Market):
         return {
             Need.DEMAND: f"Under quotas each trader also pays the quotas' prices. {remedy}",
             Need.SEPARATE_TRADERS: f"Quotas tie their traders together. {remedy}",
-            Need.STARTING_PRICES: "A market with quotas is one convex program, so all starts lead alike. Use `kinks`.",
+            Need.STARTING_PRICES: "Under quotas a start must price the quotas too. Use `solve`, and then `kinks`.",
         }
 
 

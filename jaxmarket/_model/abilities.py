@@ -111,6 +111,13 @@ class Piecewise(eqx.Module):
     def _pieces(self) -> Pieces | None:
         """Return the utility as a linear program, or None if this member of the family is not dense."""
 
+    @abc.abstractmethod
+    def _value(self, allocation: Allocation) -> PerTrader: ...
+
+    def _above_base(self, allocation: Allocation) -> PerTrader:
+        """Return the value of these bundles without the `base` of the pieces."""
+        return self._value(allocation)
+
 
 class Purchase(NamedTuple):
     """The result of one round of demand.

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._numerics.arrays import divide
-from .._numerics.types import Allocation, GoodMask, PerGood, PerTrader, Plan, TraderMask
+from .._numerics.types import Allocation, GoodMask, PerGood, PerTrader, Plan, Scalar, TraderMask
 from .block import Block, Units
 from .inputs import Fault
 from .storage import DenseStorage, Outcome, Storage
@@ -89,6 +89,10 @@ class TraderPreferences(eqx.Module):
     def _choke_prices(self, prices: PerGood, stocked: GoodMask) -> PerGood:
         """Return for each good a price at which nobody asks for it, when the stocked goods have these prices."""
         return jnp.zeros_like(prices)
+
+    def _unknown_change(self) -> Scalar | None:
+        """Return a 0 whose derivative is NaN in the parameters that the block cannot follow, if there can be any."""
+        return None
 
     def _is_linear(self, dtype: Any) -> bool:
         """Say whether the value is a weighted sum of the amounts, so that an allocation can be rounded.

@@ -97,20 +97,23 @@ class EquilibriumSystem(SquareSystem[Point]):
         plan = tuple(own if first is None else add(own, first) for own, first in zip(plan, firsts, strict=True))
         incomes = market._settled(prices, plan).incomes(prices)
         outcome = traders.combined(lambda group, own, money: group._optimal_outcome(own, prices, money), plan, incomes)
-        return self._unknown_in_first_coins(Answer(prices, plan, outcome))
+        return self._with_unknowns(Answer(prices, plan, outcome))
 
-    def _unknown_in_first_coins(self, answer: Answer) -> Answer:
-        """Make the derivative NaN in the income of any trader without money whose first purchase is not known."""
+    def _with_unknowns(self, answer: Answer) -> Answer:
+        """Make the derivative NaN where a purchase would begin that is not known, as with a first coin."""
         traders, unfunded = self.market._traders, ~self.conditions.units.funded
 
         def is_searched(group: TraderPreferences) -> bool:
             return isinstance(group, HasFeasibleSet) or (isinstance(group, UserFormula) and not group._states_demand)
 
-        if not any(map(is_searched, traders.groups)):
+        unknowns = [zero for group in traders.groups if (zero := group._unknown_change()) is not None]
+        if any(map(is_searched, traders.groups)):
+            marked = joined(traders.each(lambda group, own: own & is_searched(group), unfunded))
+            incomes = self.market.incomes(tree_stop_gradient(answer.prices))
+            unknowns.append(tangent_of(without_derivative(incomes, marked)).sum())
+        if not unknowns:
             return answer
-        marked = joined(traders.each(lambda group, own: own & is_searched(group), unfunded))
-        incomes = self.market.incomes(tree_stop_gradient(answer.prices))
-        unknown = tangent_of(without_derivative(incomes, marked)).sum()
+        unknown = summed(unknowns)
         # With unlike weights, no ordinary objective's slopes cancel before they meet the NaN in reverse mode.
         return jax.tree.map(
             lambda x, weights: x + weights * unknown, answer, jittered(jax.tree.map(jnp.ones_like, answer))

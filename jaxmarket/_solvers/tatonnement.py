@@ -106,8 +106,9 @@ class Tatonnement(Solver):
     good's demand to its supply, and the answer is the weighted average of the prices and bundles.
 
     Here `converged` means the paper's Definition 6: a weak $(1 + \epsilon)$-equilibrium. That does not make the prices
-    accurate to $\epsilon$. The run stops at the first step at which the definition holds or, with `strong`, up to 63
-    steps later. `solve` gives a `GuaranteeWarning` for a market that the paper's Theorem 7 does not cover.
+    accurate to $\epsilon$. The run stops at the first step at which the definition holds. With `strong`, or for a
+    market that the paper's Theorem 7 does not cover, it may stop up to 63 steps later. `solve` gives a
+    `GuaranteeWarning` for such a market.
 
     Args:
         epsilon: The excess demand that is allowed, as a part of supply.

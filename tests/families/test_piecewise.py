@@ -122,6 +122,26 @@ def test_the_certificate_refuses_money_spent_on_what_is_useless():
 
 
 @pytest.mark.slow
+def test_a_common_intercept_hides_no_regret():
+    def regret(intercept):
+        market = jm.FisherMarket(jm.PiecewiseLinear(np.float32([[[2, 1]], [[1, 2]]]), intercept))
+        return jm.certify(market, [1, 1], [[0.97, 0.03], [0.03, 0.97]]).regret
+
+    assert_allclose([regret(0), regret(1e6)], 0.015, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_slope_in_a_length_of_zero_is_unknown():
+    def price(lengths):
+        return jm.solve(jm.FisherMarket(jm.PiecewiseLinear.separable([[[2.0, 1]], [[3, 1]]], lengths), [9, 1])).prices[
+            0
+        ]
+
+    slopes = jax.grad(price)(jnp.array([[[0.5, 0]], [[0.2, jnp.inf]]]))
+    assert_allclose(slopes.ravel(), [4, np.nan, 0, 0], atol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_gradients_agree_with_differences(form):
     def outcome(slopes, other, budgets):
@@ -159,6 +179,14 @@ def test_float32_batches_of_unequal_markets(form):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+def test_nearly_all_small_markets_are_solved_in_float32(form):
+    every = [drawn(form, seed, tied=seed % 2 == 1, capped=seed % 4 > 1) for seed in range(60)]
+    markets = (jm.FisherMarket(utility(form, *(x.astype(np.float32) for x in arrays))) for arrays in every)
+    assert sum(bool(jm.solve(market, throw=False).converged) for market in markets) >= 57
+
+
+@pytest.mark.slow
 def test_both_forms_in_a_list_with_another_family_and_with_a_feasible_set():
     segments, pieces = (utility(form, *drawn(form, 4)) for form in FORMS[::-1])
     loose = segments.subject_to(np.ones((1, 3)), 100)
@@ -183,6 +211,13 @@ def test_tables_are_matched_by_name():
     pieces = jm.PiecewiseLinear({"Ann": ann.T, "Bo": ann[::-1].T}, {"Bo": [0, 2], "Ann": [0, 1]})
     assert_allclose(pieces.slopes, [ann.T] * 2)
     assert_allclose(pieces.intercepts, [[0, 1], [0, 2]])
+    named = ann.set_axis(["first", "rest"], axis=1)
+    lengths = pd.Series({"rest": 5, "first": 1})
+    assert_allclose(jm.PiecewiseLinear.separable({"Ann": named}, lengths).lengths, [[[1, 5]] * 2])
+    intercepts = pd.DataFrame([lengths], ["Ann"])
+    assert_allclose(jm.PiecewiseLinear({"Ann": named.T}, intercepts).intercepts, [[1, 5]])
+    with pytest.raises(ValueError, match="lengths has no entry for segment 'first'"):
+        jm.PiecewiseLinear.separable({"Ann": named}, pd.Series({"tea": 1, "milk": 5}))
     assert jm.FisherMarket(pieces).good_names == jm.FisherMarket(segments).good_names == ("tea", "milk")
 
 

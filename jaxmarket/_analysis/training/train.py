@@ -145,7 +145,7 @@ def train_watched(
         raise ValueError(f"The optimizer is {optimizer!r}. Pass one from optax, such as `optax.adam(0.01)`.")
     if not isinstance(maximize, bool | np.bool_):
         raise ValueError(f"maximize is {maximize!r}. Give True or False.")
-    if not isinstance(devices, Sequence | None):
+    if not isinstance(devices, list | tuple | None):
         raise ValueError(f"devices is {devices!r}. Give a list, such as `jax.devices()`.")
     if any(
         labels_of(x.to_frame() if x.ndim == 1 else x).traders for x in jax.tree.leaves(params) if hasattr(x, "iloc")

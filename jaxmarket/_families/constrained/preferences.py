@@ -31,7 +31,7 @@ from .judging import Priced, cheapest_best, losses
 from .menu import TimeMenu
 from .program import Curved, Lagrangian, Program
 from .storage import Held, HeldStorage, Prices, demanded, paid
-from .terms import program_of, term_faults
+from .terms import base_of, program_of, term_faults
 
 
 class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
@@ -61,7 +61,9 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
         program = program_of(self.terms, self.limits, dtype)
         if self.subsidised is not None:
             program = program._replace(wanted=program.wanted.at[:, : self.shape[1]].max(self.subsidised))
-        return program._replace(curved=self.curved, cash=cash, disagreement=self.disagreement)
+        point, base = self.disagreement, base_of(self.terms)
+        point = point if point is None or base is None else point - base
+        return program._replace(curved=self.curved, cash=cash, disagreement=point)
 
     def _under_quotas(self, charges: Charges, bounds: Float[Array, " quotas"]) -> TraderPreferences:
         unlimited = not (self.limits or self.curved) and all(isinstance(term, Homogeneous) for term in self.terms)
@@ -111,23 +113,27 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
         """Return an optimal plan's outcome from the recipes' levels, since the bundle itself lies on their kinks."""
         program, bundles = self._program(prices.dtype), self._storage.expand(plan)
         smooth = sum(term._value(bundles) for term in self.terms if not isinstance(term, Piecewise))
-        return Outcome(demanded(bundles, prices), paid(bundles, prices), program.straight_value(plan.amounts) + smooth)
+        value, base = (program.payoffs * plan.amounts).sum(axis=1) + smooth, base_of(self.terms)
+        return Outcome(demanded(bundles, prices), paid(bundles, prices), value if base is None else value + base)
 
     def _losses(self, plan: Held, outcome: Outcome, prices: Prices, incomes: PerTrader) -> Losses:
         self, plan, outcome, prices, incomes = tree_stop_gradient((self, plan, outcome, prices, incomes))
         value = outcome.utilities + (outcome.spending if isinstance(self, KeepsMoney) else 0)
+        if base_of(self.terms) is not None:  # A large constant would round a loss away, so the value is taken afresh.
+            bundles = self._storage.expand(plan)
+            value = summed(
+                t._above_base(bundles) if isinstance(t, Piecewise) else t._value(bundles) for t in self.terms
+            )
         satiable = self.disagreement is None and not isinstance(self, KeepsMoney)
         found = losses(
             lambda incomes: self._priced(prices, incomes), plan, Had(value, outcome.spending), incomes, satiable
         )
-        pieces = [term._pieces() if isinstance(term, Piecewise) else None for term in self.terms]
+        pieces: list[Any] = [term._pieces() if isinstance(term, Piecewise) else None for term in self.terms]
         if not satiable or any(own is None or own.most is None for own in pieces):
             return found
         # Where goods are free, a satiated trader's search for a bound has no end. Their utility's cap is a bound too.
-        most, base = (
-            summed(getattr(own, x) if getattr(own, x) is not None else 0 for own in pieces) for x in ("most", "base")
-        )
-        return found._replace(regret=jnp.fmin(found.regret, 1 - divide(value - base, most, 1.0)))
+        most = summed(own.most for own in pieces)
+        return found._replace(regret=jnp.fmin(found.regret, 1 - divide(value, most, 1.0)))
 
     def _breach(self, plan: Held, units: Units) -> PerTrader:
         own = Lagrangian(self._program(units.goods.dtype), units)
@@ -150,7 +156,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
             # A bargainer of no weight only minimises spending.
             block, scaled, _ = Constrained(self.terms, self.limits, self.curved, disagreement)._priced(prices, worth)
             # Just to reach the disagreement point is not enough.
-            needed = disagreement + tolerances(worth).price * block.own.size * block.units.shares
+            needed = block.own.program.disagreement + tolerances(worth).price * block.own.size * block.units.shares
             block = eqx.tree_at(lambda each: each.own.program.disagreement, block, needed)
             (z, *_), _, multipliers = settle(block, scaled, 0 * worth)
             cost = paid(block.own.bundles(z), scaled) - duality_gap(block.own, z, multipliers, scaled, 0 * worth)[0]
@@ -186,8 +192,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
             payoffs = jnp.where(own.open, program.payoffs, 0)[:, None]
             best = jnp.where(payoffs > 0, divide(payoffs, program.matrix, jnp.inf), 0).max(axis=2)
             caps = (program.matrix >= 0).all(axis=2) & (best < jnp.inf) & ~improper(program.bound)
-            most = best * program.bound if program.base is None else best * program.bound + program.base[:, None]
-            hopeless |= funded & (caps & (most <= program.disagreement[:, None])).any(axis=1)
+            hopeless |= funded & (caps & (best * program.bound <= program.disagreement[:, None])).any(axis=1)
         message = (
             "Trader {trader} cannot get more than their disagreement utility within their limits. Loosen a limit, "
             "lower that utility, or set their weight to 0."

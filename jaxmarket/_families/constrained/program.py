@@ -43,7 +43,6 @@ class Program(NamedTuple):
         wanted: The variables that may raise utility.
         cash: What a unit of money is worth to traders who may keep it.
         disagreement: None unless the traders bargain.
-        base: A constant that is added to utility, if there is one.
     """
 
     payoffs: Amounts
@@ -55,12 +54,6 @@ class Program(NamedTuple):
     curved: tuple[Curved, ...]
     cash: PerTrader | float | None
     disagreement: PerTrader | None
-    base: PerTrader | None
-
-    def straight_value(self, amounts: Amounts) -> PerTrader:
-        """Return the utility of these amounts and levels, without the smooth terms."""
-        value = (self.payoffs * amounts).sum(axis=1)
-        return value if self.base is None else value + self.base
 
 
 class Lagrangian(eqx.Module):
@@ -113,6 +106,9 @@ class Lagrangian(eqx.Module):
         # Each trader's share of everything, cut so that all the variables together take at most half of a constraint.
         sharers = (matrix > 0).sum(axis=2, keepdims=True, dtype=matrix.dtype)
         most = _most_allowed(matrix, bound)
+        if levels.size:  # A row that ties a level to goods is no cap on it, since more goods make more room.
+            ties = (matrix[..., goods:] > 0).any(axis=2) & (matrix < 0).any(axis=2)
+            most = jnp.where(ties[..., None], jnp.inf, most)
         self.first = jnp.minimum(share, (most / (2 * unit(sharers))).min(axis=1))
         self.size, self.row_sizes, self.present = jnp.ones_like(units.shares), jnp.ones_like(bound), limits
         self.structure = Structure.GENERAL if program.curved else None
@@ -228,7 +224,7 @@ class Lagrangian(eqx.Module):
             return excess, jax.vmap(one, out_axes=1)(picks)
 
     def value(self, z: Amounts) -> PerTrader:
-        straight = self.program.straight_value(self.program.lower + z * self.columns) / self.size
+        straight = (self.program.payoffs * (self.program.lower + z * self.columns)).sum(axis=1) / self.size
         return straight + self._smooth_value(self._inside(z)) if self.program.smooth else straight
 
     def marginal(self, z: Amounts) -> Amounts:

@@ -10,7 +10,7 @@ from ..._model.inputs import Fault
 from ..._model.preferences import TraderPreferences
 from ..._numerics.groups import summed
 from ..._numerics.linalg.rows import PerRow, Rows
-from ..._numerics.types import GoodMask, TraderMask
+from ..._numerics.types import GoodMask, PerTrader, TraderMask
 from ..concave.preferences import Searched
 from .program import Program
 
@@ -29,11 +29,18 @@ def term_faults(terms: Sequence[TraderPreferences], stocked: GoodMask, funded: T
     return [fault for faults in (*own, *(domain.kinks for domain in _domains(terms))) for fault in faults]
 
 
+def base_of(terms: Sequence[TraderPreferences]) -> PerTrader | None:
+    """Return the constant that the terms add to each trader's utility, if any do. The program leaves it out."""
+    pieces = (term._pieces() for term in terms if isinstance(term, Piecewise))
+    bases = [own.base for own in pieces if own is not None and own.base is not None]
+    return summed(bases) if bases else None
+
+
 def program_of(terms: Sequence[TraderPreferences], limits: Sequence[tuple[Rows, PerRow]], dtype: Any) -> Program:
     (traders, goods), domains = terms[0].shape, _domains(terms)
     pieces = [own for term in terms if isinstance(term, Piecewise) and (own := term._pieces()) is not None]
     recipes: list[Any] = [own for own in pieces if own.needs is not None]
-    levels, bases = sum(own.payoffs.shape[1] for own in recipes), [own.base for own in pieces if own.base is not None]
+    levels = sum(own.payoffs.shape[1] for own in recipes)
     zeros, each_good = jnp.zeros((traders, goods), dtype), jnp.eye(goods, dtype=dtype)[None].repeat(traders, axis=0)
 
     values = sum((own.payoffs for own in pieces if own.needs is None), zeros)
@@ -62,5 +69,4 @@ def program_of(terms: Sequence[TraderPreferences], limits: Sequence[tuple[Rows, 
         (),
         None,
         None,
-        summed(bases) if bases else None,
     )

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..._model.abilities import Pieces, Piecewise
 from ..._model.block import Block, Units
-from ..._model.inputs import Fault, by_name, improper, trader_fault
+from ..._model.inputs import Fault, Labels, improper, trader_fault
 from ..._model.padding import Axes, laid_out
 from ..._model.traders import Traders
 from ..._numerics.linalg.rows import along
@@ -16,8 +16,8 @@ from ..constrained.preferences import Constrained
 from ..family import Family
 from ..registry import family
 from ..utility import Utility
-from .segments import Segments
-from .tables import in_order, names_in, spread, three_axes
+from .segments import SeparablePiecewiseLinear
+from .tables import axes_of, spread, three_axes
 
 
 @family("piecewise-linear", from_table=False)
@@ -29,9 +29,13 @@ class PiecewiseLinear(Family, Piecewise):
 
     Args:
         slopes: (traders, pieces, goods), at least 0. It may be a dict with a DataFrame for each trader, whose columns
-            are the goods.
+            are the goods. Every other pandas object is then matched to the first by its names.
         intercepts: (traders, pieces), or (pieces,) for all traders; 0 by default. An infinite one leaves its piece
             out, for a trader who has fewer than the others.
+
+    Raises:
+        ValueError: The shapes or the names do not fit each other. A negative slope is reported, with its trader and
+            good, when a market is solved.
 
     Examples:
         >>> needs_both = jm.PiecewiseLinear([[[2, 0], [0, 1]]], intercepts=[[0, 3]])
@@ -43,10 +47,9 @@ class PiecewiseLinear(Family, Piecewise):
     intercepts: Float[Array, "traders pieces"]
 
     def __init__(self, slopes: Data, intercepts: Data = 0):
-        self._labels = labels = names_in(slopes, goods_are_rows=False)
-        self.slopes = three_axes(in_order(slopes, labels, "slopes", goods_are_rows=False), "traders, pieces, goods")
-        intercepts = by_name(intercepts, labels.traders, "intercepts", "trader")
-        self.intercepts = spread(intercepts, "intercepts", self.slopes.shape[:2], self.slopes)
+        axes = axes_of(slopes, "piece", "good")
+        self._labels, self.slopes = Labels(axes[0].names, axes[2].names), three_axes(slopes, axes)
+        self.intercepts = spread(intercepts, "intercepts", axes[:2], self.slopes)
 
     @staticmethod
     def separable(slopes: Data, lengths: Data) -> Utility:
@@ -62,15 +65,20 @@ class PiecewiseLinear(Family, Piecewise):
         Returns:
             A `Utility` with the fields `slopes` and `lengths`.
 
+        Raises:
+            ValueError: The shapes or the names do not fit each other. Slopes that rise and negative lengths are
+                reported, with their trader and good, when a market is solved.
+
         Examples:
             >>> tea_then_milk = jm.PiecewiseLinear.separable([[[3, 1], [2, 0]]], lengths=[1, jnp.inf])
             >>> tea_then_milk.demand(prices=[1, 1], incomes=[2.5]).tolist()
             [[1.5, 1.0]]
         """
-        return Segments(slopes, lengths)
+        return SeparablePiecewiseLinear(slopes, lengths)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of traders and the number of goods."""
         return self.slopes.shape[-3], self.slopes.shape[-1]
 
     def _traders(self, closed_form: bool = True) -> Traders:
@@ -85,6 +93,9 @@ class PiecewiseLinear(Family, Piecewise):
 
     def _value(self, allocation: Allocation) -> PerTrader:
         return (along(self.slopes, allocation) + self.intercepts).min(axis=1)
+
+    def _above_base(self, allocation: Allocation) -> PerTrader:
+        return (along(self.slopes, allocation) + (self.intercepts - self.intercepts.min(axis=1)[:, None])).min(axis=1)
 
     def _pieces(self) -> Pieces:
         """The one level is the utility above that of an empty bundle, and no piece may lie below it."""

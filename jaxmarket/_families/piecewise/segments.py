@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from ..._model.abilities import Cornered, FirstCoins, Pieces, Piecewise
 from ..._model.block import Block, Units
 from ..._model.faults import demand_faults
-from ..._model.inputs import Fault, improper
+from ..._model.inputs import Fault, Labels, improper
 from ..._model.padding import Axes, laid_out
 from ..._model.preferences import Losses
 from ..._model.storage import Outcome
-from ..._numerics.arrays import divide, tree_stop_gradient
-from ..._numerics.types import Allocation, Data, GoodMask, PerGood, PerTrader, TraderMask
+from ..._numerics.arrays import divide, tangent_of, tree_stop_gradient
+from ..._numerics.derivatives import without_derivative
+from ..._numerics.types import Allocation, Data, GoodMask, PerGood, PerTrader, Scalar, TraderMask
 from ..family import Family
 from .block import PerSegment, SegmentBlock
-from .tables import in_order, names_in, spread, three_axes
+from .tables import axes_of, spread, three_axes
 
 
 def _sums_before(x: PerSegment) -> PerSegment:
@@ -24,17 +25,16 @@ def _sums_before(x: PerSegment) -> PerSegment:
     return jnp.cumsum(jnp.concatenate([jnp.zeros_like(x[..., :1]), x[..., :-1]], axis=-1), axis=-1)
 
 
-class Segments(Family, Piecewise, Cornered, FirstCoins):
-    """What `PiecewiseLinear.separable` returns."""
+class SeparablePiecewiseLinear(Family, Piecewise, Cornered, FirstCoins):
+    """A sum over goods that are valued in segments. `PiecewiseLinear.separable` builds it."""
 
     slopes: PerSegment
     lengths: PerSegment
 
     def __init__(self, slopes: Data, lengths: Data):
-        self._labels = labels = names_in(slopes, goods_are_rows=True)
-        self.slopes = three_axes(in_order(slopes, labels, "slopes", goods_are_rows=True), "traders, goods, segments")
-        lengths = in_order(lengths, labels, "lengths", goods_are_rows=True)
-        self.lengths = spread(lengths, "lengths", self.slopes.shape, self.slopes)
+        axes = axes_of(slopes, "good", "segment")
+        self._labels, self.slopes = Labels(axes[0].names, axes[1].names), three_axes(slopes, axes)
+        self.lengths = spread(lengths, "lengths", axes, self.slopes)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -99,6 +99,11 @@ class Segments(Family, Piecewise, Cornered, FirstCoins):
         worth = self._useful.any(axis=2).astype(slopes.dtype)
         gives, most = own * slopes.reshape(traders, -1, 1), jnp.where(self._useful, self.slopes * self.lengths, 0)
         return Pieces(worth, own * worth[:, None], gives, room.reshape(traders, -1), None, most.sum(axis=(1, 2)))
+
+    def _unknown_change(self) -> Scalar:
+        """A segment of length 0 has no variable, so what would be bought of it as it opens is not known."""
+        closed = (self.slopes > 0) & (self.lengths == 0) & (_sums_before(self.lengths) < jnp.inf)
+        return tangent_of(without_derivative(jnp.where(closed, self.lengths, 0), closed)).sum()
 
     def _block(self, units: Units) -> Block:
         return SegmentBlock.of(jnp.where(self._useful, self.slopes, 0), self.lengths, units)

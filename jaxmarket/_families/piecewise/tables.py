@@ -1,49 +1,49 @@
-"""Reading the tables of three axes that state a piecewise-linear utility."""
+"""Reading the tables of three axes that state a piecewise-linear utility, and matching their names."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._model.inputs import Labels, Names, as_floats, by_name, labels_of, unique_names
+from ..._model.inputs import Labels, Names, as_floats, by_names, labels_of, unique_names
 from ..._numerics.types import Data
 
 
-def names_in(tables: Data, goods_are_rows: bool) -> Labels:
-    """Find the names in a dict or a list that holds a table for each trader. The first DataFrame names the goods."""
-    if not isinstance(tables, Mapping | list | tuple) or not tables:
-        return Labels()
-    is_dict = isinstance(tables, Mapping)
-    frames = [each for each in (tables.values() if is_dict else tables) if hasattr(each, "columns")]
-    goods = labels_of(frames[0].T if goods_are_rows else frames[0]).goods if frames else None
-    return Labels(unique_names(list(tables), "trader") if is_dict else None, goods)
+class Axis(NamedTuple):
+    """The names along one axis, if it has any, and what the axis counts."""
+
+    names: Names | None
+    kind: str
 
 
-def in_order(tables: Data, labels: Labels, what: str, goods_are_rows: bool) -> Data:
-    """Put a table for each trader in the order of these names. Plain arrays are taken by position."""
-
-    def by_good(table: Any, goods: Names | None) -> Any:
-        if not hasattr(table, "columns"):
-            return table
-        return by_name(table, goods, what, "good") if goods_are_rows else by_name(table.T, goods, what, "good").T
-
-    if hasattr(tables, "columns"):  # One table for all traders.
-        return by_good(tables, labels.goods)
-    tables = by_name(tables, labels.traders, what, "trader") if isinstance(tables, dict) else tables
-    return [by_good(each, labels.goods) for each in tables] if isinstance(tables, list | tuple) else tables
+def axes_of(tables: Data, rows: str, columns: str) -> tuple[Axis, Axis, Axis]:
+    """Find the names in a dict or a list that holds a table for each trader. The first DataFrame names its two axes."""
+    listed: Any = list(tables.values()) if isinstance(tables, Mapping) else tables
+    frames = [each for each in listed if hasattr(each, "columns")] if isinstance(listed, list | tuple) else []
+    first = labels_of(frames[0]) if frames else Labels()
+    traders = unique_names(list(tables), "trader") if isinstance(tables, Mapping) else None
+    return Axis(traders, "trader"), Axis(first.traders, rows), Axis(first.goods, columns)
 
 
-def three_axes(slopes: Data, axes: str) -> Float[Array, "traders _ _"]:
-    array = as_floats(slopes, "slopes")
+def three_axes(slopes: Data, axes: Sequence[Axis]) -> Float[Array, "traders _ _"]:
+    """Convert the slopes, with every trader's table in the order of the first."""
+    array = as_floats(by_names(slopes, axes, "slopes"), "slopes")
     if array.ndim != 3 or 0 in array.shape:
-        raise ValueError(f"slopes has shape {array.shape}. Give ({axes}).")
+        raise ValueError(f"slopes has shape {array.shape}. Give ({', '.join(f'{axis.kind}s' for axis in axes)}).")
     return array
 
 
-def spread(data: Data, what: str, shape: tuple[int, ...], like: Array) -> Float[Array, "..."]:
-    """Convert numbers that have this shape, or only its last axes if they are the same for every trader or good."""
-    array = as_floats(data, what, like)
+def spread(data: Data, what: str, axes: Sequence[Axis], slopes: Array) -> Float[Array, "..."]:
+    """Convert numbers that have these leading axes of the slopes, or only the last of them if the rest share them."""
+    shape, count = slopes.shape[: len(axes)], _count_axes(data)
+    array = as_floats(by_names(data, axes[max(len(axes) - count, 0) :], what), what, slopes)
     if array.shape != shape[len(shape) - array.ndim :]:
         raise ValueError(f"{what} has shape {array.shape}. Give {shape}, or only its last axes to share the numbers.")
     return jnp.broadcast_to(array, shape)
+
+
+def _count_axes(data: Data) -> int:
+    if isinstance(data, Mapping | list | tuple):
+        return 1 + _count_axes(next(iter(data.values() if isinstance(data, Mapping) else data), 0))
+    return getattr(data, "ndim", 0)
