@@ -73,6 +73,7 @@ def as_json(
         "prices": {
             str(name): _number(price) for name, price in zip(eq.market.good_names, np.asarray(eq.prices), strict=True)
         },
+        **({"revenue": _number(eq.revenue)} if eq._paced else {}),
         **({} if whole is None else {"whole": _by_names(eq, whole)}),
         **({} if intervals is None else {"intervals": intervals.as_json()}),
         "read": [dataclasses.asdict(reading) | {"summary": str(reading)} for reading in readings],

@@ -89,7 +89,7 @@ class WithQuotas(Market):
         remedy = "Use `solve`, or leave the quotas out."
         return {
             Need.DEMAND: f"Under quotas each trader also pays the quotas' prices. {remedy}",
-            Need.SEPARATE_TRADERS: f"Quotas tie their traders together. {remedy}",
+            Need.SEPARATE_TRADERS: "Quotas tie their traders together. State reserved goods as goods of their own.",
             Need.STARTING_PRICES: "Under quotas a start must price the quotas too. Use `solve`, and then `kinks`.",
         }
 
