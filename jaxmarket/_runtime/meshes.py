@@ -94,12 +94,16 @@ def _on_each_device(function: Callable[[Any], T], arrays: Any) -> T:
     return jax.tree.map(lambda x: _retype.bind(x, same, varying), function(plain))
 
 
+def _retyped(x: Any, old: Any, new: Any) -> Any:
+    """Return the type of `_retype`'s result. A constant that leaves a loop may have no mesh, and is given one."""
+    sharding = new.sharding if x.sharding.mesh.empty else x.sharding
+    return new.update(shape=x.shape, dtype=x.dtype, weak_type=x.weak_type, sharding=sharding)
+
+
 # The identity, from arrays that vary over the mesh as its second operand does to those that vary as its third.
 _retype = Primitive("jaxmarket_retype")
 _retype.def_impl(lambda x, old, new: x)
-_retype.def_abstract_eval(
-    lambda x, old, new: new.update(shape=x.shape, dtype=x.dtype, weak_type=x.weak_type, sharding=x.sharding)
-)
+_retype.def_abstract_eval(_retyped)
 mlir.register_lowering(_retype, lambda context, x, old, new: [x])
 ad.defjvp(_retype, lambda tangent, x, old, new: _retype.bind(tangent, old, new), None, None)
 ad.primitive_transposes[_retype] = lambda cotangent, x, old, new: (
