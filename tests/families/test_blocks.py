@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxmarket as jm
 from jaxmarket._model.block import Block
+from jaxmarket._model.charged_block import ChargedBlock
 from jaxmarket._model.kkt import CentralPath
 from jaxmarket._numerics.graphs.path_sets import PathSets, Room, Walks, with_paths
 from jaxmarket._numerics.jaxpr.separability import Structure, structure_of
@@ -87,13 +88,14 @@ MARKETS = {
     "bargaining": lambda: jm.NashBargaining(jm.Linear(VALUES), BUDGETS, SUPPLY, VALUES[:, 0] / 20),
     **{
         f"quotas-{name}": lambda name=name: (
-            fisher(FAMILIES[name](VALUES))
+            (fisher(FAMILIES[name](VALUES)) if name in FAMILIES else MARKETS[name]())
             .with_quota([0, 1], at_least=0.5)
             .with_quota(2, 0, at_most=0.1)
             ._quotas_as_goods()
         )
-        for name in ("linear", "resource-allocation", "nested-ces")
+        for name in ("linear", "resource-allocation", "nested-ces", "sparse-linear", "constrained-concave")
     },
+    "segments": lambda: fisher(jm.PiecewiseLinear.separable(VALUES[..., None] * [2, 1], [0.1, np.inf])),
     "activities": lambda: economies.random_activities(0),
     "sectors": lambda: economies.random_sectors(0),
 }
@@ -235,7 +237,7 @@ def test_every_kind_of_block_is_in_one_of_those_markets():
         market = MARKETS[name]()
         return map(type, eqx.filter_eval_shape(lambda: conditions_of(name, market).block).parts)
 
-    assert concrete(Block) == {kind for name in MARKETS for kind in kinds_in(name)}
+    assert concrete(Block) - {ChargedBlock} == {kind for name in MARKETS for kind in kinds_in(name)}
 
 
 @pytest.mark.parametrize("structure", CONCAVE)

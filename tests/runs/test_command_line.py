@@ -79,7 +79,7 @@ def test_the_examples_in_the_help_parse(call, command):
     examples = call(f"{command} --help").stdout.partition("Examples:\n")[2].partition("\n\n")[0].splitlines()
     assert len(examples) >= 3
     for _, name, *arguments in map(str.split, examples):
-        assert main.commands[name].make_context(name, arguments).params
+        assert main.get_command(None, name).make_context(name, arguments).params
 
 
 @pytest.mark.slow
