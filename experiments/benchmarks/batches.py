@@ -82,4 +82,4 @@ STRAGGLERS = {
     "CES, rho -4, 5 x 5": functools.partial(stragglers, functools.partial(jm.CES, rho=-4.0), 5),
     "Leontief, 6 x 6": functools.partial(stragglers, jm.Leontief, 6),
 }
-TALL = {f"{count:,} linear 1,000 x 5": functools.partial(tall_batch, count) for count in (64, 4096)}
+TALL = {f"{count:,} linear 1,000 x 5": functools.partial(tall_batch, count) for count in (64, 1024)}

@@ -89,8 +89,8 @@ ROWS = {
     "first call, Leontief": functools.partial(call, jm.Leontief, peers.leontief),
     "first call, Cobb-Douglas": functools.partial(call, jm.CobbDouglas, peers.cobb_douglas),
     "first call, CES": functools.partial(call, jm.CES, peers.ces, 0.5),
-    "whole command, empty cache": functools.partial(command, False),
-    "whole command, again": functools.partial(command, True),
+    "household command, empty cache": functools.partial(command, False),
+    "household command, again": functools.partial(command, True),
     "20 x 10 command, empty cache": functools.partial(small_command, False),
     "20 x 10 command, after another table": functools.partial(small_command, True),
 }

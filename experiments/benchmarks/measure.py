@@ -17,7 +17,7 @@ class Timing(NamedTuple):
     compile_seconds: float
 
 
-def timed(function: Callable[..., Any], *arguments: Any, patience: float = 5) -> Timing:
+def timed(function: Callable[..., Any], *arguments: Any, patience: float = 2) -> Timing:
     """The median of up to 101 calls within `patience` seconds, after a first whose excess counts as compilation."""
     times = []
     while len(times) < 2 or (len(times) < 102 and sum(times[1:]) < patience):

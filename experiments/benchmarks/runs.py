@@ -61,7 +61,7 @@ def further_market(config: Any = _QUICKSTART) -> dict[str, str]:
 
 
 def command(seeds: int) -> dict[str, str]:
-    """The whole command, with an empty cache. A million markets need 6 GB of disk while it runs."""
+    """The whole command, with an empty cache."""
     with tempfile.TemporaryDirectory() as out:
         line = [sys.executable, "-m", "jaxmarket", "run", "quickstart", f"seeds={seeds}", "--out", out]
         seconds = _clocks(
@@ -81,5 +81,5 @@ def command(seeds: int) -> dict[str, str]:
 ROWS = {
     "a further market in the quickstart": further_market,
     "a further market from an own generator": lambda: further_market({"market": {"generator": "like-the-quickstart"}}),
-    "the command, a million markets": functools.partial(command, 1_000_000),
+    "the command, 100,000 markets": functools.partial(command, 100_000),
 }

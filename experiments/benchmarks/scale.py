@@ -93,11 +93,11 @@ def _sparse(family: type, goods: int, each: int) -> Callable[[int], jm.Utility]:
 
 _SHAPES = {
     "CES, {:,} x 10": (lambda m: jm.CES(markets.uniform(m, 10), 0.5), (2**20 // 10, 2**20), None),
-    "sparse linear, {:,} x 1,000, density 0.2, to 1e-6": (_sparse(jm.Linear, 1000, 200), (10_000, 100_000), 1e-6),
+    "sparse linear, {:,} x 1,000, density 0.2, to 1e-6": (_sparse(jm.Linear, 1000, 200), (10_000,), 1e-6),
     "sparse linear, {:,} x 20,000, 10 values each, to 1e-6": (_sparse(jm.Linear, 20_000, 10), (10_000,), 1e-6),
     "sparse linear, {:,} x 20,000, 10 values each": (_sparse(jm.Linear, 20_000, 10), (100_000,), None),
     "sparse linear, {:,} x 100,000, 10 values each, to 1e-6": (_sparse(jm.Linear, 100_000, 10), (10**6,), 1e-6),
-    "sparse pacing, {:,} x 100,000, 10 values each, to 1e-6": (_sparse(jm.QuasiLinear, 100_000, 10), (10**6,), 1e-6),
+    "sparse pacing, {:,} x 20,000, 10 values each": (_sparse(jm.QuasiLinear, 20_000, 10), (100_000,), None),
 }
 LARGE = {
     name.format(m): functools.partial(large, functools.partial(_fisher, utility, m), tol)

@@ -193,7 +193,6 @@ SINGLE = {
     "linear, Jester": functools.partial(linear, markets.jester),
     "CES, household": ces,
     "quasi-linear, 1,000 x 100": functools.partial(quasi_linear, 1000, 100),
-    "quasi-linear, 500 x 500": functools.partial(quasi_linear, 500, 500),
     "resource allocation, 1,000 x 50 x 10": functools.partial(resource_allocation, 1000, 50, 10),
     "resource allocation, 500 x 500 x 3": functools.partial(resource_allocation, 500, 500, 3),
     "4,096 linear 20 x 10, a market": batch,
