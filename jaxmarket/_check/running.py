@@ -16,7 +16,7 @@ TOLERANCES = {"float64": 1e-7, "float32": 2e-3}
 """A little above the certificate's, since the conditions here are measured in other units."""
 
 
-class Outcome(NamedTuple):
+class CaseResult(NamedTuple):
     """How one case ended. If it raised, `error` is None and `message` says why. `seconds` include compiling."""
 
     name: str
@@ -36,7 +36,7 @@ def machine() -> dict[str, Any]:
     }
 
 
-def outcomes() -> Iterator[Outcome]:
+def outcomes() -> Iterator[CaseResult]:
     """Run every case in every dtype. One that fails does not stop the others."""
     for dtype, tolerance in TOLERANCES.items():
         for name, case in CASES.items():
@@ -48,6 +48,6 @@ def outcomes() -> Iterator[Outcome]:
                 message = f"{type(failure).__name__}: {failure}".partition("\n")[0]
             if error is not None and not error < float("inf"):  # JSON has no NaN.
                 error, message = None, "The answer did not converge, or is not finite."
-            yield Outcome(
+            yield CaseResult(
                 name, dtype, error is not None and error <= tolerance, error, time.perf_counter() - began, message
             )

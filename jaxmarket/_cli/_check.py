@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from .._check.running import Outcome, machine, outcomes
+from .._check.running import CaseResult, machine, outcomes
 from .._check.speed import SHAPE, Speed, speeds
 from . import _messages, _process
 
@@ -38,7 +38,7 @@ def check_command(speed: bool, file: Path | None) -> None:
         if file is not None and not os.access(file.parent, os.W_OK):  # Better now than after minutes of work.
             raise ValueError(f"--json {file}: the folder is missing or cannot be written to. Choose another file.")
         _process.configure(dtype="float32")  # Each case sets its own dtype, and none may move to another device.
-        facts, checks, timings = machine(), list[Outcome](), list[Speed]()
+        facts, checks, timings = machine(), list[CaseResult](), list[Speed]()
         click.echo(", ".join(f"{name} {version}" for name, version in facts["versions"].items()))
         click.echo("Device: {count} x {kind} ({platform}). Host cores: {cores}.\n".format(**facts["device"]))
         for each in outcomes():
@@ -59,7 +59,7 @@ def check_command(speed: bool, file: Path | None) -> None:
         sys.exit(1 if failed or any(each.solved < 1 for each in timings) else 0)
 
 
-def _check_line(outcome: Outcome) -> str:
+def _check_line(outcome: CaseResult) -> str:
     found = outcome.message or f"error {outcome.error:.0e}"
     verdict = "ok" if outcome.passed else "FAILED"
     return _messages.printable(f"{verdict:<6} {outcome.dtype}  {outcome.name:<30} {outcome.seconds:5.1f} s  {found}")

@@ -57,7 +57,7 @@ def _point(conditions: KKTSystem, prices: PerGood, unsold: PerGood) -> Point:
     return Point((unsold,), (jnp.where(conditions.units.stocked, prices, 1),), free, prices)
 
 
-class _Evaluation(NamedTuple):
+class _ExcessDemand(NamedTuple):
     """The demand at one trial's prices, and Newton's direction from there.
 
     Attributes:
@@ -84,7 +84,7 @@ class _Evaluation(NamedTuple):
         return jnp.linalg.norm(jnp.where(self.floored, 0, self.error - common))
 
 
-def _evaluate(conditions: KKTSystem, logs: PerGood, drifting: Flag) -> _Evaluation:
+def _evaluate(conditions: KKTSystem, logs: PerGood, drifting: Flag) -> _ExcessDemand:
     """Evaluate demand and Newton's direction at these log prices.
 
     While `drifting`, the direction is damped, so that steps follow the price dynamics.
@@ -104,7 +104,7 @@ def _evaluate(conditions: KKTSystem, logs: PerGood, drifting: Flag) -> _Evaluati
     sides = jnp.stack([-demand * error, rounding_pattern(logs) * (1 + jnp.abs(logs) / 4)])
     steps = jax.vmap(lambda side: solve(Point((zero,), (zero,), point.free, side)).prices)(sides)
     direction, hidden = (jnp.where(floored, 0, step / prices) for step in steps)
-    return _Evaluation(demand, floored, error, direction, jnp.abs(direction) + jnp.abs(hidden))
+    return _ExcessDemand(demand, floored, error, direction, jnp.abs(direction) + jnp.abs(hidden))
 
 
 def _pending(state: _LineSearch) -> PerGood:
@@ -114,7 +114,7 @@ def _pending(state: _LineSearch) -> PerGood:
     return jnp.where(logs > floor, jnp.maximum(logs - jax.nn.logsumexp(logs), floor), floor)
 
 
-def _is_better(state: _LineSearch, logs: PerGood, found: _Evaluation, drifting: Flag) -> Flag:
+def _is_better(state: _LineSearch, logs: PerGood, found: _ExcessDemand, drifting: Flag) -> Flag:
     """Say whether the line search accepts a trial in place of its best point."""
     floor = jnp.log(negligible(logs))
     underflowed = jnp.any((found.demand == 0) & (logs > floor)) & (state.merit != jnp.inf)

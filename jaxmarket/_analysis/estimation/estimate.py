@@ -22,7 +22,7 @@ from ..intervals import as_key
 from ..pairing import in_order_of
 from ..unknowns import Unknowns, Vector, with_float_leaves
 from .least_squares import levenberg_marquardt
-from .minibatches import Descent, reachable_gain, slope_at
+from .minibatches import MinibatchDescent, reachable_gain, slope_at
 from .observations import cases_of
 from .problem import Evidence, Problem
 from .result import Ending, Errors, Estimate
@@ -133,7 +133,7 @@ def estimate(
                 solver or (Smoothed() if problem.has_kinks else None),
             )
             key = as_key(0 if key is None else key)
-            descent = Descent(problem, optimizer or falling_adam(0.01, steps), rough)
+            descent = MinibatchDescent(problem, optimizer or falling_adam(0.01, steps), rough)
             x = descent.run(max(steps, 1), batch_size, key, progress, captured)
             result = _fitted(problem, x, solver, _STEPS) if unknowns.size <= _FEW else _judged(problem, x, rough, steps)
     _report(result)

@@ -79,7 +79,7 @@ def reachable_gain(problem: Problem, x: Vector, slope: Slope, solver: AbstractSo
     return (errors**2).sum() - (left**2).sum()
 
 
-class Descent(Stepper[Fitting, Scalar]):
+class MinibatchDescent(Stepper[Fitting, Scalar]):
     """An optimiser's steps on a problem. Each leaves the mean loss of its markets as its record."""
 
     problem: Problem

@@ -156,6 +156,7 @@ class Constrained(TraderPreferences, HasFeasibleSet, Screenable):
             # A bargainer of no weight only minimises spending.
             block, scaled, _ = Constrained(self.terms, self.limits, self.curved, disagreement)._priced(prices, worth)
             # Just to reach the disagreement point is not enough.
+            assert block.own.program.disagreement is not None
             needed = block.own.program.disagreement + tolerances(worth).price * block.own.size * block.units.shares
             block = eqx.tree_at(lambda each: each.own.program.disagreement, block, needed)
             (z, *_), _, multipliers = settle(block, scaled, 0 * worth)

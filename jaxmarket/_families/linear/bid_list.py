@@ -31,14 +31,14 @@ _REFILLS = 3
 _WARM_TEMPERATURE = 0.005
 
 
-class Room(NamedTuple):
+class ListSize(NamedTuple):
     """How many goods and bids the list holds. Settled goods are merged only if it cannot hold every good."""
 
     goods: int
     bids: int
 
 
-def room_for(table: Table) -> Room | None:
+def room_for(table: Table) -> ListSize | None:
     """Choose the size of a market's list, or None if screening its bids is not worth it."""
     (traders, goods), values = table.shape, table.data.size
     if not _FEWEST_VALUES <= values < 2**31 or (
@@ -47,11 +47,11 @@ def room_for(table: Table) -> Room | None:
         return None
     # A step on the list is cheap beside a pass over the values, until the list is long beside the traders.
     contested = max(6 * traders, min(goods // 5, traders * goods // 500), 256)
-    room = Room(contested, 3 * contested) if 2 * contested <= goods else Room(goods, 2 * goods + 4 * traders)
+    room = ListSize(contested, 3 * contested) if 2 * contested <= goods else ListSize(goods, 2 * goods + 4 * traders)
     return room._replace(bids=min(room.bids, values))
 
 
-def _contested(table: Table, close: CloseBids, room: Room) -> tuple[GoodMask, Scalar]:
+def _contested(table: Table, close: CloseBids, room: ListSize) -> tuple[GoodMask, Scalar]:
     """Find the goods that must be listed, and the part of the list that they and their bids would fill."""
     bids = table.sum_columns(close.bids.astype(jnp.float32))
     if room.goods == table.shape[1]:
@@ -72,7 +72,7 @@ class _Cooling(NamedTuple):
     stage: Count
 
 
-def _cooled(auctions: Auctions, room: Room, warm: PerGood | None) -> _Cooling:
+def _cooled(auctions: Auctions, room: ListSize, warm: PerGood | None) -> _Cooling:
     """Lower the temperature until the close bids fit the list."""
     table, cold = auctions.values, auctions.cold_start()
     wanted = _FILLED if room.bids < table.data.size else 1.0
@@ -113,7 +113,7 @@ class BidList(Pool):
     """
 
     whole: KKTSystem
-    room: Room = eqx.field(static=True)
+    room: ListSize = eqx.field(static=True)
     close: CloseBids
     logs: PerTrader
     refills: Count
@@ -134,7 +134,7 @@ class BidList(Pool):
         return BidList._of(whole, room, rough.close, rough.logs, jnp.int32(0))
 
     @staticmethod
-    def _of(whole: KKTSystem, room: Room, close: CloseBids, logs: PerTrader, refills: Count) -> "BidList":
+    def _of(whole: KKTSystem, room: ListSize, close: CloseBids, logs: PerTrader, refills: Count) -> "BidList":
         table = linear_block(whole).values
         (traders, count), (contested, filled) = table.shape, _contested(table, close, room)
         places = few_places_of((close.bids & table.by_column(contested)).ravel(), room.bids)

@@ -34,7 +34,7 @@ class CloseBids(NamedTuple):
     reserves: GoodMask
 
 
-class _Descent(NamedTuple):
+class _NewtonState(NamedTuple):
     """`own` is the last step without the part that all traders shared, and `near` says whether it was short."""
 
     logs: PerTrader
@@ -111,7 +111,7 @@ class Auctions(NamedTuple):
     def settled(self, logs: PerTrader, temperature: Scalar) -> tuple[PerTrader, Flag]:
         """Take Newton steps at one temperature. Also returns whether the last was short."""
 
-        def step(last: _Descent) -> _Descent:
+        def step(last: _NewtonState) -> _NewtonState:
             move, spending = self.newton_step(last.logs, temperature, last.strides)
             move = jnp.minimum(jnp.where(jnp.isfinite(move), move, 0), self.caps - last.logs)
             common = dot(spending, move) / spending.sum()
@@ -120,9 +120,9 @@ class Auctions(NamedTuple):
             # A trader who turns back has overshot a tie. They go only halfway, and take shorter strides from then on.
             back = (own * last.own < 0) & (jnp.abs(own) > jnp.maximum(jnp.abs(last.own), temperature) / 2)
             logs = jnp.minimum(last.logs + move - jnp.where(back, own / 2, 0), self.caps)
-            return _Descent(logs, own, jnp.where(back, last.strides / 2, last.strides), near, last.steps + 1)
+            return _NewtonState(logs, own, jnp.where(back, last.strides / 2, last.strides), near, last.steps + 1)
 
-        first = _Descent(logs, jnp.zeros_like(logs), jnp.full_like(logs, _STRIDE), jnp.bool_(False), jnp.int32(0))
+        first = _NewtonState(logs, jnp.zeros_like(logs), jnp.full_like(logs, _STRIDE), jnp.bool_(False), jnp.int32(0))
         end = jax.lax.while_loop(lambda state: ~state.near & (state.steps < _MOST_STEPS), step, first)
         return end.logs, end.near
 
