@@ -156,7 +156,7 @@ def _() -> float:
 
 @_case("exchange")
 def _() -> float:
-    """With Cobb-Douglas traders, prices are the stationary distribution of the flow of money between goods."""
+    """Compare a Cobb-Douglas economy's prices with the stationary distribution of money's flow between goods."""
     endowments = _VALUES[::-1] / _VALUES.sum(axis=0)
     stationary = np.linalg.matrix_power(endowments.T @ _SHARES, 256)[0]
     return distance(jm.solve(jm.ExchangeMarket(jm.CobbDouglas(_VALUES), endowments)).prices, stationary)
