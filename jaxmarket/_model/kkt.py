@@ -16,12 +16,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import add, divide, dot, epsilon, tree_stop_gradient, unit, worst
+from .._numerics.linalg.screened import Screened
 from .._numerics.linalg.systems import PriceMatrix, combine, factor
 from .._numerics.tolerances import tolerances
 from .._numerics.types import Flag, GoodMask, PerGood, PerTrader, Plan, Scalar
 from .block import Arrays, Block, Local, Margin, Pair, Pays, Units
 from .blocks import Blocks
 from .clearing import Clearing
+
+_LOOSELY = (
+    0.1  # The error allowed in a loose good's step, as a part of its price. With 0.4, solves took a quarter more steps.
+)
 
 
 class Point(NamedTuple):
@@ -292,11 +297,52 @@ class KKTSystem(eqx.Module):
         matrix = combine([schur.matrix, PriceMatrix(jnp.where(stocked, gains[-1], 1))])
         if not self.clearing.fixed_incomes:
             return self._through_incomes(point, complementarity, matrix, reduced, completed)
+        if matrix.coupling is not None:
+            return self._screened(
+                point,
+                complementarity,
+                matrix,
+                lambda right: shifts_of(right)[-1],
+                lambda right: schur.demand(shifts_of(right)[:-1], right.free) - right.prices,
+                completed,
+            )
         solve_prices = factor(matrix, self.block.traits.symmetric)
         return InverseJacobian(
             lambda right: completed(right, self._unless_held(solve_prices(reduced(right)))),
             lambda excess: solve_prices(-excess),
         )
+
+    def _screened(
+        self,
+        point: Point,
+        complementarity: Complementarity,
+        matrix: PriceMatrix,
+        shift: Callable[[Point], PerGood],
+        excess: Callable[[Point], PerGood],
+        completed: Callable[[Point, PerGood], Point],
+    ) -> InverseJacobian:
+        """Finish `linearize` with only the tight goods factored.
+
+        What is unsold of a loose good takes up the change in its demand, so markets clear however roughly its price is
+        found. On an active set the loose goods are those with some left over, whose prices go straight to their floors.
+        """
+        assert matrix.coupling is not None
+        on_path = isinstance(complementarity, CentralPath)
+        tight = matrix.coupling.is_tight(matrix.diagonal) if on_path else ~complementarity.active[-1]
+        system = Screened.of(matrix.coupling, matrix.diagonal, tight | ~self.units.stocked)
+
+        def solve(right: Point) -> Point:
+            # The guess is the step of a loose good's price if its unsold amount stays as it is.
+            own, others = shift(right), excess(right)
+            given = (own + others, own / matrix.diagonal)
+            step, fall = (
+                system.iterated(*given, _LOOSELY * point.quantities[-1]) if on_path else system.given_loose(*given)
+            )
+            whole = completed(right, step)
+            unsold = jnp.where(system.tight, whole.quantities[-1], fall - others)
+            return whole._replace(quantities=(*whole.quantities[:-1], unsold))
+
+        return InverseJacobian(solve, lambda excess: system.solve_tight(-excess))
 
     def _through_incomes(
         self,

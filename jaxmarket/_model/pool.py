@@ -77,12 +77,13 @@ class Pooled(eqx.Module):
 class Intake(NamedTuple):
     """The result of adding options to a growing pool.
 
-    It holds the pool and the point with those options, whether any were added, and whether some found no room.
+    It holds the pool and the point with those options, the largest part of a trader's cost that one of them saves, and
+    whether some found no room.
     """
 
     pool: "GrowingPool"
     point: Point
-    added: Flag
+    saving: Scalar
     pool_full: Flag
 
 
@@ -100,6 +101,10 @@ class GrowingPool(Pool):
     @abc.abstractmethod
     def seeded(self, market: MarketModel, prices: PerGood) -> tuple[Self, Flag]:
         """Fill this empty pool with each trader's best option at these prices, and say if some found no room."""
+
+    @abc.abstractmethod
+    def growing(self, market: MarketModel) -> KKTSystem:
+        """Return `conditions` in a form that is quicker while the pool has room to spare, but has no derivatives."""
 
     @abc.abstractmethod
     def widened(self, market: MarketModel, point: Point, barrier: Scalar) -> Intake: ...

@@ -123,6 +123,11 @@ def stored(x: Array) -> Array:
     return jax.lax.platform_dependent(x, cpu=behind_a_branch, default=lambda x: x)
 
 
+def read(x: Array, places: Any) -> Array:
+    """Return `x[places]`, without the checks of the indices that would cost more than the reading."""
+    return x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]:
     """Return the first `size` places that are chosen, padded with one past the end.
 

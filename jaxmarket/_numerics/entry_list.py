@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .arrays import read
 from .types import Count, Entries, PerGood, PerTrader
 
 Places = Int[Array, " entries"]
@@ -28,10 +29,10 @@ class EntryList(eqx.Module):
         return self.shape[0] <= self.shape[1]
 
     def by_row(self, x: PerTrader) -> Entries:
-        return _at(x, self.rows)
+        return read(x, self.rows)
 
     def by_column(self, x: PerGood) -> Entries:
-        return _at(x, self.columns)
+        return read(x, self.columns)
 
     def sum_rows(self, x: Entries) -> PerTrader:
         return jax.ops.segment_sum(x, self.rows, self.shape[0], mode="promise_in_bounds")
@@ -61,10 +62,6 @@ class EntryList(eqx.Module):
         """Return `x @ x.T` for a wide table."""
         assert self.is_wide
         return grouped_gram(self.columns, self.rows, x, self.data != 0, self.shape[0])
-
-
-def _at(x: Array, places: Places) -> Array:
-    return x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def grouped_gram(groups: Places, members: Places, x: Entries, real: Array, size: int) -> Float[Array, "size size"]:

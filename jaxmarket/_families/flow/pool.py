@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._model.kkt import Point, PooledRecipes
+from ..._model.kkt import KKTSystem, Point, PooledRecipes
 from ..._model.market import MarketModel
 from ..._model.pool import GrowingPool, Intake
-from ..._numerics.arrays import epsilon, select
+from ..._numerics.arrays import epsilon, worst
 from ..._numerics.graphs.path_sets import PathSets, Room, Walks, with_paths
 from ..._numerics.graphs.paths import Forest
 from ..._numerics.types import Flag, PerGood, PerTrader, Scalar
@@ -38,7 +38,7 @@ def _shortest(market: MarketModel, prices: PerGood, room: Room) -> tuple[Walks, 
     flow = _router(market)
     trips = flow._trips
     forest = flow._forest(trips.origins, jnp.where(market.supply > 0, prices, jnp.inf))
-    walks = Walks.through(flow.network.arcs, forest, trips.groups, trips.sinks, room.hops)
+    walks = Walks.through(flow.network.arcs, forest.entry, trips.groups, trips.sinks, room)
     return walks, trips.at_sinks(forest.distances)
 
 
@@ -48,25 +48,28 @@ class Paths(GrowingPool):
 
     @property
     def recipes(self) -> PooledRecipes:
-        return (self.sets,)
+        return (self.sets._replace(used=None),)
+
+    def growing(self, market: MarketModel) -> KKTSystem:
+        return market._conditions((self.sets,))
 
     def holding(self, recipes: PooledRecipes) -> "Paths":
-        return Paths(recipes[0], self.room)
+        return Paths(recipes[0]._replace(used=jnp.int32(recipes[0].pieces.paths.size)), self.room)
 
     def seeded(self, market: MarketModel, prices: PerGood) -> tuple["Paths", Flag]:
         # Without the barrier XLA works through the empty pool's large constants while it compiles, and slowly.
         empty, room = jax.lax.optimization_barrier(self.sets), self.room
         funded, walks = market._clearing.units().funded, _shortest(market, prices, room)[0]
         first = empty.filled.at[:, 0].set(funded)
-        sets, fits = with_paths(empty, _router(market).network.arcs, walks, first)
-        return Paths(sets, room), ~fits | (funded & (walks.lengths > room.hops)).any()
+        sets, taken = with_paths(empty, _router(market).network.arcs, walks, first)
+        return Paths(sets, room), (funded & ~taken).any()
 
     def widened(self, market: MarketModel, point: Point, barrier: Scalar) -> Intake:
         """A path comes in if it is its trader's cheapest, and its slack would be under half of their least.
 
         That slack may be negative. It starts positive all the same, and the steps close the difference.
         """
-        conditions, room = self.conditions(market), self.room
+        conditions, room = self.growing(market), self.room
         (beta,), (levels, rates, unsold), (slacks, *others) = point.free, point.quantities, point.slacks
         (block,), (usable, weights, *_) = conditions.block.parts, conditions.pairs(conditions.units.shares)[0]
         assert isinstance(block, PathBlock)
@@ -76,13 +79,14 @@ class Paths(GrowingPool):
 
         # Its slot is an empty one, or else that of the path with the least flow.
         use = jnp.where(usable, levels / levels.sum(axis=1, keepdims=True), -1)
-        takers = wanted & (use.min(axis=1) < _IDLE) & (walks.lengths <= room.hops)
+        takers = wanted & (use.min(axis=1) < _IDLE)
         new = jax.nn.one_hot(use.argmin(axis=1), room.slots, dtype=bool) & takers[:, None]
-        sets, fits = with_paths(self.sets, _router(market).network.arcs, walks, new)
+        sets, taken = with_paths(self.sets, _router(market).network.arcs, walks, new)
+        new &= taken[:, None]
         slack = jnp.maximum(beta - costs, least)[:, None]
         level = jnp.minimum(barrier * weights / slack, 0.3 * rates[:, None])
         wider = point._replace(
             quantities=(jnp.where(new, level, levels), rates, unsold), slacks=(jnp.where(new, slack, slacks), *others)
         )
-        pool, point = select(fits, (Paths(sets, room), wider), (self, point))
-        return Intake(pool, point, fits & takers.any(), (wanted & ~(takers & fits)).any())
+        saving = worst(jnp.where(taken, 1 - costs / known, 0))
+        return Intake(Paths(sets, room), wider, saving, (wanted & ~taken).any())

@@ -95,8 +95,8 @@ class Flow(Networked, GrowsPool):
 
     def _forest(self, origins: Array, prices: PerGood) -> Forest:
         network = self.network
-        costs = jnp.where(open_arcs(network, origins), prices[network.arcs.edges, None], jnp.inf)
-        return shortest_paths(network.arcs, costs, marks(origins, network.num_nodes))
+        costs = prices[network.arcs.edges, None]
+        return shortest_paths(network.arcs, costs, marks(origins, network.num_nodes), network.through)
 
     def _costs(self, forest: Forest, prices: PerGood) -> PerTrader:
         return self._trips.at_sinks(path_costs(self.network.arcs, forest, prices[self.network.arcs.edges, None]))
@@ -151,7 +151,7 @@ class Flow(Networked, GrowsPool):
         return PathBlock(self.network, self._trips, options, units)
 
     def _empty_pool(self, room: Room) -> Paths:
-        return Paths(PathSets.empty(self.shape[0], room), room)
+        return Paths(PathSets.empty(*self.shape, self.network.arcs, room), room)
 
     def _pool_room(self, factor: float) -> Room | None:
         """For a pool of paths, if that is the way to solve it. Priced paths are longer than the most direct ones."""
@@ -161,10 +161,12 @@ class Flow(Networked, GrowsPool):
         arcs = edges if self.network.directed else 2 * edges
         degree = arcs / self.network.num_nodes  # With more ways on from each node, traders split among more paths.
         slots = max(16, 2 * degree, 4 * edges // traders)
-        each = max(3, 1 + degree / 2) * mean + 16 * arcs / traders  # The arcs that one trader's paths use.
+        piece = 4 if mean < 8 else 8
+        paths = min(slots, max(6, degree, mean / 2) + 8 * arcs / traders)
         hops = min(math.ceil(factor * (3 * most + 8)), self.network.num_nodes)
-        entries = math.ceil(traders * min(factor * each, arcs))
-        return Room(math.ceil(factor * slots), hops, entries, math.ceil(2 * factor * traders * each))
+        return Room(
+            math.ceil(factor * slots), hops, math.ceil(factor * traders * paths * (1.5 * mean / piece + 0.5)), piece
+        )
 
 
 def _suits_paths(network: Network, sources: np.ndarray) -> bool:

@@ -1,154 +1,184 @@
-"""A few paths for each of many traders, as one list of the arcs that each trader's paths use between them."""
+"""A few paths for each of many traders, stored as a list of short pieces to which new paths are appended."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, UInt
+from jaxtyping import Array, Bool, Float, Int, UInt
 
-from ..types import Count, Flag
+from ..arrays import read
+from ..types import Count
 from .arcs import Arcs
-from .paths import Forest
+from .paths import Pointers
+
+T = TypeVar("T")
+PerPath: TypeAlias = Float[Array, "traders slots"]
 
 BITS = 32
+_FEWEST_AT_ONCE = 1024  # Pieces. A pass over fewer takes less time than a turn of the loop around it.
+_MOST_TURNS = 64  # On a GPU, each turn makes the host wait.
 
 
 class Room(NamedTuple):
     """The capacity of a `PathSets`.
 
-    Its fields are the most paths for one trader, arcs in one path, entries in all, and arcs in all the paths together.
+    Its fields are the most paths for one trader, the most arcs in one path, the number of pieces, and a piece's length.
     """
 
     slots: int
     hops: int
-    entries: int
-    steps: int
+    pieces: int
+    piece: int
+
+
+class Pieces(NamedTuple):
+    """Parts of paths, all of one length, so that a sum along them is a few whole-array additions.
+
+    Attributes:
+        arcs: Each piece's arcs, padded with the number of arcs.
+        paths: The flat place of its path among all the traders' slots; or past their end, if it belongs to no path.
+    """
+
+    arcs: Int[Array, "pieces piece"]
+    paths: Int[Array, " pieces"]
+
+    def of_paths(self, per_path: Array) -> Array:
+        """Return the number of each piece's path, or 0 if it has none."""
+        return per_path.ravel().at[self.paths].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 class PathSets(NamedTuple):
-    """The traders' paths, stored as a list with an entry for each arc that a trader uses.
-
-    The entries are in the order of their traders. The unused ones come last, and belong to no trader.
+    """The traders' paths.
 
     Attributes:
-        uses: A bit for each of its trader's paths on which an entry lies.
         filled: The slots that hold a path.
-        counts: Each trader's number of entries.
-        step_paths: The same once more as a sparse matrix, for products: for each arc of each path, that path's place in
-            `filled`; or past the end.
-        step_entries: For each arc of each path, that arc's entry.
+        touched: A bit for each edge that lies on one of the trader's paths, or has done so.
+        used: How many pieces are in use. Passes over the list then stop there, so that spare room costs no time. With
+            None they cover the whole list without a loop, which derivatives and doubled precision need.
     """
 
-    owners: Int[Array, " entries"]
-    arcs: Int[Array, " entries"]
-    uses: UInt[Array, "entries words"]
+    pieces: Pieces
     filled: Bool[Array, "traders slots"]
-    counts: Int[Array, " traders"]
-    step_paths: Int[Array, " steps"]
-    step_entries: Int[Array, " steps"]
+    touched: UInt[Array, "words traders"]
+    used: Count | None
 
     @staticmethod
-    def empty(traders: int, room: Room) -> "PathSets":
-        entries, counts, steps = (jnp.zeros(size, jnp.int32) for size in (room.entries, traders, room.steps))
-        uses = jnp.zeros((room.entries, -(-room.slots // BITS)), jnp.uint32)
-        filled = jnp.zeros((traders, room.slots), bool)
-        return PathSets(entries + traders, entries, uses, filled, counts, steps + filled.size, steps)
+    def empty(traders: int, edges: int, arcs: Arcs, room: Room) -> "PathSets":
+        size = room.pieces + -room.pieces % _at_once(room.pieces)
+        filled, touched = jnp.zeros((traders, room.slots), bool), jnp.zeros((edges // BITS + 1, traders), jnp.uint32)
+        pieces = Pieces(jnp.full((size, room.piece), arcs.heads.size, jnp.int32), jnp.full(size, filled.size, jnp.int32))
+        return PathSets(pieces, filled, touched, jnp.int32(0))
+
+    def fold(self, function: Callable[[T, Pieces], T], first: T) -> T:
+        """Apply `function(result, pieces)` to the pieces in use, some at a time."""
+        size = _at_once(self.pieces.paths.size)
+        if self.used is None or size == self.pieces.paths.size:
+            return function(first, self.pieces)
+
+        def turn(number: Count, result: T) -> T:
+            some = (
+                jax.lax.dynamic_slice_in_dim(x, number * size, size, allow_negative_indices=False) for x in self.pieces
+            )
+            return function(result, Pieces(*some))
+
+        return jax.lax.fori_loop(jnp.int32(0), jax.lax.div(self.used + size - 1, jnp.int32(size)), turn, first)
+
+    def along_paths(self, per_arc: Float[Array, " arcs"], largest: bool = False) -> PerPath:
+        """Return the sum of these numbers along each path, or the `largest` of them and 0."""
+        padded = jnp.pad(per_arc, (0, 1))
+
+        def add(total: Array, pieces: Pieces) -> Array:
+            each = functools.reduce(jnp.maximum if largest else jnp.add, (read(padded, arcs) for arcs in pieces.arcs.T))
+            places = total.at[pieces.paths]
+            return (places.max if largest else places.add)(each, mode="drop", wrap_negative_indices=False)
+
+        return self.fold(add, jnp.zeros(self.filled.size, per_arc.dtype)).reshape(self.filled.shape)
+
+    def onto_arcs(self, per_path: PerPath, arcs: int, largest: bool = False) -> Float[Array, " arcs"]:
+        """Return for each arc the sum of the numbers of the paths through it, or the `largest` of them and 0."""
+
+        def add(total: Array, pieces: Pieces) -> Array:
+            each, places = (
+                jnp.broadcast_to(pieces.of_paths(per_path)[:, None], pieces.arcs.shape),
+                total.at[pieces.arcs],
+            )
+            return (places.max if largest else places.add)(each, mode="drop", wrap_negative_indices=False)
+
+        return self.fold(add, jnp.zeros(arcs, per_path.dtype))
+
+
+def _at_once(pieces: int) -> int:
+    """Return how many pieces a turn of a pass takes. It is a power of two, so rounding the list up changes nothing."""
+    return max(_FEWEST_AT_ONCE, 1 << (pieces // _MOST_TURNS).bit_length())
 
 
 def starts_of(counts: Int[Array, " runs"]) -> Int[Array, " runs"]:
     return jnp.cumsum(counts, dtype=jnp.int32) - counts
 
 
-def _run_of_each(counts: Int[Array, " runs"], size: int) -> Int[Array, " size"]:
-    """Return the run that covers each place, for runs of these lengths laid end to end.
-
-    A place past them all gets the number of runs.
-    """
-    ends = jnp.zeros(size, jnp.int32).at[jnp.cumsum(counts, dtype=jnp.int32)].add(1, mode="drop")
-    return jnp.cumsum(ends, dtype=jnp.int32)
-
-
-def _packed(flags: Bool[Array, "traders slots"]) -> UInt[Array, "traders words"]:
-    words = jnp.pad(flags, ((0, 0), (0, -flags.shape[1] % BITS))).reshape(len(flags), -1, BITS).astype(jnp.uint32)
-    return (words << jnp.arange(BITS, dtype=jnp.uint32)[None, None]).sum(axis=2, dtype=jnp.uint32)
-
-
-def _set_bits(
-    rows: UInt[Array, "entries words"], numbers: Int[Array, " steps"]
-) -> tuple[Int[Array, " steps"], Int[Array, " steps"], Count]:
-    """Locate the first set bits, which `numbers` count.
-
-    Returns the row of each, its place in that row, and how many bits are set in all.
-    """
-    sizes = jax.lax.population_count(rows).ravel().astype(jnp.int32)
-    word = jnp.minimum(_run_of_each(sizes, numbers.size), sizes.size - 1)
-    bits, rank = rows.ravel()[word], (numbers - starts_of(sizes)[word]).astype(jnp.uint32)
-    place = jnp.zeros_like(bits)
-    for width in (16, 8, 4, 2, 1):  # A binary search for the bit of that rank within its word.
-        below = jax.lax.population_count((bits >> place) & (2**width - 1))
-        place, rank = jnp.where(rank < below, place, place + width), jnp.where(rank < below, rank, rank - below)
-    return word // rows.shape[1], word % rows.shape[1] * BITS + place.astype(jnp.int32), sizes.sum()
+def bit_of(numbers: Int[Array, "..."]) -> tuple[Int[Array, "..."], UInt[Array, "..."]]:
+    """Return the word and the bit that stand for each of these numbers in a set."""
+    return jax.lax.div(numbers, jnp.int32(BITS)), jnp.uint32(1) << (numbers & (BITS - 1)).astype(jnp.uint32)
 
 
 class Walks(NamedTuple):
-    """The path of each trader in a forest, listed backwards from their sink and padded with the number of arcs."""
+    """A path for each trader, listed backwards from their sink and padded with the number of arcs.
+
+    A path that is too long for the list is cut short, and is not `whole`.
+    """
 
     arcs: Int[Array, "hops traders"]
     lengths: Int[Array, " traders"]
-    forest: Forest
-    sources: Int[Array, " traders"]
+    whole: Bool[Array, " traders"]
 
     @staticmethod
     def through(
-        arcs: Arcs, forest: Forest, sources: Int[Array, " traders"], sinks: Int[Array, " traders"], hops: int
+        arcs: Arcs, entry: Pointers, sources: Int[Array, " traders"], sinks: Int[Array, " traders"], room: Room
     ) -> "Walks":
-        """Walk back from each sink to its source, which is a column of the forest.
+        """Walk back from each sink to its source, which is a column of `entry`, the arcs into the nodes of a forest."""
+        none, tails = arcs.heads.size, jnp.pad(arcs.tails, (0, 1))
 
-        A path of more than `hops` arcs is cut short.
-        """
-        none = arcs.heads.size
+        def back(state: tuple[Count, Array, Array, Array]) -> tuple[Count, Array, Array, Array]:
+            hop, arc, lengths, walked = state
+            before = jnp.where(arc < none, read(entry, (read(tails, arc), sources)), none)
+            return hop + 1, before, lengths + (arc < none).astype(jnp.int32), walked.at[hop].set(arc)
 
-        def back(hop: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            arc = forest.entry[state[0], sources]
-            return jnp.where(arc < none, arcs.tails[jnp.minimum(arc, none - 1)], state[0]), state[1].at[hop].set(arc)
-
-        lengths, blank = forest.depths[sinks, sources], jnp.full((hops, sinks.size), none, jnp.int32)
-        walked = jax.lax.fori_loop(jnp.int32(0), jnp.minimum(lengths.max(), hops), back, (sinks, blank))[1]
-        return Walks(walked, lengths, forest, sources)
+        blank = jnp.full((room.hops + -room.hops % room.piece, sinks.size), none, jnp.int32)
+        first = (jnp.int32(0), entry[sinks, sources], jnp.zeros_like(sinks), blank)
+        _, arc, lengths, walked = jax.lax.while_loop(lambda s: (s[0] < room.hops) & (s[1] < none).any(), back, first)
+        return Walks(walked, lengths, arc == none)
 
 
-def with_paths(old: PathSets, arcs: Arcs, walks: Walks, new: Bool[Array, "traders slots"]) -> tuple[PathSets, Flag]:
+def with_paths(
+    old: PathSets, arcs: Arcs, walks: Walks, new: Bool[Array, "traders slots"]
+) -> tuple[PathSets, Bool[Array, " traders"]]:
     """Put each walk in its trader's `new` slot, if they have one, in place of what was there.
 
-    Returns the path sets, and whether everything fits in them.
+    Returns the path sets, and the traders whose walks found room. The pieces of a path that is replaced stay in the
+    list, and belong to no path: that is rare enough not to be worth moving the others.
     """
-    (hops, traders), entries, takers = walks.arcs.shape, old.arcs.size, new.any(axis=1)
-    owners, bits = jnp.minimum(old.owners, traders - 1), jax.lax.optimization_barrier(_packed(new))
-    # An arc can lie on a walk only at the place that its head's depth gives.
-    hop = walks.lengths[owners] - walks.forest.depths[arcs.heads[old.arcs], walks.sources[owners]]
-    shared = (old.owners < traders) & (walks.arcs[jnp.clip(hop, 0, hops - 1), owners] == old.arcs)
-    uses = jnp.where(shared[:, None], old.uses | bits[owners], old.uses & ~bits[owners])
-    kept = uses.any(axis=1)
-    kept_counts = jax.ops.segment_sum(kept.astype(jnp.int32), old.owners, traders)
-    fresh = takers[None] & (walks.arcs < arcs.heads.size)
-    fresh = fresh.at[jnp.where(shared, hop, hops), owners].set(False, mode="drop")
-    counts = kept_counts + fresh.sum(axis=0, dtype=jnp.int32)
+    assert old.used is not None
+    (size, piece), (traders, slots) = old.pieces.arcs.shape, new.shape
+    counts = jnp.where(new.any(axis=1) & walks.whole, -(-walks.lengths // piece), 0)
+    starts = old.used + starts_of(counts)
+    taken = new.any(axis=1) & walks.whole & (starts + counts <= size)
+    new, counts, everybody = new & taken[:, None], jnp.where(taken, counts, 0), jnp.arange(traders, dtype=jnp.int32)
+    paths = everybody * slots + new.argmax(axis=1).astype(jnp.int32)
 
-    # Each trader's kept entries come first, and then the fresh ones.
-    places = jnp.where(kept, starts_of(kept.astype(jnp.int32)) + starts_of(counts - kept_counts)[owners], entries)
-    owners = _run_of_each(counts, entries)
-    uses = bits.at[owners].get(mode="fill", fill_value=0).at[places].set(uses, mode="drop")
+    def append(number: Count, state: tuple[Pieces, Array]) -> tuple[Pieces, Array]:
+        pieces, touched = state
+        some, real = jax.lax.dynamic_slice_in_dim(walks.arcs, number * piece, piece), number < counts
+        places = jnp.where(real, starts + number, size)
+        pieces = Pieces(
+            pieces.arcs.at[places].set(some.T, mode="drop"), pieces.paths.at[places].set(paths, mode="drop")
+        )
+        words, bits = bit_of(arcs.edges.at[some].get(mode="clip"))
+        # A path meets an edge only once, so adding the bits that are not yet set is a bitwise or.
+        fresh = jnp.where(real[None] & (some < arcs.heads.size), bits & ~read(touched, (words, everybody[None])), 0)
+        return pieces, touched.at[words, everybody[None]].add(fresh, wrap_negative_indices=False)
 
-    def append(hop: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        place = jnp.where(fresh[hop], state[1], entries)
-        return state[0].at[place].set(walks.arcs[hop], mode="drop"), state[1] + fresh[hop].astype(jnp.int32)
-
-    first = jnp.zeros_like(old.arcs).at[places].set(old.arcs, mode="drop"), starts_of(counts) + kept_counts
-    longest = jnp.minimum(jnp.where(takers, walks.lengths, 0).max(), hops)
-    listed, _ = jax.lax.fori_loop(jnp.int32(0), longest, append, first)
-
-    steps = jnp.arange(old.step_entries.size, dtype=jnp.int32)
-    step_entries, step_slots, total = _set_bits(uses, steps)
-    step_paths = jnp.where(steps < total, owners[step_entries] * new.shape[1] + step_slots, new.size)
-    sets = PathSets(owners, listed, uses, old.filled | new, counts, step_paths, step_entries)
-    return sets, (counts.sum() <= entries) & (total <= steps.size)
+    kept = old.pieces._replace(paths=jnp.where(old.pieces.of_paths(new), new.size, old.pieces.paths))
+    pieces, touched = jax.lax.fori_loop(jnp.int32(0), counts.max(), append, (kept, old.touched))
+    return PathSets(pieces, old.filled | new, touched, old.used + counts.sum(dtype=jnp.int32)), taken

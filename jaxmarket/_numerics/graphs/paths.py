@@ -1,6 +1,5 @@
 """Shortest paths from many sources at once. Arrays have a column for each source, so that gathers move whole rows."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..arrays import epsilon, read, stored
+from ..types import Count
 from .arcs import Arcs
 
-_ARCS_AT_ONCE = 3  # About as many as enter a junction of a road network.
-_ROUNDS_AT_ONCE = 4  # Asking whether anything has changed costs as much as a round.
+_ARCS_AT_ONCE = 4  # Seldom do more enter a junction of a road network.
+_LOOKS_A_ROUND = 6  # Asking whether anything has changed costs as much as a look.
 
 PerArc: TypeAlias = Float[Array, "arcs sources"]
 PerNode: TypeAlias = Float[Array, "nodes sources"]
@@ -24,7 +25,6 @@ class Forest(NamedTuple):
 
     distances: PerNode
     entry: Pointers
-    depths: Pointers
 
 
 def marks(nodes: Int[Array, " sources"], num_nodes: int) -> NodeMask:
@@ -38,41 +38,65 @@ def first_arc(arcs: Arcs, chosen: Bool[Array, "arcs sources"], num_nodes: int) -
     return jnp.minimum(jax.ops.segment_min(index, arcs.heads, num_nodes), count)
 
 
-def _least_sums(arcs: Arcs, costs: PerArc, origins: NodeMask) -> PerNode:
-    """Find the distances from the origins by the Bellman-Ford method (Bellman, "On a routing problem", 1958).
+def _extended(sums: Array, costs: Array) -> Array:
+    """Return the lengths of paths after one more arc. They grow by at least a rounding error, even if the arc is free.
 
-    In a round, each node looks at a few of its arcs at once: unlike a scatter, that is one kernel.
+    So a tree never holds a cycle, and of several free routes it takes one with few arcs.
     """
-    nodes, count = len(origins), arcs.heads.size
+    plain, least = sums + costs, sums * (1 + epsilon(sums))
+    return jnp.where(plain < least, least, plain)  # A maximum's care for NaN would make this a third slower.
+
+
+def _least_sums(arcs: Arcs, costs: PerArc, first: PerNode) -> PerNode:
+    """Lower the `first` distances by the Bellman-Ford method (Bellman, "On a routing problem", 1958).
+
+    In a look, each node tries a few of its arcs at once: unlike a scatter, that is one kernel.
+    """
+    nodes, count = len(first), arcs.heads.size
     degrees = jnp.zeros(nodes, jnp.int32).at[arcs.heads].add(1)
     passes = -(-degrees.max() // _ARCS_AT_ONCE)
     # The arcs in the order of their heads, and after them a closed one for the nodes that have no more.
     order, firsts = jnp.argsort(arcs.heads).astype(jnp.int32), jnp.cumsum(degrees, dtype=jnp.int32) - degrees
-    tails, costs = arcs.tails[order], jnp.pad(costs[order], ((0, 1), (0, 0)), constant_values=jnp.inf)
+    tails, costs = jnp.pad(arcs.tails[order], (0, 1)), jnp.pad(costs[order], ((0, 1), (0, 0)), constant_values=jnp.inf)
 
-    def look(number: Int[Array, ""], sums: PerNode) -> PerNode:
-        ranks = (number % passes * _ARCS_AT_ONCE + offset for offset in range(_ARCS_AT_ONCE))
-        places = (jnp.where(rank < degrees, firsts + rank, count) for rank in ranks)
-        return functools.reduce(jnp.minimum, (sums[tails.at[k].get(mode="clip")] + costs[k] for k in places), sums)
+    def arcs_in(number: Count) -> tuple[Array, Array]:
+        """Return the tails and the costs of the arcs that each node tries in a look of this number."""
+        ranks = number * _ARCS_AT_ONCE + jnp.arange(_ARCS_AT_ONCE, dtype=jnp.int32)[:, None]
+        places = jnp.where(ranks < degrees[None], firsts[None] + ranks, count)
+        return read(tails, places), read(costs, places)
+
+    def look(tried: tuple[Array, Array], sums: PerNode) -> PerNode:
+        for offer in [_extended(read(sums, start), cost) for start, cost in zip(*tried, strict=True)]:
+            sums = jnp.where(offer < sums, offer, sums)
+        return sums
+
+    usual = arcs_in(jnp.int32(0))
 
     def relax(state: tuple[PerNode, Any, Any]) -> tuple[PerNode, Any, Any]:
-        sums = jax.lax.fori_loop(jnp.int32(0), _ROUNDS_AT_ONCE * passes, look, state[0])
-        return sums, (sums < state[0]).any(), state[2] + _ROUNDS_AT_ONCE
+        # Few nodes have further arcs, so those are tried only once in a round.
+        sums = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_LOOKS_A_ROUND), lambda _, sums: look(usual, sums), state[0])
+        sums = jax.lax.fori_loop(jnp.int32(1), passes, lambda number, sums: look(arcs_in(number), sums), sums)
+        return sums, (sums < state[0]).any(), state[2] + 1
 
-    # Real gains stop after one round a node; the cap is for negative costs in a market that will be refused.
-    start = (jnp.where(origins, 0, jnp.inf).astype(costs.dtype), True, jnp.int32(0))
-    return jax.lax.while_loop(lambda state: state[1] & (state[2] < nodes), relax, start)[0]
+    return jax.lax.while_loop(lambda state: state[1] & (state[2] < nodes), relax, (first, True, jnp.int32(0)))[0]
 
 
-def shortest_paths(arcs: Arcs, costs: PerArc, origins: NodeMask) -> Forest:
-    """Find each source's shortest-path tree, without derivatives. Costs must not be negative, and inf closes an arc."""
-    costs = jnp.broadcast_to(jax.lax.stop_gradient(costs), (len(costs), origins.shape[1]))
-    distances = _least_sums(arcs, costs, origins)
-    # Of the shortest paths, those with the fewest arcs: so a free cycle never enters a tree.
-    tight = (distances[arcs.tails] + costs <= distances[arcs.heads]) & (distances[arcs.heads] < jnp.inf)
-    depths = _least_sums(arcs, jnp.where(tight, jnp.float32(1), jnp.inf), origins)
-    entry = first_arc(arcs, tight & (depths[arcs.tails] < depths[arcs.heads]), len(origins))
-    return Forest(distances, entry, jnp.where(depths < jnp.inf, depths, 0).astype(jnp.int32))
+def shortest_paths(
+    arcs: Arcs, costs: PerArc, origins: NodeMask, through: Bool[Array, " nodes"] | None = None
+) -> Forest:
+    """Find each source's shortest-path tree, without derivatives. Costs must not be negative, and inf closes an arc.
+
+    `costs` may have one column for all sources. If `through` is given, paths pass only through the nodes that it marks.
+    """
+    costs = jnp.maximum(jax.lax.stop_gradient(costs), jnp.finfo(costs.dtype).tiny)
+    first, onward, allowed = jnp.where(origins, 0, jnp.inf).astype(costs.dtype), costs, True
+    if through is not None:
+        leaves, passes = origins[arcs.tails], through[arcs.tails, None]
+        first = first.at[arcs.heads].min(jnp.where(leaves, costs, jnp.inf))
+        onward, allowed = jnp.where(passes, costs, jnp.inf), leaves | passes
+    distances = _least_sums(arcs, onward, first)
+    tight = (_extended(distances[arcs.tails], costs) <= distances[arcs.heads]) & (distances[arcs.heads] < jnp.inf)
+    return Forest(distances, first_arc(arcs, tight & allowed, len(origins)))
 
 
 def at_entry(per_arc: Array, entry: Pointers, none: Any) -> Array:
@@ -86,7 +110,7 @@ def ancestors(arcs: Arcs, entry: Pointers) -> Iterator[Pointers]:
     above = at_entry(arcs.tails[:, None], entry, len(entry))
     for _ in range(len(entry).bit_length()):
         yield above
-        above = at_entry(above, above, len(entry))
+        above = stored(at_entry(above, above, len(entry)))
 
 
 def path_costs(arcs: Arcs, forest: Forest, costs: PerArc) -> PerNode:

@@ -14,7 +14,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Float, Int
 
-from ..arrays import dot
+from ..arrays import dot, epsilon
+from ..tolerances import is_double
 
 Square: TypeAlias = Float[Array, "n n"]
 Right: TypeAlias = Float[Array, "n *columns"]
@@ -31,8 +32,19 @@ def _invert_triangle(matrix: Square, lower: bool, unit_diagonal: bool = False) -
     return jax.lax.linalg.triangular_solve(matrix, identity, left_side=True, lower=lower, unit_diagonal=unit_diagonal)
 
 
-def _cholesky(matrix: Square) -> Square:
+def cholesky(matrix: Square) -> Square:
+    """Factor one matrix, of which only the lower half is read. The caller must make a batch a loop."""
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def substituted(lower: Square, right: Float[Array, "n columns"], transposed: bool = False) -> Float[Array, "n columns"]:
+    """Solve with one lower triangular matrix, or with its transpose. The caller must make a batch a loop."""
+    return jax.lax.linalg.triangular_solve(lower, right, left_side=True, lower=True, transpose_a=transposed)
+
+
+def ridge(like: Array) -> float:
+    """Return the part of itself by which a diagonal entry must grow, so that rounding leaves a matrix definite."""
+    return (16 if is_double(like) else 4) * epsilon(like)
 
 
 def _substitute(lower: Square, right: Right) -> Right:
@@ -56,7 +68,7 @@ def definite_solver(matrix: Square) -> Callable[[Right], Right]:
     if len(matrix) <= _WITHOUT_LAPACK:
         root = inverse_root(matrix)
         return lambda right: dot(root, dot(root.T, right))
-    lower = _one_at_a_time(_cholesky, matrix)
+    lower = _one_at_a_time(cholesky, matrix)
 
     def substitute(_: Any, right: Right) -> Right:
         return jax.lax.platform_dependent(lower, right, cpu=_substitute_on_cpu, default=_substitute)
@@ -75,7 +87,7 @@ def inverse_root(matrix: Square) -> Square:
 
 
 def _library_inverse_root(matrix: Square) -> Square:
-    return _invert_triangle(_cholesky(matrix), True).T
+    return _invert_triangle(cholesky(matrix), True).T
 
 
 @custom_vmap

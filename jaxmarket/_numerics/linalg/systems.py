@@ -14,7 +14,8 @@ from ..tolerances import is_double
 from ..types import Entries, Flag, PerGood
 from .clusters import preconditioner
 from .conjugate_gradients import conjugate_gradients
-from .factors import InverseLU, Square, definite_solver
+from .factors import InverseLU, Square, definite_solver, ridge
+from .screened import Coupling
 
 Solve: TypeAlias = Callable[[PerGood], PerGood]
 
@@ -40,13 +41,15 @@ class PriceMatrix(NamedTuple):
     """The matrix `diag(diagonal) + sum(products) + dense`, which says how fast demand falls as prices rise.
 
     If it is to be factored as definite, only the lower triangle of `dense` is read. The rows of `border` are added
-    to the matrix's last rows, and their transpose to its last columns.
+    to the matrix's last rows, and their transpose to its last columns. A matrix with a `coupling` is that plus the
+    diagonal, and is solved by `screened.py`.
     """
 
     diagonal: PerGood
     products: tuple[Product, ...] = ()
     dense: Square | None = None
     border: Float[Array, "last goods"] | None = None
+    coupling: Coupling | None = None
 
     def full(self) -> Square:
         total = jnp.diag(self.diagonal) + sum(p.sign * p.table.gram(p.left, p.right) for p in self.products)
@@ -71,6 +74,7 @@ def combine(matrices: Sequence[PriceMatrix]) -> PriceMatrix:
         tuple(product for matrix in matrices for product in matrix.products),
         sum(dense[1:], dense[0]) if dense else None,
         sum(borders[1:], borders[0]) if borders else None,
+        matrices[0].coupling,  # Only a market's single group of traders can have one.
     )
 
 
@@ -98,8 +102,7 @@ def _direct(full: Square, diagonal: PerGood, definite: bool) -> Solve:
     # that size keeps the matrix regular, and the callers' Newton or refinement steps remove its effect.
     size = jnp.maximum(jnp.abs(jnp.diag(full)), jnp.abs(diagonal))
     balance = jax.lax.rsqrt(jnp.where(size > 0, size, 1))
-    ridge = (16 if is_double(full) else 4) * epsilon(full)
-    balanced = full * balance[:, None] * balance[None] + ridge * jnp.eye(len(full), dtype=full.dtype)
+    balanced = full * balance[:, None] * balance[None] + ridge(full) * jnp.eye(len(full), dtype=full.dtype)
     solve = definite_solver(balanced) if definite else InverseLU.of(balanced).solve
     return lambda b: balance * solve(balance * b)
 

@@ -21,13 +21,14 @@ from ..rescue.flat_directions import corrector_for
 
 _LEAST_CENTRING = 0.1  # While options still come in. A barrier that falls faster leaves them no room to grow.
 _MOST_ROOM = 64
+_SLIGHT = 1e-3  # Options that save less than this part of the goal differ only in what the barrier adds to prices.
 
 
 class _Growth(NamedTuple):
-    """The growing pool, with whether the last step added to it and whether it had to turn options away."""
+    """The growing pool, with what the last step's new options saved and whether it had to turn any away."""
 
     pool: GrowingPool
-    added: Flag
+    saving: Scalar
     full: Flag
 
 
@@ -40,15 +41,15 @@ class ColumnGenerationStep(PathStep):
     market: Market
 
     def propose(self, iterate: Iterate) -> tuple[Iterate, Move]:
-        pool, point, added, full = iterate.memory.pool.widened(self.market, iterate.point, iterate.barrier)
-        least_centring = jnp.where(added, _LEAST_CENTRING, jnp.zeros_like(iterate.barrier))
-        move = predictor_corrector(pool.conditions(self.market), point, least_centring, slacks_hold=False)
-        return iterate._replace(point=point, memory=_Growth(pool, added, full)), move
+        pool, point, saving, full = iterate.memory.pool.widened(self.market, iterate.point, iterate.barrier)
+        least_centring = jnp.where(saving > 0, _LEAST_CENTRING, jnp.zeros_like(iterate.barrier))
+        move = predictor_corrector(pool.growing(self.market), point, least_centring, growing=True)
+        return iterate._replace(point=point, memory=_Growth(pool, saving, full)), move
 
     def assess(self, before: Iterate, move: Move, after: Iterate, goal: Goal) -> tuple[Scalar, Flag]:
-        conditions = after.memory.pool.conditions(self.market)
+        conditions = after.memory.pool.growing(self.market)
         error = conditions.natural_residual(after.point, conditions.sizes(after.point))
-        return error, (error < goal.residual) & ~after.memory.added
+        return error, (error < goal.residual) & (after.memory.saving < goal.residual * _SLIGHT)
 
 
 class _GenerationState(NamedTuple):
@@ -86,15 +87,15 @@ class PathGeneration(NewtonType):
             or solution.recipes is None
             or not eqx.tree_equal(*jax.eval_shape(lambda: ((solution.point, solution.recipes), (point, pool.recipes))))
         ):
-            return _GenerationState(Iterate.at(point, _Growth(pool, no, no)), goal, no, ~no)
-        earlier = Iterate.at(solution.point, _Growth(pool.holding(solution.recipes), no, no))
+            return _GenerationState(Iterate.at(point, _Growth(pool, 0 * goal, no)), goal, no, ~no)
+        earlier = Iterate.at(solution.point, _Growth(pool.holding(solution.recipes), 0 * goal, no))
         return _GenerationState(earlier._replace(stuck=~no), goal, ~no, no)
 
     def _set_out(self, market: Market) -> _GenerationState:
         even, no = jnp.full_like(market.supply, 1 / market.shape[1]), jnp.bool_(False)
         pool, full = self._empty_pool(market).seeded(market, even / market._clearing.units().goods)
         point = pool.conditions(market).start(even, jnp.ones((), even.dtype))
-        first = Iterate.at(point, _Growth(pool, no, full))._replace(stuck=full)
+        first = Iterate.at(point, _Growth(pool, 0 * even[0], full))._replace(stuck=full)
         return _GenerationState(first, jnp.asarray(tolerances(even).clear, even.dtype), no, no)
 
     def _propose(
@@ -105,7 +106,7 @@ class PathGeneration(NewtonType):
         iterate, clock, _ = follow_path(step, iterate, Goal(goal), clock)
 
         pool, _, full = iterate.memory
-        conditions = pool.conditions(market)
+        conditions = pool.growing(market)
         end = PathEnd.of(conditions, iterate)
         polished = polish(
             conditions, corrector_for(conditions, lambda: pool.restated(market), self.rescue), end, clock.left

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..._model.block import Arrays, Pair
 from ..._model.kkt import CentralPath, KKTSystem, Point
+from ..._numerics.arrays import divide, scale, worst
 from ..._numerics.groups import summed
 from ..._numerics.tolerances import tolerances
 from ..._numerics.types import Flag, Scalar
@@ -34,11 +35,11 @@ class Mehrotra(PathStep):
 
 
 def predictor_corrector(
-    conditions: KKTSystem, point: Point, least_centring: Scalar | float, slacks_hold: bool = True
+    conditions: KKTSystem, point: Point, least_centring: Scalar | float, growing: bool = False
 ) -> Move:
     """Return one move, in which the barrier keeps at least the part `least_centring` of itself.
 
-    `slacks_hold` says that the slacks' equations hold already, as they do all along the path from a cold start.
+    `growing` says that options are still coming in. Otherwise the slacks' equations hold all along the path.
     """
     zero = jnp.zeros((), point.prices.dtype)
     pairs = conditions.pairs(conditions.earned(point))
@@ -46,7 +47,7 @@ def predictor_corrector(
     barrier = gap / _total_weight(conditions)
     solve = conditions.linearize(point, CentralPath(zero))
     residual = conditions.residual(point, CentralPath(zero))
-    if slacks_hold:
+    if not growing:
         residual = residual._replace(slacks=_drift(residual.slacks, barrier))
 
     # The predictor aims straight at the equilibrium. The further it gets, the less centring is needed.
@@ -59,10 +60,25 @@ def predictor_corrector(
     target = centring * barrier
     # The reach is set by the worst pair of all. Among very many it is so short that the corrector would do nothing.
     many = conditions.block.traits.unique_prices and point.quantities[0].size >= _MANY_PAIRS
-    weight = reach**0.25 if many else reach
+    weight = reach**0.25 if many or growing else reach
     corrector = solve(residual._replace(quantities=_corrected(pairs, point, predictor, weight, target)))
-    length = jnp.minimum(1, _TO_BOUNDARY / shrinkage(point, corrector))
+    if growing:
+        corrector, length = _at_two_lengths(point, corrector)
+    else:
+        length = jnp.minimum(1, _TO_BOUNDARY / shrinkage(point, corrector))
     return Move(corrector, length, (1 - length) * barrier + length * target)
+
+
+def _at_two_lengths(point: Point, correction: Point) -> tuple[Point, Scalar]:
+    """Let the quantities go as far as they can, and the prices and slacks as far as they can.
+
+    New options start far from the path, and often hold up only one side. Returns the correction, with the quantities'
+    part rescaled, and the length of the others.
+    """
+    quantities = worst(*map(divide, correction.quantities, point.quantities))
+    slacks = worst(*map(jnp.divide, correction.slacks, point.slacks))
+    primal, dual = (jnp.minimum(1, _TO_BOUNDARY / fall) for fall in (quantities, slacks))
+    return correction._replace(quantities=scale(correction.quantities, primal / dual)), dual
 
 
 def _drift(errors: Arrays, barrier: Scalar) -> Arrays:
