@@ -24,9 +24,8 @@ from .block import Arrays, Block, Local, Margin, Pair, Pays, Units
 from .blocks import Blocks
 from .clearing import Clearing
 
-_LOOSELY = (
-    0.1  # The error allowed in a loose good's step, as a part of its price. With 0.4, solves took a quarter more steps.
-)
+# The error allowed in a loose good's step, as a part of its price. With 0.4, solves took up to a quarter more steps.
+_LOOSELY = 0.1
 
 
 class Point(NamedTuple):

@@ -6,7 +6,7 @@ oracle looks for better ones, and the pool swaps them in. The certificate always
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 
@@ -32,6 +32,8 @@ class Refill(NamedTuple):
 class Pool(eqx.Module):
     """The base class of pools of options. Used as it is, it is the pool that holds every option."""
 
+    starts_near: ClassVar[bool] = False  # Whether it has a `starting_point`.
+
     def first_goal(self, clear: float) -> float:
         """Return the natural residual at which the oracle is first asked. At `clear`, the polish usually succeeds."""
         return clear
@@ -40,8 +42,8 @@ class Pool(eqx.Module):
         """Return the conditions of the market whose traders are restricted to the pool."""
         return market._conditions()
 
-    def starting_prices(self, conditions: KKTSystem) -> PerGood | None:
-        """Return the scaled prices from which the path sets out, if the pool's goods are not the market's own."""
+    def starting_point(self, conditions: KKTSystem) -> Point | None:
+        """Return the point from which the path sets out, if the pool knows one near its end."""
         return None
 
     def is_hopeless(self) -> Flag | bool:

@@ -91,17 +91,19 @@ class InteriorPoint(NewtonType):
         pooled = (group._first_pool(market) for group in market._traders.groups if isinstance(group, Pooled))
         return next(pooled, Pool())
 
-    def _step(self, conditions: KKTSystem, restart: Restart, cautious: Flag | bool = False) -> PathStep:
+    def _step(self, pool: Pool, conditions: KKTSystem, restart: Restart, cautious: Flag | bool = False) -> PathStep:
         """Choose the kind of step with which to follow the central path of these conditions."""
         if not conditions.convex:
             return Exploring(conditions, restart.number, self.rescue and not conditions.clearing.fixed_incomes)
-        return Mehrotra(conditions, cautious) if conditions.block.traits.linear else Damped(conditions)
+        return (
+            Mehrotra(conditions, cautious, pool.starts_near) if conditions.block.traits.linear else Damped(conditions)
+        )
 
     def _set_out(self, pool: Pool, conditions: KKTSystem, restart: Restart) -> Iterate:
         """Return the iterate at which the path begins, for this pool and this start."""
-        if (prices := pool.starting_prices(conditions)) is None:
-            return self._step(conditions, restart).set_out(restart.prices(conditions))
-        return self._step(conditions, restart).set_out(prices)._replace(stuck=jnp.asarray(pool.is_hopeless()))
+        if (point := pool.starting_point(conditions)) is None:
+            return self._step(pool, conditions, restart).set_out(restart.prices(conditions))
+        return Iterate.at(point)._replace(stuck=jnp.asarray(pool.is_hopeless()))
 
     def _begin(self, market: Market, start: Start | None) -> InteriorPointState:
         pool, yes = self._first_pool(market, start), jnp.bool_(True)
@@ -130,7 +132,7 @@ class InteriorPoint(NewtonType):
             state.anew, lambda: self._set_out(pool, conditions, state.restart), lambda: state.iterate
         )
         waste = None if self.tol is None else state.goal / clear * self._tolerance(state.goal)
-        step = self._step(conditions, state.restart, cautious=(state.goal < clear) & ~state.hasty)
+        step = self._step(pool, conditions, state.restart, cautious=(state.goal < clear) & ~state.hasty)
         iterate, clock, paused = follow_path(step, iterate, Goal(state.goal, waste), clock, pool)
 
         # Solve that active set exactly. A pool that is still rough, or a loose tolerance that is met, is not worth it.

@@ -53,15 +53,15 @@ def fisher(utility):
 
 def three_paths_each(flow):
     """The shortest paths at three sets of prices. Some share arcs, and some are the same path."""
-    room, trips, arcs = Room(slots=4, hops=4, entries=M * 2 * N, steps=M * 3 * 4), flow._trips, flow.network.arcs
+    room, trips, arcs = Room(slots=4, hops=4, pieces=M * 3 * 2, piece=2), flow._trips, flow.network.arcs
 
     def add(sets, each):
         slot, prices = each
-        walks = Walks.through(arcs, flow._forest(trips.origins, prices), trips.groups, trips.sinks, room.hops)
+        walks = Walks.through(arcs, flow._forest(trips.origins, prices).entry, trips.groups, trips.sinks, room)
         return with_paths(sets, arcs, walks, jnp.broadcast_to(jnp.arange(room.slots) == slot, (M, room.slots)))
 
-    sets, _ = jax.lax.scan(add, PathSets.empty(M, room), (jnp.arange(3), VALUES[:3] ** 4))
-    return (sets,)
+    sets, _ = jax.lax.scan(add, PathSets.empty(*flow.shape, arcs, room), (jnp.arange(3), VALUES[:3] ** 4))
+    return (sets._replace(used=None),)
 
 
 ROWS = np.stack([np.ones(N), np.arange(N) - 2.0])

@@ -215,16 +215,29 @@ def crowded(seed, dtype=float):
     return jm.FisherMarket(flow, budgets.astype(dtype), supply.astype(dtype))
 
 
+def town(seed, dtype=float):
+    """320 trips on a grid of 624 one-way links: enough links for only the tight ones to be factored."""
+    rng, grid = np.random.default_rng(seed), nx.convert_node_labels_to_integers(nx.grid_2d_graph(13, 13))
+    network = jm.Network(*np.array(grid.to_directed().edges).T, no_through=[0, 84])
+    sources = np.repeat(np.arange(0, 160, 8) + 4, 16)
+    flow = jm.Flow(network, sources, (sources + np.random.default_rng(0).integers(1, 169, 320)) % 169)
+    budgets, supply = 10 ** (rng.uniform(-1, 1, 320) * (seed % 4)), 10 ** (rng.uniform(-1, 1, 624) * (seed % 3) / 2)
+    budgets[seed], supply[300] = 0, seed % 2
+    return jm.FisherMarket(flow, budgets.astype(dtype), supply.astype(dtype))
+
+
 @pytest.mark.slow
-def test_pools_of_paths_and_their_derivatives():
+@pytest.mark.parametrize(("build", "seeds"), [(crowded, range(24)), (town, (1, 2, 4, 5, 7, 8))])
+def test_pools_of_paths_and_their_derivatives(build, seeds):
+    """A town's other seeds have equal capacities. Full links then lie in series, so the rates have kinks."""
     compiled, rng = (
         jax.jit(
             lambda market: jax.value_and_grad(logs, (1, 2), has_aux=True)(market.utility, market.budgets, market.supply)
         ),
         np.random.default_rng(0),
     )
-    for seed in range(24):
-        market = crowded(seed)
+    for seed in seeds:
+        market = build(seed)
         (_, eq), slopes = compiled(market)
         assert eq.converged, seed
         recheck(eq)
@@ -257,6 +270,12 @@ def test_pools_of_paths_in_float32_and_from_a_warm_start():
         if eq.converged:
             recheck(eq, 1e-3)
     assert jm.solve(first.market, init=first).steps <= 3
+
+
+@pytest.mark.slow
+def test_tight_links_in_float32():
+    for seed in (0, 1, 4, 5):
+        recheck(jm.solve(town(seed, np.float32)), 1e-3)
 
 
 @pytest.mark.slow

@@ -54,6 +54,7 @@ class Paths(GrowingPool):
         return market._conditions((self.sets,))
 
     def holding(self, recipes: PooledRecipes) -> "Paths":
+        # These paths are only polished, and never added to, so the list may count as full.
         return Paths(recipes[0]._replace(used=jnp.int32(recipes[0].pieces.paths.size)), self.room)
 
     def seeded(self, market: MarketModel, prices: PerGood) -> tuple["Paths", Flag]:

@@ -154,15 +154,18 @@ class Flow(Networked, GrowsPool):
         return Paths(PathSets.empty(*self.shape, self.network.arcs, room), room)
 
     def _pool_room(self, factor: float) -> Room | None:
-        """For a pool of paths, if that is the way to solve it. Priced paths are longer than the most direct ones."""
+        """Size the pool of paths, if that is the way to solve the market.
+
+        The room is about three times what the benchmarks' networks use. Priced paths are longer than direct ones.
+        """
         (traders, edges), (mean, most) = self.shape, self._hops
         if not (most and factor):
             return None
         arcs = edges if self.network.directed else 2 * edges
         degree = arcs / self.network.num_nodes  # With more ways on from each node, traders split among more paths.
-        slots = max(16, 2 * degree, 4 * edges // traders)
+        slots = max(16, 2 * degree, 12 * edges // traders)
         piece = 4 if mean < 8 else 8
-        paths = min(slots, max(6, degree, mean / 2) + 8 * arcs / traders)
+        paths = min(slots, max(6, degree, mean / 2) + 8 * arcs / traders)  # For the average trader.
         hops = min(math.ceil(factor * (3 * most + 8)), self.network.num_nodes)
         return Room(
             math.ceil(factor * slots), hops, math.ceil(factor * traders * paths * (1.5 * mean / piece + 0.5)), piece

@@ -5,7 +5,8 @@ close. A good with one close bid is settled, and each trader's settled goods are
 """
 
 import dataclasses
-from typing import NamedTuple, cast
+import functools
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ _LONGEST_SIDE_FACTORED = 4096
 _FILLED = 0.8  # The part of the list that is filled at first. The rest is for bids that were misjudged.
 _REFILLS = 3
 _WARM_TEMPERATURE = 0.005
+_MARGINS = (0.002, 0.05)  # The least and the most slack at the start. Too little costs more steps than too much.
 
 
 class ListSize(NamedTuple):
@@ -107,7 +109,7 @@ class BidList(Pool):
     """The smaller market has the listed goods, and after them, if goods are merged, one for each trader.
 
     Attributes:
-        logs: Rough log multipliers, from which the path sets out.
+        logs: Rough log multipliers, from which the path sets out. They are good to about the `temperature`.
         contested: The goods that are listed, and `goods` their numbers.
         places: Where each listed bid stands among all the values, in their flat order; past their end for filling.
     """
@@ -116,12 +118,14 @@ class BidList(Pool):
     room: ListSize = eqx.field(static=True)
     close: CloseBids
     logs: PerTrader
+    temperature: Scalar
     refills: Count
     overfull: Flag
     contested: GoodMask
     goods: Int[Array, " listed"]
     places: Int[Array, " bids"]
     values: EntryList
+    starts_near: ClassVar[bool] = True
 
     @staticmethod
     def first(whole: KKTSystem, prices: PerGood | None) -> "BidList":
@@ -131,10 +135,12 @@ class BidList(Pool):
         assert room is not None
         warm = None if prices is None else prices * whole.units.goods / whole.units.money
         rough = _cooled(Auctions.of(block, whole.floors), room, warm)
-        return BidList._of(whole, room, rough.close, rough.logs, jnp.int32(0))
+        return BidList._of(whole, room, rough.close, rough.logs, rough.temperature, jnp.int32(0))
 
     @staticmethod
-    def _of(whole: KKTSystem, room: ListSize, close: CloseBids, logs: PerTrader, refills: Count) -> "BidList":
+    def _of(
+        whole: KKTSystem, room: ListSize, close: CloseBids, logs: PerTrader, temperature: Scalar, refills: Count
+    ) -> "BidList":
         table = linear_block(whole).values
         (traders, count), (contested, filled) = table.shape, _contested(table, close, room)
         places = few_places_of((close.bids & table.by_column(contested)).ravel(), room.bids)
@@ -153,7 +159,7 @@ class BidList(Pool):
                 jnp.concatenate, ((rows, everybody), (columns, room.goods + everybody), (data, settled))
             )
         values = EntryList(rows, columns, data, (traders, room.goods + traders * merges))
-        return BidList(whole, room, close, logs, refills, filled > 1, contested, goods, places, values)
+        return BidList(whole, room, close, logs, temperature, refills, filled > 1, contested, goods, places, values)
 
     @property
     def _table(self) -> Table:
@@ -183,9 +189,29 @@ class BidList(Pool):
         clearing = Budgets(stocked.astype(shares.dtype), shares, floors)
         return KKTSystem.assembled(clearing, units, [LinearBlock(units, cast(Table, self.values), block.cash)])
 
-    def starting_prices(self, conditions: KKTSystem) -> PerGood:
-        multipliers = jnp.exp(self.logs).astype(self.values.data.dtype)
-        return jnp.maximum(self.values.max_columns(self.values.by_row(multipliers) * self.values.data), 0)
+    def starting_point(self, conditions: KKTSystem) -> Point:
+        """Price each good at its highest rough bid, and share it among the bids by how close they come.
+
+        Every slack is about as large as the multipliers' errors. That saves a third of the steps from a barrier of 1.
+        """
+        block, stocked, incomes = linear_block(conditions), conditions.units.stocked, conditions.units.shares
+        table, margin = block.values, jnp.clip(self.temperature, *_MARGINS).astype(incomes.dtype)
+        beta = functools.reduce(jnp.minimum, (1 / c for c in block.cash), jnp.exp(self.logs).astype(incomes.dtype))
+        highest = column_maxima(table, table.by_row(beta) * table.data)
+        prices = jnp.where(stocked, jnp.maximum(highest, conditions.floors * (1 + margin)), 1)
+        beta *= 1 - margin
+
+        present = [pair.present for pair in conditions.pairs(incomes)]
+        each = (*block.slacks(beta, prices, 1), prices - conditions.floors)
+        slacks = tuple(jnp.where(there, slack, 1) for there, slack in zip(present, each, strict=True))
+        # Leaving a good unsold counts as a bid at its reserve.
+        bids, unsold = jnp.where(present[0], 1 / slacks[0], 0), 1 / slacks[-1]
+        total = table.sum_columns(bids) + unsold
+        bought = bids / table.by_column(total)
+        left = jnp.maximum(incomes - table.dot_rows(bought, prices), 0)
+        kept = (jnp.where(slack < 2 * margin, left, 0) + margin * incomes / (3 * slack) for slack in slacks[2:-1])
+        quantities = (bought, divide(incomes, beta), *kept, jnp.where(stocked, unsold / total, 0))
+        return Point(quantities, slacks, (beta,), prices)
 
     def is_hopeless(self) -> Flag:
         return self.overfull
@@ -225,7 +251,7 @@ class BidList(Pool):
             least = jnp.maximum(each, jax.lax.top_k(each, max(most, 1))[0][-1])
             added = (closeness > 0) & (closeness >= table.by_column(least))
             close = CloseBids(self.close.bids | added, self.close.reserves | (missed & (prices < self.whole.floors)))
-            return BidList._of(self.whole, self.room, close, self.logs, self.refills + 1)
+            return BidList._of(self.whole, self.room, close, self.logs, self.temperature, self.refills + 1)
 
         # The whole market stays out of the branches, which would copy it.
         lean = jax.lax.cond(

@@ -60,7 +60,7 @@ class LinearBlock(Block):
             *(Pair(funded, each) for _ in self.cash),
         )
 
-    def _slacks(self, beta: PerTrader, prices: PerGood, money: int) -> Arrays:
+    def slacks(self, beta: PerTrader, prices: PerGood, money: int) -> Arrays:
         table = self.values
         return table.by_column(prices) - table.by_row(beta) * table.data, beta, *(money - beta * c for c in self.cash)
 
@@ -79,19 +79,19 @@ class LinearBlock(Block):
 
     def start(self, prices: PerGood, incomes: PerTrader, targets: Arrays) -> Local:
         beta = 0.5 / self._best(prices)
-        return centred(self._slacks(beta, prices, 1), targets, beta)
+        return centred(self.slacks(beta, prices, 1), targets, beta)
 
     def optimal(self, bought: Entries, kept: Arrays, prices: PerGood) -> Local:
         """Return the variables of traders who are known to buy, and to keep money, optimally."""
         table, beta = self.values, 1 / self._best(prices)
         utility = self._utility_gap((bought, jnp.zeros_like(beta), *kept))
-        buying, *others = self._slacks(beta, prices, 1)
+        buying, *others = self.slacks(beta, prices, 1)
         slacks = (jnp.where(table.data > 0, buying, 1), *(jnp.where(self.units.funded, s, 1) for s in others))
         return Local((bought, utility, *kept), slacks, beta)
 
     def equations(self, local: Local, prices: PerGood, incomes: PerTrader) -> Equations:
         demand = self.values.sum_columns(local.quantities[0])
-        return Equations(self._slacks(local.free, prices, 1), self._utility_gap(local.quantities), demand)
+        return Equations(self.slacks(local.free, prices, 1), self._utility_gap(local.quantities), demand)
 
     def scales(self, local: Local, prices: PerGood, incomes: PerTrader) -> Scales:
         table, price, one = self.values, self.values.by_column(unit(prices)), jnp.ones_like(incomes)
@@ -117,7 +117,7 @@ class LinearBlock(Block):
 
         def change(shifts: Arrays, imbalance: PerTrader, step: PerGood) -> Local:
             beta = give * (strain(shifts, imbalance) + table.dot_rows(root, step))
-            return following(shifts, gains, self._slacks(beta, step, 0), beta)
+            return following(shifts, gains, self.slacks(beta, step, 0), beta)
 
         def demand(shifts: Arrays, imbalance: PerTrader) -> PerGood:
             return table.sum_columns(shifts[0]) + table.dot_columns(root, strain(shifts, imbalance))

@@ -4,7 +4,6 @@ It is a sum of one small matrix for each trader, over the edges that their own p
 matrices are cut into square tiles, so the time follows the entries in use.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from .path_sets import BITS, PathSets, PerPath, Pieces, bit_of, starts_of
 
 _TILE = 8  # Smaller tiles read more rows for each product, and larger ones are mostly padding.
 _TILES_AT_ONCE = 512  # Their workspace then stays in a core's cache.
-_VECTORS_AT_ONCE = 3
+_VECTORS_AT_ONCE = 3  # Each turn of the loop over them reads and writes all of a chunk's products.
 
 
 class Entries(NamedTuple):
@@ -76,13 +75,11 @@ def _ones_in(words: UInt[Array, "..."]) -> Int[Array, "..."]:
     return jax.lax.population_count(words).astype(jnp.int32)
 
 
-def lower_gram(
-    entries: Entries, spread: PerPath, mean: PerTrader, layout: Tiling
-) -> Float[Array, " size"]:
+def lower_gram(entries: Entries, spread: PerPath, mean: PerTrader, layout: Tiling) -> Float[Array, " size"]:
     """Return the lower triangle of a Gram matrix, in the given layout.
 
-    Its vectors are each path less its trader's average, times `spread`; and each of those averages, times `mean`. A path
-    is 1 on each of its edges.
+    Its vectors are each path less its trader's average, times `spread`; and each of those averages, times `mean`.
+    A path is 1 on each of its edges.
     """
     # The average is taken as one more path, in slot -1, which lies on no edge.
     weights = jnp.concatenate([mean[:, None], spread], axis=1)
@@ -122,7 +119,9 @@ def lower_gram(
         zeros = jnp.zeros((_TILES_AT_ONCE, _TILE, _TILE), total.dtype)
         products = jax.lax.fori_loop(jnp.int32(0), -keys[trader[0]], add_vectors, zeros)
         # The padding has rank 0 and products of 0, so it does no harm wherever it lands.
-        rows, columns = stored(jnp.stack([jnp.where(real[:, None], layout.row_offsets(ranks[0]), size), layout.column_offsets(ranks[1])]))
+        rows, columns = stored(
+            jnp.stack([jnp.where(real[:, None], layout.row_offsets(ranks[0]), size), layout.column_offsets(ranks[1])])
+        )
         wanted = jnp.where(ranks[0][:, :, None] >= ranks[1][:, None], rows[:, :, None] + columns[:, None], size)
         return total.at[wanted].add(products, mode="drop", wrap_negative_indices=False), trader[-1]
 

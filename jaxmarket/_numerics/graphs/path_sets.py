@@ -68,7 +68,9 @@ class PathSets(NamedTuple):
     def empty(traders: int, edges: int, arcs: Arcs, room: Room) -> "PathSets":
         size = room.pieces + -room.pieces % _at_once(room.pieces)
         filled, touched = jnp.zeros((traders, room.slots), bool), jnp.zeros((edges // BITS + 1, traders), jnp.uint32)
-        pieces = Pieces(jnp.full((size, room.piece), arcs.heads.size, jnp.int32), jnp.full(size, filled.size, jnp.int32))
+        pieces = Pieces(
+            jnp.full((size, room.piece), arcs.heads.size, jnp.int32), jnp.full(size, filled.size, jnp.int32)
+        )
         return PathSets(pieces, filled, touched, jnp.int32(0))
 
     def fold(self, function: Callable[[T, Pieces], T], first: T) -> T:

@@ -1,8 +1,8 @@
 """Solving for a price step when only some goods are worth factoring, such as the full links of a large network.
 
 The matrix is a diagonal plus a coupling between the goods. A good with plenty left over has a large diagonal entry, so
-its price answers mostly to itself: it is *loose*. Only the other, *tight*, goods are factored. A few rounds of conjugate
-gradients then settle the loose ones, with the tight ones eliminated exactly in each round.
+its price answers mostly to itself: it is *loose*. Only the other, *tight*, goods are factored. A few rounds of
+conjugate gradients then settle the loose ones, with the tight ones eliminated exactly in each round.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """Cholesky's factorisation of a matrix whose size is known only when the program runs.
 
-A library call has a fixed size. Here the lower triangle is a list of square tiles, row by row, and the loops stop at the
-last row in use. So the time follows the cube of the size in use, and not that of the room for it.
+A library call has a fixed size. Here the lower triangle is a list of square tiles, row by row, and the loops stop at
+the last row in use. So the time follows the cube of the size in use, and not that of the room for it. A batch is a
+loop, for the reason that `factors.py` gives.
 """
 
 import math

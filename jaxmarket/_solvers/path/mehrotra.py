@@ -4,6 +4,7 @@ See Mehrotra, "On the implementation of a primal-dual interior point method" (19
 factorisation.
 """
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from ..._model.block import Arrays, Pair
@@ -27,19 +28,21 @@ class Mehrotra(PathStep):
     """
 
     cautious: Flag | bool = False
+    off_centre: bool = eqx.field(default=False, static=True)
 
     def propose(self, iterate: Iterate) -> tuple[Iterate, Move]:
         kept = tolerances(iterate.barrier).cautious_centring
         least_centring = jnp.where(self.cautious, kept, 0).astype(iterate.barrier.dtype) if kept else 0.0
-        return iterate, predictor_corrector(self.conditions, iterate.point, least_centring)
+        return iterate, predictor_corrector(self.conditions, iterate.point, least_centring, self.off_centre)
 
 
 def predictor_corrector(
-    conditions: KKTSystem, point: Point, least_centring: Scalar | float, growing: bool = False
+    conditions: KKTSystem, point: Point, least_centring: Scalar | float, off_centre: bool = False
 ) -> Move:
     """Return one move, in which the barrier keeps at least the part `least_centring` of itself.
 
-    `growing` says that options are still coming in. Otherwise the slacks' equations hold all along the path.
+    `off_centre` says that the point may be far from the path, as it is after a rough start or when new options have
+    come in. Otherwise the slacks' equations hold already, as they do all along the path from a cold start.
     """
     zero = jnp.zeros((), point.prices.dtype)
     pairs = conditions.pairs(conditions.earned(point))
@@ -47,7 +50,7 @@ def predictor_corrector(
     barrier = gap / _total_weight(conditions)
     solve = conditions.linearize(point, CentralPath(zero))
     residual = conditions.residual(point, CentralPath(zero))
-    if not growing:
+    if not off_centre:
         residual = residual._replace(slacks=_drift(residual.slacks, barrier))
 
     # The predictor aims straight at the equilibrium. The further it gets, the less centring is needed.
@@ -60,9 +63,9 @@ def predictor_corrector(
     target = centring * barrier
     # The reach is set by the worst pair of all. Among very many it is so short that the corrector would do nothing.
     many = conditions.block.traits.unique_prices and point.quantities[0].size >= _MANY_PAIRS
-    weight = reach**0.25 if many or growing else reach
+    weight = reach**0.25 if many or off_centre else reach
     corrector = solve(residual._replace(quantities=_corrected(pairs, point, predictor, weight, target)))
-    if growing:
+    if off_centre:
         corrector, length = _at_two_lengths(point, corrector)
     else:
         length = jnp.minimum(1, _TO_BOUNDARY / shrinkage(point, corrector))
@@ -72,7 +75,7 @@ def predictor_corrector(
 def _at_two_lengths(point: Point, correction: Point) -> tuple[Point, Scalar]:
     """Let the quantities go as far as they can, and the prices and slacks as far as they can.
 
-    New options start far from the path, and often hold up only one side. Returns the correction, with the quantities'
+    A pair that is far from the path often holds up only one side. Returns the correction, with the quantities'
     part rescaled, and the length of the others.
     """
     quantities = worst(*map(divide, correction.quantities, point.quantities))
