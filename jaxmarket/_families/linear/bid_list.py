@@ -102,7 +102,12 @@ def _cooled(auctions: Auctions, room: ListSize, warm: PerGood | None) -> _Coolin
         temperature = _WARM_TEMPERATURE * jnp.clip(0.8 * wanted / filled, 0.1, 10)
         start = first._replace(logs=logs, following=temperature, stage=jnp.int32(-1))
         start = select(jnp.all((warm >= 0) & (warm < jnp.inf)) & (warm.max() > 0), start, first)
-    return jax.lax.while_loop(lambda state: (state.filled > wanted) & (state.following > COLDEST), stage, start)
+    end = jax.lax.while_loop(lambda state: (state.filled > wanted) & (state.following > COLDEST), stage, start)
+    if warm is None:
+        return end
+    # A softmax is off by about its temperature. If it has moved no further, the warm start itself is the better guess.
+    stayed = jnp.where(auctions.budgets > 0, jnp.abs(end.logs - start.logs), 0).mean() < 2 * end.temperature
+    return select(stayed, end._replace(logs=start.logs, temperature=end.temperature / 4), end)
 
 
 class BidList(Pool):
@@ -179,7 +184,8 @@ class BidList(Pool):
         return jnp.pad(listed, (0, self.values.shape[1] - self.room.goods))
 
     def first_goal(self, clear: float) -> float:
-        return clear**1.5  # A step on the small market costs much less than a refused certificate of the whole.
+        # With goods merged, a step on the small market costs much less than a refused certificate of the whole.
+        return clear**1.5 if self._merges else clear
 
     def conditions(self, market: MarketModel) -> KKTSystem:
         block, stocked = linear_block(self.whole), self.values.sum_columns(self.values.data) > 0
