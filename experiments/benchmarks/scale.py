@@ -113,6 +113,7 @@ NETWORKS = {
         large, functools.partial(networks.named, "Winnipeg"), gradient=True
     ),
     "ChicagoSketch": functools.partial(large, functools.partial(networks.named, "ChicagoSketch")),
+    "a synthetic city": functools.partial(large, networks.city),
     "990 pairs on 100 nodes": functools.partial(large, functools.partial(networks.all_pairs, 10)),
     "all 9,900 pairs on them": functools.partial(large, networks.all_pairs),
     "20 Steiner trees of 4 terminals on germany50": functools.partial(large, networks.steiner_trees),

@@ -4,13 +4,13 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._api.batch import map_solves
 from .._api.solve import ConvergenceWarning, solve
@@ -21,13 +21,16 @@ from .._model.inputs import Labels
 from .._numerics.arrays import concrete
 from .._numerics.jaxpr.fingerprints import Call, shapes_of, traced_afresh
 from .._numerics.memory import require_memory
-from .._numerics.types import Count, Flag
+from .._numerics.types import Count, Flag, PerGood
+from .._solvers.auto import Auto
 from .._solvers.base import AbstractSolver
+from .._solvers.profile import profile
 from .resampling import copies_of, resampled
 from .rows import as_rows
 from .unknowns import with_float_leaves
 
 _DRAWS = 1000
+Starts: TypeAlias = Float[Array, "markets goods"] | None
 _BYTES_OF_A_DRAW = 64  # Its random key, with the counters from which that is made, and its flags.
 _COPIES = 5  # Of the draws' results, which are masked, sorted and centred.
 
@@ -140,25 +143,39 @@ class _Resampling(eqx.Module):
     over: str
     solver: AbstractSolver | None
 
-    def __call__(self, draw: tuple[PRNGKeyArray, Flag]) -> tuple[Any, Flag]:
-        """Return the statistic, and whether the solves converged. A draw with its flag set is the sample itself."""
-        markets, counts = self.markets, jnp.where(draw[1], 1, copies_of(self.markets, draw[0], self.over))
-        if len(markets) == 1:
-            return self._measured(markets[0], counts)
-        try:  # Two markets of one structure share the solver's code.
-            pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), *markets)
-        except (ValueError, TypeError):
-            found, solved = jax.tree.map(lambda *x: jnp.stack(x), *(self._measured(each, counts) for each in markets))
-        else:
-            found, solved = jax.lax.map(lambda market: self._measured(market, counts), pair)
-        return jax.tree.map(lambda x: x[1] - x[0], found), solved.all()
+    def cold_starts(self) -> Starts:
+        """Return the starts for the sample itself: NaN, which a solver passes over; or None if none is of use.
 
-    def _measured(self, market: Market, counts: Array) -> tuple[Any, Flag]:
+        Only the screening of bids gains much from the sample's prices.
+        """
+        if not (isinstance(self.solver, Auto | None) and all(profile(m._lowered()).contested for m in self.markets)):
+            return None
+        return jnp.stack([jnp.full_like(market.supply, jnp.nan) for market in self.markets])
+
+    def __call__(self, draw: tuple[PRNGKeyArray, Flag], starts: Starts) -> tuple[tuple[Any, Flag], Starts]:
+        """Return the statistic with whether the solves converged, and their prices as starts for other draws.
+
+        A draw with its flag set is the sample itself.
+        """
+        markets, counts = self.markets, jnp.where(draw[1], 1, copies_of(self.markets, draw[0], self.over))
+        try:  # Two markets of one structure share the solver's code.
+            pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), *markets) if len(markets) > 1 else None
+        except (ValueError, TypeError):
+            pair = None
+        if pair is None:
+            each = (self._measured(m, counts, None if starts is None else starts[k]) for k, m in enumerate(markets))
+            found, solved, prices = jax.tree.map(lambda *x: jnp.stack(x), *each)
+        else:
+            found, solved, prices = jax.lax.map(lambda own: self._measured(own[0], counts, own[1]), (pair, starts))
+        return (jax.tree.map(lambda x: x[1] - x[0] if len(x) > 1 else x[0], found), solved.all()), prices
+
+    def _measured(self, market: Market, counts: Array, start: PerGood | None) -> tuple[Any, Flag, PerGood | None]:
         sample, copies = resampled(market, counts, self.over)
-        eq = solve(sample, self.solver)
+        eq = solve(sample, self.solver, init=start)
         factors = market.utility._copies_factor(counts) if self.over == "goods" else 1
         eq = dataclasses.replace(eq, utilities=eq.utilities * factors, _copies=copies)
-        return _if_solved(self.statistic, eq), eq.converged
+        prices = None if start is None else jax.lax.stop_gradient(eq.prices).astype(start.dtype)
+        return _if_solved(self.statistic, eq), eq.converged, prices
 
 
 @eqx.filter_jit
@@ -232,11 +249,13 @@ def bootstrap(
         *(Call(lambda each, solver: statistic(solve(each, solver)), each, solver) for each in markets)
     ) as captured:
         resampling = _Resampling(statistic, markets, over, solver)
-        one = eqx.filter_eval_shape(resampling, (key, np.False_))
+        starts = resampling.cold_starts()
+        one = eqx.filter_eval_shape(resampling, (key, np.False_), starts)[0]
         _checked_draws(draws, one)
         # The sample itself is the first draw, so it needs no program of its own.
         rows = jax.random.split(key, draws + 1), np.arange(draws + 1) == 0
-        results, solved = map_with_progress(resampling, rows, one, market, Watch("Resampling", progress), captured)
+        watch = Watch("Resampling", progress)
+        results, solved = map_with_progress(resampling, rows, starts, one, market, watch, captured)
     found = _around_the_first(results, solved, level)
     if concrete(~solved[0]):
         for each in markets:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._markets import MarketBase
+from .._numerics.arrays import select
 from .._numerics.memory import require_memory
 from .._numerics.types import Count
 from .._runtime.chunks import in_chunks
@@ -141,32 +142,37 @@ def _some_steps(stepper: Stepper[S, R], state: S, rows: Any, first: Any, count: 
     return jax.lax.fori_loop(jnp.int32(0), count, turn, (state, records))
 
 
-class _Mapping(Stepper[tuple[()], Any]):
-    """Applies a function to a chunk of rows at each step, and leaves the results as that step's record."""
+class _Mapping(Stepper[Any, Any]):
+    """Applies a function to a chunk of rows at each step, and leaves the results as that step's record.
 
-    function: Callable[[Any], Any]
+    Its state is the hint that the very first row gave.
+    """
+
+    function: Callable[[Any, Any], tuple[Any, Any]]
     shapes: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
 
     def blank(self) -> list[Array]:
         return [jnp.zeros(x.shape, x.dtype) for x in self.shapes]
 
-    def step(self, state: tuple[()], rows: Any, number: Count) -> tuple[tuple[()], list[Array]]:
-        return state, jax.tree.leaves(in_chunks(self.function, rows, len(jax.tree.leaves(rows)[0])))
+    def step(self, state: Any, rows: Any, number: Count) -> tuple[Any, list[Array]]:
+        results, hints = in_chunks(lambda row: self.function(row, state), rows, len(jax.tree.leaves(rows)[0]))
+        return select(number == 0, _rows(hints, 0), state), jax.tree.leaves(results)
 
 
 def map_with_progress(
-    function: Callable[[Any], R], rows: Any, one: R, like: MarketBase, watch: Watch, captured: Any
+    function: Callable[[Any, S], tuple[R, S]], rows: Any, hint: S, one: R, like: MarketBase, watch: Watch, captured: Any
 ) -> R:
     """Map a function that solves a market over rows, as `map_solves` does, but with a progress bar.
 
-    The function is a pytree, and `one` has the shapes of its result for one row.
+    The function is a pytree, and `one` has the shapes of its result for one row. It also takes and returns a hint, such
+    as a warm start. The first chunk of rows is given `hint`, and every later one the hint that the first row returned.
     """
     count, (leaves, structure) = len(jax.tree.leaves(rows)[0]), jax.tree.flatten(one)
     chunks = -(-count // chunk_size_for(like))
     size = -(-count // chunks)
     mapping = _Mapping(function, tuple(jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in leaves))
     order = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
-    found = run_steps(mapping, (), rows, order, watch, captured)[1]
+    found = run_steps(mapping, hint, rows, order, watch, captured)[1]
     return structure.unflatten([x.reshape(chunks * size, *x.shape[2:])[:count] for x in found])
 
 

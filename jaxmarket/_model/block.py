@@ -84,12 +84,17 @@ class Pair(NamedTuple):
         present: False where the pair does not exist. There the quantity stays 0 and the slack 1.
         weight: The product on the central path is `barrier * weight`.
         income: For a budget pair, its product at equilibrium.
+        emphasis: A factor on the weight that saves the solver steps. Smoothed equilibria leave it out.
     """
 
     present: Bool[Array, "..."]
     weight: Float[Array, "..."]
     income: PerTrader | None = None
     margin: Margin | None = None
+    emphasis: Float[Array, "..."] | None = None
+
+    def emphasised(self) -> "Pair":
+        return self if self.emphasis is None else self._replace(weight=self.weight * self.emphasis, emphasis=None)
 
     def target(self, barrier: Scalar) -> Float[Array, "..."]:
         product = barrier * self.weight

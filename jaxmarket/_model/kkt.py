@@ -197,7 +197,8 @@ class KKTSystem(eqx.Module):
             # clear only at a barrier too small for the rich traders' pairs. The power did best in trials.
             funded = self.units.funded
             disposal *= (jnp.where(funded, self.units.shares, 1).min() * funded.sum(dtype=weights.dtype)) ** 0.75
-        return *self.block.pairs(incomes, weights), Pair(self.units.stocked, disposal)
+        own = self.block.pairs(incomes, weights)
+        return *(own if proportional else (pair.emphasised() for pair in own)), Pair(self.units.stocked, disposal)
 
     def start(self, prices: PerGood, barrier: Scalar) -> Point:
         """Return a point whose pairs are on the central path, and whose prices exceed their floors by `prices`."""

@@ -165,6 +165,20 @@ def test_wide_markets_have_the_derivatives_of_their_differences_with_or_without_
 
 
 @pytest.mark.slow
+def test_a_wide_bootstrap_starts_warm_and_draws_what_cold_solves_do():
+    values, budgets, supply, reserves = auctions("log-normal", (20, 2600))
+    market = jm.FisherMarket(jm.QuasiLinear(values), budgets, supply, reserves)
+    treated = jm.FisherMarket(jm.QuasiLinear(values), 1.2 * budgets, supply, reserves)
+    warm, cold = (
+        jm.bootstrap(jm.measures.revenue, market, jax.random.key(0), draws=5, treated=treated, solver=solver)
+        for solver in (None, jm.InteriorPoint())
+    )
+    assert warm.converged
+    assert np.ptp(warm.draws) > 0
+    np.testing.assert_allclose(warm.draws, cold.draws, rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_bids_that_were_misjudged_are_added(monkeypatch):
     values, budgets, supply, reserves = auctions("log-normal", (20, 2600))
     monkeypatch.setattr(multipliers, "_CLOSE", 0.5)

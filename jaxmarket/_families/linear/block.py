@@ -53,11 +53,13 @@ class LinearBlock(Block):
 
     def pairs(self, incomes: PerTrader, weights: PerTrader) -> tuple[Pair, ...]:
         table, funded = self.values, self.units.funded
-        each = weights / (table.sum_rows((table.data > 0).astype(weights.dtype)) + 1)
+        wanted = table.sum_rows((table.data > 0).astype(weights.dtype))
+        each = weights / (wanted + 1)
         return (
             Pair(table.data > 0, table.by_row(each)),
             Pair(funded, each, incomes),
-            *(Pair(funded, each) for _ in self.cash),
+            # Money can take a whole budget. With the weight of one good among many, it would double the steps.
+            *(Pair(funded, each, emphasis=jnp.maximum(wanted / 10, 1)) for _ in self.cash),
         )
 
     def slacks(self, beta: PerTrader, prices: PerGood, money: int) -> Arrays:
