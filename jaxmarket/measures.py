@@ -264,7 +264,7 @@ def envy_up_to_one(eq: _Scored, allocation: Data) -> PerTrader:
         allocation: Whole goods, as from `round_allocation`, of shape (traders, goods).
 
     Returns:
-        Each trader's remaining envy, of shape (traders,).
+        Each trader's remaining envy, of shape (traders,). It is NaN for a trader whose utility is not linear.
 
     Raises:
         ValueError: The allocation does not have the market's shape or names.
@@ -280,7 +280,9 @@ def envy_up_to_one(eq: _Scored, allocation: Data) -> PerTrader:
 
 @jit_afresh
 def _envy_up_to_one(traders: Traders, shares: PerTrader, allocation: Allocation) -> PerTrader:
-    values = jax.grad(lambda x: traders.value(x).sum())(jnp.ones_like(allocation))
+    slopes, ones = jax.grad(lambda x: traders.value(x).sum()), jnp.ones_like(allocation)
+    values, elsewhere = slopes(ones), slopes(ones * jnp.linspace(2, 3, ones.shape[1], dtype=ones.dtype)[None])
+    linear = jnp.isclose(values, elsewhere, atol=0).all(axis=1)
 
     def compare(most: PerTrader, other: tuple[PerGood, Scalar]) -> tuple[PerTrader, None]:
         bundle, share = other
@@ -288,7 +290,7 @@ def _envy_up_to_one(traders: Traders, shares: PerTrader, allocation: Allocation)
         return jnp.maximum(most, divide(shares, share) * rest), None
 
     coveted = jax.lax.scan(compare, jnp.zeros_like(shares), (allocation, shares))[0]
-    return _relative_gain(coveted, (values * allocation).sum(axis=1))
+    return jnp.where(linear, _relative_gain(coveted, (values * allocation).sum(axis=1)), jnp.nan)
 
 
 @_batched()

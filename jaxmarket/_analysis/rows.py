@@ -9,6 +9,7 @@ import numpy as np
 
 from .._api.stacking import stack
 from .._markets import MarketBase
+from .._model.frames import is_named, is_pandas, like_ordered
 from .._model.inputs import Names, by_name
 
 
@@ -30,14 +31,6 @@ def _arrays(data: Any, on_host: bool) -> Any:
     return jax.tree.map(convert, data, is_leaf=_is_table)
 
 
-def _is_pandas(node: Any) -> bool:
-    return hasattr(node, "iloc")
-
-
-def _is_named(axis: Any) -> bool:
-    return axis.tolist() != list(range(len(axis)))
-
-
 def _columns(tree: Any) -> list[Any]:
     """List the arrays and tables whose first axis is that of the markets. A list's members have no such axis."""
     return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, list))
@@ -46,46 +39,29 @@ def _columns(tree: Any) -> list[Any]:
 def row_names(data: Any, beside: Any = ()) -> Names | None:
     """Find the order of the markets: that of the first pandas object in `data`, or else in `beside`."""
     own, others = _columns(data), _columns(beside)
-    tables = list(filter(_is_pandas, own)) or list(filter(_is_pandas, others))
+    tables = list(filter(is_pandas, own)) or list(filter(is_pandas, others))
     if not tables:
         return None
-    index = next((table.index for table in tables if _is_named(table.index)), tables[0].index)
+    index = next((table.index for table in tables if is_named(table.index)), tables[0].index)
     differ = any(set(table.index) == set(index) and not table.index.equals(index) for table in tables)
-    if differ and any(not _is_pandas(x) and (isinstance(x, list) or np.ndim(x)) for x in (*own, *others)):
+    if differ and any(not is_pandas(x) and (isinstance(x, list) or np.ndim(x)) for x in (*own, *others)):
         raise ValueError(
             "The tables list their rows in different orders, so it is not clear which order the plain arrays beside "
             "them follow. Give all the tables one order, or give every array an index."
         )
-    return tuple(index) if _is_named(index) else None
+    return tuple(index) if is_named(index) else None
 
 
 def by_row(table: Any, names: Names | None, what: str) -> Any:
     """Put a pandas object's rows in the order of `names`. Anything else is taken by position."""
-    if names is None or not _is_pandas(table) or tuple(table.index) == names:
+    if names is None or not is_pandas(table) or tuple(table.index) == names:
         return table
     return by_name(table, names, what, "market")
 
 
-def like_ordered(tree: Any, known: Sequence[Names] = (), rows: bool = True) -> Any:
-    """Give axes that have the same names one order: a `known` one, or else the first's. `rows` includes the index."""
-    orders = {frozenset(names): list(names) for names in reversed(known)}
-
-    def order(axis: Any) -> Any:
-        named = _is_named(axis) and axis.is_unique
-        return orders.setdefault(frozenset(axis), axis.tolist()) if named else slice(None)
-
-    def ordered(table: Any) -> Any:
-        if not _is_pandas(table):
-            return table
-        table = table.loc[order(table.index)] if rows else table
-        return table.loc[:, order(table.columns)] if table.ndim == 2 else table
-
-    return jax.tree.map(ordered, tree)
-
-
 def column_orders(data: Any) -> list[Names]:
     """List the named columns of each table in `data`, so that further data can be put in their order."""
-    return [tuple(x.columns) for x in jax.tree.leaves(data) if hasattr(x, "columns") and _is_named(x.columns)]
+    return [tuple(x.columns) for x in jax.tree.leaves(data) if hasattr(x, "columns") and is_named(x.columns)]
 
 
 def as_rows(data: Any, count: int | None = None, known: Sequence[Names] = (), on_host: bool = False) -> Any:

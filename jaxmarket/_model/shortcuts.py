@@ -7,10 +7,10 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.types import Allocation, Flag, GoodMask, PerGood, PerTrader, Scalar
-from .kkt import KKTSystem, PrimalDualSolution
+from .._numerics.types import Allocation, Flag, GoodMask, PerGood, PerTrader, Scalar, TraderMask
+from .kkt import ActiveSet, KKTSystem, PrimalDualSolution
 from .menu import Menu
 from .pool import Pool
 
@@ -97,3 +97,19 @@ class BreaksTies(eqx.Module):
     @abc.abstractmethod
     def _with_exact_ties(self, conditions: KKTSystem, solution: PrimalDualSolution) -> PrimalDualSolution:
         """Return the solution with only the purchases that the exact equilibrium of these very numbers has."""
+
+
+class UndecidedSales(NamedTuple):
+    """The amounts, the goods' sales, and the traders' spending and utilities that differ among tied equilibria."""
+
+    plan: Bool[Array, "..."]
+    goods: GoodMask
+    spending: TraderMask
+    utilities: TraderMask
+
+
+class TiesWithReserves(eqx.Module):
+    """Preferences of traders who may be indifferent between a good at its reserve and keeping their money."""
+
+    @abc.abstractmethod
+    def _undecided_sales(self, active_set: ActiveSet, reserves: PerGood) -> UndecidedSales: ...

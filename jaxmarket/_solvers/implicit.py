@@ -12,9 +12,11 @@ from .._markets import Market
 from .._model.abilities import Cornered
 from .._model.kkt import ActiveSet, CentralPath, Complementarity, Point, PrimalDualSolution
 from .._model.market import only_group
-from .._model.shortcuts import BreaksTies
+from .._model.padding import replaced
+from .._model.shortcuts import BreaksTies, TiesWithReserves, UndecidedSales
+from .._model.storage import Outcome
 from .._numerics.arrays import scale, tree_stop_gradient, unit, worst
-from .._numerics.derivatives import implicit_root, total_of, with_jvp, with_zeros
+from .._numerics.derivatives import implicit_root, total_of, with_jvp, with_zeros, without_derivative
 from .._numerics.tolerances import is_double
 from .._numerics.types import Flag, PerGood
 from .auto import Auto
@@ -105,6 +107,19 @@ def _with_exact_ties(market: Market, solution: Any) -> PrimalDualSolution:
     return group._with_exact_ties(market._conditions(), solution)
 
 
+def _undecided_sales(system: EquilibriumSystem) -> UndecidedSales | None:
+    """Find the sales that a tie with a reserve leaves open, or return None if this kind of market can have none."""
+    group, reserves = only_group(system.market, TiesWithReserves), system.conditions.clearing.floors
+    if group is None or reserves is None or not isinstance(system.complementarity, ActiveSet):
+        return None
+    return group._undecided_sales(system.complementarity, reserves)
+
+
+def _unknown_at(x: Any, marked: Array) -> Array:
+    """Return the same numbers, whose derivative is NaN wherever it involves a marked one."""
+    return x + without_derivative(x, marked)
+
+
 def _tangent(
     market: Market, solution: PrimalDualSolution, change: Market, barrier_change: Complementarity | None
 ) -> Answer:
@@ -114,12 +129,19 @@ def _tangent(
     arbitrary = market._traders.any_has(Cornered) and not fixed.conditions.convex
     # Where only prices can be several, a change of units must still just rescale those that were returned.
     several = fixed.conditions.convex and not fixed.conditions.block.traits.unique_prices and market._traders.by_trader
+    undecided = _undecided_sales(fixed)
 
     def answer_and_root(market: Market, path: Complementarity | None) -> tuple[Answer, Point]:
         there = solution if path is None else solution._replace(complementarity=path)
+        if undecided is not None:
+            market = replaced(market, reserves=_unknown_at(market._clearing.floors, undecided.goods))
         system = EquilibriumSystem.of(market, there, moving_units=arbitrary or several)
         root = implicit_root(system, solution.point)
-        return system.answer(root), root
+        answer = system.answer(root)
+        if undecided is not None:
+            outcome = Outcome(*map(_unknown_at, answer.outcome, undecided[1:]))
+            answer = Answer(answer.prices, (_unknown_at(answer.plan[0], undecided.plan),), outcome)
+        return answer, root
 
     path = None if barrier_change is None else solution.complementarity
     primals, tangents = eqx.filter_jvp(answer_and_root, (market, path), (change, barrier_change))

@@ -107,6 +107,9 @@ def test_envy_up_to_one_good():
     # The first trader has 1, and values the other's bundle at 13, or 8 without its best good.
     assert_allclose(jm.measures.envy_up_to_one(eq, [[0, 0, 1], [1, 2, 0]]), [7 / 8, 0])
     assert not jm.measures.envy_up_to_one(eq, jm.round_allocation(eq)).any()
+    mixed = jm.FisherMarket([jm.Linear([[1, 2]]), jm.CobbDouglas([[1, 1]])])
+    left = jm.measures.envy_up_to_one(jm.evaluate(mixed, np.eye(2)), np.eye(2))
+    assert_allclose(left, [0, np.nan])
 
 
 def test_what_cannot_be_rounded():

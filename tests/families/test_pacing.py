@@ -1,6 +1,8 @@
 """Reserves and return targets, against closed forms and the auction's own rules."""
 
 import hard_markets
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -95,3 +97,24 @@ def test_reserves_alone_never_raise_what_the_buyers_pay():
             jm.solve(jm.FisherMarket(jm.QuasiLinear(values, 1), 2 * budgets, supply, r)) for r in (0, reserves)
         )
         assert held.revenue <= free.revenue * (1 + 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_revenue_has_no_derivative_where_a_reserve_ties_with_an_unpaced_bid(mode):
+    """Ann is unpaced, and ties Bo's multiplier to 1/2 on good 0. Bo then bids 2 for good 1, and Cy has good 2 alone."""
+    utility = jm.QuasiLinear([[1.0, 0, 0], [2, 4, 0], [0, 0, 9]])
+
+    def results(reserves, budgets):
+        eq = jm.solve(jm.FisherMarket(utility, budgets, reserves=reserves))
+        return jnp.stack([eq.revenue, eq.prices[2]])
+
+    slopes, budgets = jax.jit(mode(results, (0, 1))), jnp.array([10, 2.5, 3])
+    by_reserve, by_budget = slopes(jnp.array([1.0, 0, 0]), budgets)  # The reserve is Ann's own bid.
+    assert np.isnan(by_reserve[0, 0])
+    assert_allclose(by_budget[1], [0, 0, 1], atol=1e-8)
+    by_reserve, _ = slopes(jnp.array([0.0, 2, 0]), budgets.at[1].set(1.5))  # It is Bo's, who can afford only some.
+    assert np.isnan(by_reserve[0, 1])
+    by_reserve, by_budget = slopes(jnp.array([0.0, 2.1, 0]), budgets.at[1].set(1.5))
+    assert_allclose(by_reserve[0], 0, atol=1e-8)
+    assert_allclose(by_budget[0], [0, 1, 1], atol=1e-8)

@@ -182,9 +182,10 @@ def test_a_wide_bootstrap_starts_warm_and_draws_what_cold_solves_do():
 def test_bids_that_were_misjudged_are_added(monkeypatch):
     values, budgets, supply, reserves = auctions("log-normal", (20, 2600))
     monkeypatch.setattr(multipliers, "_CLOSE", 0.5)
-    eq = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply, reserves), Screening())
+    eq = jm.solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply, reserves), Screening(), trace=True)
     assert pacing_errors(values, budgets, supply, reserves, 1, eq) < 1e-8
-    assert eq.steps > 25  # More than one run of the path.
+    errors = np.asarray(eq.trace.residuals)[: eq.steps]
+    assert (errors[np.argmax(errors < 1e-5) :] > 1e-2).sum() > 1  # The path is followed again.
 
 
 def test_a_few_places_are_found_among_many():

@@ -12,10 +12,11 @@ from jaxtyping import Array
 from ..._api.per_market import outlines
 from ..._markets import Market, MarketBase
 from ..._markets.common import Need, require
+from ..._model.frames import like_ordered
 from ..._model.inputs import Labels, as_floats, by_name
 from ..._numerics.arrays import concrete
 from ..._numerics.jaxpr.fingerprints import shapes_of
-from ..rows import as_rows, by_row, like_ordered, row_names
+from ..rows import as_rows, by_row, row_names
 from ..unknowns import Unknowns
 from .problem import Evidence
 

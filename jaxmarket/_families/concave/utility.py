@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ..._model.abilities import Domain, Smooth
 from ..._model.faults import wanted_without_supply
+from ..._model.frames import like_ordered
 from ..._model.inputs import Fault, as_floats, entry_fault, improper_entries
 from ..._model.padding import Axes, laid_out
 from ..._model.traders import Traders
@@ -75,7 +76,7 @@ class Concave(Utility, Smooth):
         constraints: Function | None = None,
     ):
         self.fn, self._declared_convex = fn, convex_indirect
-        params, lower, upper = _in_one_order((params, lower, upper))
+        params, lower, upper = like_ordered((params, lower, upper))
         self.params = jax.tree.map(_as_parameter, params, is_leaf=_is_list_of_numbers)
         leaves = jax.tree.leaves(self.params)
         if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
@@ -205,19 +206,6 @@ def _open_closure(fn: Function, params: Any, bundles: Allocation) -> tuple[Funct
 
 def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
-
-
-def _in_one_order(tree: Any) -> Any:
-    """Give the axes of pandas objects that have the same names the same order, which is that of the first of them."""
-    orders: dict[frozenset[Any], list[Any]] = {}
-
-    def ordered(table: Any) -> Any:
-        for number, axis in enumerate(table.axes if hasattr(table, "iloc") else ()):
-            if axis.is_unique and axis.tolist() != list(range(len(axis))):
-                table = table.reindex(orders.setdefault(frozenset(axis), axis.tolist()), axis=number)
-        return table
-
-    return jax.tree.map(ordered, tree)
 
 
 def _as_parameter(leaf: Any) -> Array:

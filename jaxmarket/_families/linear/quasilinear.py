@@ -4,17 +4,20 @@ import jax.numpy as jnp
 
 from ..._model.abilities import KeepsMoney
 from ..._model.inputs import Fault, improper, improper_entries, one_each, trader_fault
+from ..._model.kkt import ActiveSet
+from ..._model.shortcuts import TiesWithReserves, UndecidedSales
 from ..._model.storage import Outcome
 from ..._model.traders import Traders
 from ..._numerics.arrays import divide, dot, epsilon, tree_stop_gradient, unit
 from ..._numerics.tables import column_maxima
 from ..._numerics.types import Data, Entries, GoodMask, PerGood, PerTrader, TraderMask
 from ..registry import family
+from .reserve_ties import undecided_sales
 from .utility import Linear
 
 
 @family("quasi-linear", pads=True)
-class QuasiLinear(Linear, KeepsMoney):
+class QuasiLinear(Linear, KeepsMoney, TiesWithReserves):
     r"""Linear utilities of buyers whose values are in money, and who keep the money that they do not spend.
 
     Within the budget, a buyer with values $v$ has the utility $u(x) = \sum_j (v_j - p_j) x_j$ at prices $p$. The
@@ -109,6 +112,9 @@ class QuasiLinear(Linear, KeepsMoney):
     def _spendable(self, budgets: PerTrader, supply: PerGood) -> PerTrader:
         everything = self._most_paid(supply)
         return jnp.minimum(budgets, 2 * jnp.where(everything > 0, everything, unit(everything.max())))
+
+    def _undecided_sales(self, active_set: ActiveSet, reserves: PerGood) -> UndecidedSales:
+        return undecided_sales(self._table, active_set, reserves, jnp.asarray(self._cash == 1))
 
     def _faults(self, stocked: GoodMask, funded: TraderMask) -> list[Fault]:
         faults = [improper_entries(self._table, "value"), *self._departures()]
