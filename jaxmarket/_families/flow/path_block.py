@@ -16,7 +16,7 @@ from ..recipes.choice_block import ChoiceBlock, Levels
 from .network import Network, open_arcs
 from .storage import Traffic, Trips
 
-FEWEST_SCREENED = 600  # Links. With fewer, factoring them all costs less than iterating on the loose ones.
+_FEWEST_SCREENED = 600  # Links. With fewer, factoring them all costs less than iterating on the loose ones.
 
 
 class PathBlock(ChoiceBlock):
@@ -47,7 +47,7 @@ class PathBlock(ChoiceBlock):
     @property
     def workspace(self) -> int:
         edges, paths = self.units.goods.size, self.paths
-        matrices = 6 * edges**2 if edges < FEWEST_SCREENED else 2 * Tiling(edges).size
+        matrices = 6 * edges**2 if edges < _FEWEST_SCREENED else 2 * Tiling(edges).size
         return 5 * paths.pieces.arcs.size + 3 * paths.touched.size + 30 * self.usable.size + matrices
 
     def _weights(self, weights: PerTrader) -> PerTrader:
@@ -75,7 +75,7 @@ class PathBlock(ChoiceBlock):
         def entries(chosen: GoodMask) -> Entries:
             return Entries.of(self.paths, self.network.arcs.edges, chosen, shares)
 
-        if edges < FEWEST_SCREENED:
+        if edges < _FEWEST_SCREENED:
             lower = lower_gram(entries(jnp.ones(edges, bool)), spread, mean, Tiling(edges, side=edges))
             dense = lower.reshape(edges, edges) * crowding[:, None] * crowding[None]
             return PriceMatrix(jnp.zeros_like(crowding), dense=dense)
@@ -88,13 +88,16 @@ class PathBlock(ChoiceBlock):
             return self._use(pulls + shares * (mean_gains[:, None] * average - dot(pulls, ones)[:, None]))
 
         def solver(chosen: GoodMask, diagonal: PerGood) -> Linear:
+            # The Gram matrix counts a unit of flow as 1 on every link, so the rest is brought to those units.
             tiling, listed, ranks = Tiling(edges), places_of(chosen, edges), starts_of(chosen.astype(jnp.int32))
             lower = lower_gram(entries(chosen), spread, mean, tiling)
             own = (diagonal / crowding**2).at[listed].get(mode="fill", fill_value=1)
             solve = tiling.solver(*jax.lax.stop_gradient((lower, own)), chosen.sum(dtype=jnp.int32))
-            return lambda b: jnp.where(
-                chosen, solve((b / crowding).at[listed].get(mode="fill", fill_value=0))[ranks] / crowding, 0
-            )
+
+            def substitute(right: PerGood) -> PerGood:
+                return solve((right / crowding).at[listed].get(mode="fill", fill_value=0))[ranks] / crowding
+
+            return substitute
 
         # This is exact for a link that lies on one of a trader's paths, and too large for one that lies on several.
         bound = self._use(gains * (1 - shares) + mean_gains[:, None] * shares) * crowding

@@ -44,6 +44,7 @@ class Entries(NamedTuple):
         size = (min(sets.pieces.arcs.size, traders * chosen.size) // _TILE + traders) * _TILE
         word, bit = bit_of(jnp.arange(chosen.size, dtype=jnp.int32))
         listed = sets.touched & jnp.zeros(words, jnp.uint32).at[word].add(jnp.where(chosen, bit, 0))[:, None]
+        # A scan over the words is several times quicker than XLA's cumulative sum.
         counts, before = jax.lax.scan(lambda n, row: (n + _ones_in(row), n), jnp.zeros(traders, jnp.int32), listed)
         sides = -(-counts // _TILE)
         starts = _TILE * starts_of(sides)
@@ -119,9 +120,8 @@ def lower_gram(entries: Entries, spread: PerPath, mean: PerTrader, layout: Tilin
         zeros = jnp.zeros((_TILES_AT_ONCE, _TILE, _TILE), total.dtype)
         products = jax.lax.fori_loop(jnp.int32(0), -keys[trader[0]], add_vectors, zeros)
         # The padding has rank 0 and products of 0, so it does no harm wherever it lands.
-        rows, columns = stored(
-            jnp.stack([jnp.where(real[:, None], layout.row_offsets(ranks[0]), size), layout.column_offsets(ranks[1])])
-        )
+        rows = jnp.where(real[:, None], layout.row_offsets(ranks[0]), size)
+        rows, columns = stored(jnp.stack([rows, layout.column_offsets(ranks[1])]))
         wanted = jnp.where(ranks[0][:, :, None] >= ranks[1][:, None], rows[:, :, None] + columns[:, None], size)
         return total.at[wanted].add(products, mode="drop", wrap_negative_indices=False), trader[-1]
 

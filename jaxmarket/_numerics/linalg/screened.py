@@ -27,7 +27,7 @@ class Coupling(NamedTuple):
         times: Its product with a vector.
         bound: At least its diagonal.
         solver: Given some goods and a diagonal, this factors the sum's rows and columns of those goods. The function
-            that it returns solves with them, and is 0 for the other goods.
+            that it returns solves with them. Its right side must be 0 for the other goods, whose results mean nothing.
     """
 
     times: Linear
