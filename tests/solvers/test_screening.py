@@ -179,6 +179,19 @@ def test_a_wide_bootstrap_starts_warm_and_draws_what_cold_solves_do():
 
 
 @pytest.mark.slow
+def test_rounding_in_float32_does_not_prolong_the_path_on_a_list():
+    """With supplies over six decades, correcting the slacks' rounding to the very end took thousands of steps."""
+    solve = jax.jit(lambda market: jm.solve(market, Screening()))
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        numbers = rng.random((20, 3000)), 150 * rng.uniform(0.2, 1.5, 20), 10 ** rng.uniform(-4, 2, 3000)
+        values, budgets, supply = (x.astype(np.float32) for x in numbers)
+        eq = solve(jm.FisherMarket(jm.QuasiLinear(values), budgets, supply))
+        assert eq.converged
+        assert eq.steps < 100
+
+
+@pytest.mark.slow
 def test_bids_that_were_misjudged_are_added(monkeypatch):
     values, budgets, supply, reserves = auctions("log-normal", (20, 2600))
     monkeypatch.setattr(multipliers, "_CLOSE", 0.5)

@@ -43,7 +43,7 @@ class ColumnGenerationStep(PathStep):
     def propose(self, iterate: Iterate) -> tuple[Iterate, Move]:
         pool, point, saving, full = iterate.memory.pool.widened(self.market, iterate.point, iterate.barrier)
         least_centring = jnp.where(saving > 0, _LEAST_CENTRING, jnp.zeros_like(iterate.barrier))
-        move = predictor_corrector(pool.growing(self.market), point, least_centring, off_centre=True)
+        move = predictor_corrector(pool.growing(self.market), point, least_centring, off_centre=True, slacks_hold=False)
         return iterate._replace(point=point, memory=_Growth(pool, saving, full)), move
 
     def assess(self, before: Iterate, move: Move, after: Iterate, goal: Goal) -> tuple[Scalar, Flag]:

@@ -37,12 +37,16 @@ class Mehrotra(PathStep):
 
 
 def predictor_corrector(
-    conditions: KKTSystem, point: Point, least_centring: Scalar | float, off_centre: bool = False
+    conditions: KKTSystem,
+    point: Point,
+    least_centring: Scalar | float,
+    off_centre: bool = False,
+    slacks_hold: bool = True,
 ) -> Move:
     """Return one move, in which the barrier keeps at least the part `least_centring` of itself.
 
     `off_centre` says that the point may be far from the path, as it is after a rough start or when new options have
-    come in. Otherwise the slacks' equations hold already, as they do all along the path from a cold start.
+    come in. `slacks_hold` says that the slacks' equations hold already, as they do unless options come in.
     """
     zero = jnp.zeros((), point.prices.dtype)
     pairs = conditions.pairs(conditions.earned(point))
@@ -50,7 +54,7 @@ def predictor_corrector(
     barrier = gap / _total_weight(conditions)
     solve = conditions.linearize(point, CentralPath(zero))
     residual = conditions.residual(point, CentralPath(zero))
-    if not off_centre:
+    if slacks_hold:
         residual = residual._replace(slacks=_drift(residual.slacks, barrier))
 
     # The predictor aims straight at the equilibrium. The further it gets, the less centring is needed.
