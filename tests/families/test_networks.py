@@ -279,6 +279,13 @@ def test_tight_links_in_float32():
 
 
 @pytest.mark.slow
+def test_tight_links_compile_for_cuda():
+    market = town(1)
+    slope = jax.jit(jax.grad(lambda supply: logs(market.utility, market.budgets, supply)[0]))
+    assert "callback" not in jax.export.export(slope, platforms=["cuda"])(market.supply).mlir_module()
+
+
+@pytest.mark.slow
 def test_the_study_of_a_road_network(tmp_path):
     """Traffic is homogeneous of degree 1 in the capacities, so its elasticities add up to 1."""
     overrides = [f"market.network={data('networks', 'SiouxFalls_net.tntp')}"]
