@@ -222,8 +222,8 @@ def test_a_blocks_linearisation_and_elimination(name):
 
 @pytest.mark.slow
 def test_paths_whose_matrix_takes_many_tiles_and_chunks(monkeypatch):
-    monkeypatch.setattr("jaxmarket._families.flow.path_block._TILE", 2)
-    monkeypatch.setattr("jaxmarket._families.flow.path_block._TILES_AT_ONCE", 2)
+    monkeypatch.setattr("jaxmarket._numerics.graphs.path_gram._TILE", 2)
+    monkeypatch.setattr("jaxmarket._numerics.graphs.path_gram._TILES_AT_ONCE", 2)
     check_elimination(linearised("paths")[0])
 
 

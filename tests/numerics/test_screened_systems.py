@@ -6,7 +6,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from jaxmarket._numerics.graphs.arcs import Arcs
-from jaxmarket._numerics.graphs.path_gram import Entries, lower_gram
+from jaxmarket._numerics.graphs.path_gram import EdgeList, lower_gram
 from jaxmarket._numerics.graphs.path_sets import PathSets, Room, Walks, with_paths
 from jaxmarket._numerics.linalg.screened import Coupling, Screened
 from jaxmarket._numerics.linalg.tiled import Tiling
@@ -53,7 +53,9 @@ def test_sums_and_the_gram_matrix_of_paths_that_come_and_go():
 
     @jax.jit
     def found(sets):
-        lower = lower_gram(Entries.of(sets, arcs.edges, jnp.asarray(chosen), jnp.asarray(shares)), spread, mean, tiling)
+        lower = lower_gram(
+            EdgeList.of(sets, arcs.edges, jnp.asarray(chosen), jnp.asarray(shares)), spread, mean, tiling
+        )
         return sets.along_paths(prices), sets.onto_arcs(jnp.asarray(shares), edges), lower
 
     for costs, loads, lower in (found(sets), found(sets._replace(used=None))):

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._model.block import Local, Units
 from ..._numerics.arrays import dot, places_of, unit
-from ..._numerics.graphs.path_gram import Entries, lower_gram
+from ..._numerics.graphs.path_gram import EdgeList, lower_gram
 from ..._numerics.graphs.path_sets import PathSets, starts_of
 from ..._numerics.linalg.screened import Coupling, Linear
 from ..._numerics.linalg.systems import PriceMatrix
@@ -72,8 +72,8 @@ class PathBlock(ChoiceBlock):
     def _matrix(self, shares: Levels, spread: Levels, mean: PerTrader) -> PriceMatrix:
         edges, crowding, gains, mean_gains = self.network.num_edges, self.crowding, spread**2, mean**2
 
-        def entries(chosen: GoodMask) -> Entries:
-            return Entries.of(self.paths, self.network.arcs.edges, chosen, shares)
+        def entries(chosen: GoodMask) -> EdgeList:
+            return EdgeList.of(self.paths, self.network.arcs.edges, chosen, shares)
 
         if edges < _FEWEST_SCREENED:
             lower = lower_gram(entries(jnp.ones(edges, bool)), spread, mean, Tiling(edges, side=edges))

@@ -13,14 +13,14 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 from ..arrays import read, stored
 from ..linalg.tiled import Tiling
 from ..types import Count, PerTrader
-from .path_sets import BITS, PathSets, PerPath, Pieces, bit_of, starts_of
+from .path_sets import BITS, PathPieces, PathSets, PerPath, bit_of, starts_of
 
 _TILE = 8  # Smaller tiles read more rows for each product, and larger ones are mostly padding.
 _TILES_AT_ONCE = 512  # Their workspace then stays in a core's cache.
 _VECTORS_AT_ONCE = 3  # Each turn of the loop over them reads and writes all of a chunk's products.
 
 
-class Entries(NamedTuple):
+class EdgeList(NamedTuple):
     """A list with an entry for each chosen edge that a trader uses, in the order of the traders and then of the edges.
 
     Each trader's entries are padded with zeros to a whole number of tiles.
@@ -38,7 +38,7 @@ class Entries(NamedTuple):
     sides: Int[Array, " traders"]
 
     @staticmethod
-    def of(sets: PathSets, edges: Int[Array, " arcs"], chosen: Bool[Array, " edges"], shares: PerPath) -> "Entries":
+    def of(sets: PathSets, edges: Int[Array, " arcs"], chosen: Bool[Array, " edges"], shares: PerPath) -> "EdgeList":
         """List the `chosen` edges of the traders' paths. `edges` has each arc's edge."""
         (traders, slots), words = shares.shape, len(sets.touched)
         size = (min(sets.pieces.arcs.size, traders * chosen.size) // _TILE + traders) * _TILE
@@ -51,7 +51,7 @@ class Entries(NamedTuple):
         ranks = jnp.pad(starts_of(chosen.astype(jnp.int32))[edges], (0, 1))
         edges = jnp.pad(edges, (0, 1), constant_values=chosen.size)  # The padding's bit is never set.
 
-        def add(entries: Entries, pieces: Pieces) -> Entries:
+        def add(entries: EdgeList, pieces: PathPieces) -> EdgeList:
             # An entry's place is its trader's start, plus the number of their bits that come before its own.
             owner = jax.lax.div(pieces.paths, jnp.int32(slots))
             owner, slot = stored(jnp.stack([owner, pieces.paths - owner * slots]))[..., None]
@@ -69,14 +69,14 @@ class Entries(NamedTuple):
             )
 
         uses = jnp.zeros((-(-slots // BITS), size), jnp.uint32)
-        return sets.fold(add, Entries(jnp.zeros(size, jnp.int32), uses, jnp.zeros(size, shares.dtype), sides))
+        return sets.fold(add, EdgeList(jnp.zeros(size, jnp.int32), uses, jnp.zeros(size, shares.dtype), sides))
 
 
 def _ones_in(words: UInt[Array, "..."]) -> Int[Array, "..."]:
     return jax.lax.population_count(words).astype(jnp.int32)
 
 
-def lower_gram(entries: Entries, spread: PerPath, mean: PerTrader, layout: Tiling) -> Float[Array, " size"]:
+def lower_gram(entries: EdgeList, spread: PerPath, mean: PerTrader, layout: Tiling) -> Float[Array, " size"]:
     """Return the lower triangle of a Gram matrix, in the given layout.
 
     Its vectors are each path less its trader's average, times `spread`; and each of those averages, times `mean`.

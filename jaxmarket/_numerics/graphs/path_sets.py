@@ -33,7 +33,7 @@ class Room(NamedTuple):
     piece: int
 
 
-class Pieces(NamedTuple):
+class PathPieces(NamedTuple):
     """Parts of paths, all of one length, so that a sum along them is a few whole-array additions.
 
     Attributes:
@@ -59,7 +59,7 @@ class PathSets(NamedTuple):
             None they cover the whole list without a loop, which derivatives and doubled precision need.
     """
 
-    pieces: Pieces
+    pieces: PathPieces
     filled: Bool[Array, "traders slots"]
     touched: UInt[Array, "words traders"]
     used: Count | None
@@ -68,12 +68,12 @@ class PathSets(NamedTuple):
     def empty(traders: int, edges: int, arcs: Arcs, room: Room) -> "PathSets":
         size = room.pieces + -room.pieces % _at_once(room.pieces)
         filled, touched = jnp.zeros((traders, room.slots), bool), jnp.zeros((edges // BITS + 1, traders), jnp.uint32)
-        pieces = Pieces(
+        pieces = PathPieces(
             jnp.full((size, room.piece), arcs.heads.size, jnp.int32), jnp.full(size, filled.size, jnp.int32)
         )
         return PathSets(pieces, filled, touched, jnp.int32(0))
 
-    def fold(self, function: Callable[[T, Pieces], T], first: T) -> T:
+    def fold(self, function: Callable[[T, PathPieces], T], first: T) -> T:
         """Apply `function(result, pieces)` to the pieces in use, some at a time."""
         size = _at_once(self.pieces.paths.size)
         if self.used is None or size == self.pieces.paths.size:
@@ -83,7 +83,7 @@ class PathSets(NamedTuple):
             some = (
                 jax.lax.dynamic_slice_in_dim(x, number * size, size, allow_negative_indices=False) for x in self.pieces
             )
-            return function(result, Pieces(*some))
+            return function(result, PathPieces(*some))
 
         return jax.lax.fori_loop(jnp.int32(0), jax.lax.div(self.used + size - 1, jnp.int32(size)), turn, first)
 
@@ -91,7 +91,7 @@ class PathSets(NamedTuple):
         """Return the sum of these numbers along each path, or the `largest` of them and 0."""
         padded = jnp.pad(per_arc, (0, 1))
 
-        def add(total: Array, pieces: Pieces) -> Array:
+        def add(total: Array, pieces: PathPieces) -> Array:
             each = functools.reduce(jnp.maximum if largest else jnp.add, (read(padded, arcs) for arcs in pieces.arcs.T))
             places = total.at[pieces.paths]
             return (places.max if largest else places.add)(each, mode="drop", wrap_negative_indices=False)
@@ -101,7 +101,7 @@ class PathSets(NamedTuple):
     def onto_arcs(self, per_path: PerPath, arcs: int, largest: bool = False) -> Float[Array, " arcs"]:
         """Return for each arc the sum of the numbers of the paths through it, or the `largest` of them and 0."""
 
-        def add(total: Array, pieces: Pieces) -> Array:
+        def add(total: Array, pieces: PathPieces) -> Array:
             each, places = (
                 jnp.broadcast_to(pieces.of_paths(per_path)[:, None], pieces.arcs.shape),
                 total.at[pieces.arcs],
@@ -169,11 +169,11 @@ def with_paths(
     new, counts, everybody = new & taken[:, None], jnp.where(taken, counts, 0), jnp.arange(traders, dtype=jnp.int32)
     paths = everybody * slots + new.argmax(axis=1).astype(jnp.int32)
 
-    def append(number: Count, state: tuple[Pieces, Array]) -> tuple[Pieces, Array]:
+    def append(number: Count, state: tuple[PathPieces, Array]) -> tuple[PathPieces, Array]:
         pieces, touched = state
         some, real = jax.lax.dynamic_slice_in_dim(walks.arcs, number * piece, piece), number < counts
         places = jnp.where(real, starts + number, size)
-        pieces = Pieces(
+        pieces = PathPieces(
             pieces.arcs.at[places].set(some.T, mode="drop"), pieces.paths.at[places].set(paths, mode="drop")
         )
         words, bits = bit_of(arcs.edges.at[some].get(mode="clip"))

@@ -38,7 +38,7 @@ class Coupling(NamedTuple):
         return self.bound > _TIGHT * diagonal
 
 
-class _Round(NamedTuple):
+class _LooseRound(NamedTuple):
     """The state of conjugate gradients. `coupled` is the coupling times `x`, and `image` is that times `direction`."""
 
     x: PerGood
@@ -86,10 +86,10 @@ class Screened(NamedTuple):
         """Solve from a guess for the loose goods, until the errors in their equations are within what is `allowed`."""
         diagonal = self.diagonal
 
-        def left(state: _Round) -> PerGood:
+        def left(state: _LooseRound) -> PerGood:
             return jnp.where(self.tight, 0, right - state.coupled - diagonal * state.x)
 
-        def advance(last: _Round) -> _Round:
+        def advance(last: _LooseRound) -> _LooseRound:
             # Round 0 takes the guess whole. It shares this body so that the elimination is compiled only once.
             first, residual = last.number == 0, left(last)
             error = residual / (diagonal + self.coupling.bound / 3)  # The bound is some times the true diagonal.
@@ -98,12 +98,12 @@ class Screened(NamedTuple):
             kept = divide(size, last.size)
             direction, image = move + kept * last.direction, coupled + kept * last.image
             length = jnp.where(first, 1, divide(size, dot(direction, image + diagonal * direction)))
-            return _Round(
+            return _LooseRound(
                 last.x + length * direction, last.coupled + length * image, direction, image, size, last.number + 1
             )
 
-        def going(state: _Round) -> jax.Array:
+        def going(state: _LooseRound) -> jax.Array:
             return (state.number == 0) | ((jnp.abs(left(state)) > allowed).any() & (state.number < _MOST_ROUNDS))
 
         zero = jnp.zeros_like(right)
-        return jax.lax.while_loop(going, advance, _Round(zero, zero, zero, zero, zero[0], jnp.int32(0)))[:2]
+        return jax.lax.while_loop(going, advance, _LooseRound(zero, zero, zero, zero, zero[0], jnp.int32(0)))[:2]
