@@ -31,6 +31,14 @@ def test_a_tiled_factorisation_of_every_size_in_use():
         assert_allclose(found[:used], np.linalg.solve(roots @ roots.T + 0.1 * np.eye(used), right[:used]), atol=1e-9)
 
 
+def test_a_singular_matrix_that_rounding_has_left_indefinite_is_still_factored():
+    tiling, matrix = Tiling(6, side=4), np.ones((6, 6)) - 1e-12 * np.eye(6)
+    lower = np.zeros(tiling.size)
+    lower[places(tiling, 6)] = matrix[np.tril_indices(6)]
+    found = tiling.solver(jnp.asarray(lower), jnp.full(6, 1e-20), jnp.int32(6))(jnp.ones(6))
+    assert_allclose(matrix @ found, 1, rtol=1e-9)
+
+
 def test_sums_and_the_gram_matrix_of_paths_that_come_and_go():
     """There are more slots than a word has bits, and more pieces than one turn of a pass takes."""
     rng, (traders, edges), room = np.random.default_rng(0), (40, 70), Room(slots=34, hops=12, pieces=6000, piece=4)

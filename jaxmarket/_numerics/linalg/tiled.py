@@ -22,6 +22,8 @@ Tiles: TypeAlias = Float[Array, "tiles side side"]
 Parts: TypeAlias = Float[Array, "parts side"]
 
 _SIDE = 128  # Products of smaller tiles are far from the processor's speed, and larger ones hold more padding.
+_RIDGE_GROWTH = 8
+_LARGEST_RIDGE = 1e-3  # If that does not help, rounding is not the cause.
 
 
 class Tiling(NamedTuple):
@@ -69,6 +71,21 @@ def _up_to(stop: Count, body: Callable[[Count, Array], Array], first: Array) -> 
     return jax.lax.fori_loop(jnp.int32(0), stop, body, first)
 
 
+def _root(tile: Float[Array, "side side"], sizes: Float[Array, " side"]) -> Float[Array, "side side"]:
+    """Factor a tile, with a ridge that grows until it covers the rounding errors in entries of these `sizes`.
+
+    Links in series make a matrix nearly singular, and a sum over very many traders has more than the usual errors.
+    """
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return cholesky(tile + jnp.diag(state[1] * sizes)), _RIDGE_GROWTH * state[1]
+
+    first = (jnp.full_like(tile, jnp.nan), jnp.asarray(ridge(tile), tile.dtype))
+    return jax.lax.while_loop(lambda state: jnp.isnan(state[0][-1, -1]) & (state[1] < _LARGEST_RIDGE), attempt, first)[
+        0
+    ]
+
+
 @sequential_vmap
 def _factored(tiles: Tiles, diagonal: Parts, parts: Count) -> Tiles:
     """Overwrite the matrix's tiles with the factor's. Those on the diagonal are transposed, as LAPACK wants them."""
@@ -82,9 +99,8 @@ def _factored(tiles: Tiles, diagonal: Parts, parts: Count) -> Tiles:
             return tiles.at[_number(down, across)].set(substituted(tiles[_number(across, across)].T, rest.T).T)
 
         tiles = _up_to(down, below, tiles)
-        own = tiles[_number(down, down)]
-        own += jnp.diag(diagonal[down] + ridge(own) * (jnp.diag(own) + diagonal[down]))
-        return tiles.at[_number(down, down)].set(cholesky(reduced(tiles, down, down, own)).T)
+        own = tiles[_number(down, down)] + jnp.diag(diagonal[down])
+        return tiles.at[_number(down, down)].set(_root(reduced(tiles, down, down, own), jnp.diag(own)).T)
 
     return _up_to(parts, row, tiles)
 
