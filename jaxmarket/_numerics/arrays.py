@@ -128,6 +128,11 @@ def read(x: Array, places: Any) -> Array:
     return x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def starts_of(counts: Int[Array, " runs"]) -> Int[Array, " runs"]:
+    """Return where each run begins, if runs of these lengths are laid end to end."""
+    return jnp.cumsum(counts, dtype=jnp.int32) - counts
+
+
 def places_of(chosen: Bool[Array, " all"], size: int) -> Int[Array, " size"]:
     """Return the first `size` places that are chosen, padded with one past the end.
 

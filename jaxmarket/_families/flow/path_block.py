@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._model.block import Local, Units
-from ..._numerics.arrays import dot, places_of, unit
+from ..._numerics.arrays import dot, places_of, starts_of, unit
 from ..._numerics.graphs.path_gram import EdgeList, lower_gram
-from ..._numerics.graphs.path_sets import PathSets, starts_of
+from ..._numerics.graphs.path_sets import PathSets
 from ..._numerics.linalg.screened import Coupling, Linear
 from ..._numerics.linalg.systems import PriceMatrix
 from ..._numerics.linalg.tiled import Tiling

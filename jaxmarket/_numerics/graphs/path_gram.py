@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from ..arrays import read, stored
+from ..arrays import read, starts_of, stored
 from ..linalg.tiled import Tiling
 from ..types import Count, PerTrader
-from .path_sets import BITS, PathPieces, PathSets, PerPath, bit_of, starts_of
+from .path_sets import BITS, PathPieces, PathSets, PerPath, bit_of
 
 _TILE = 8  # Smaller tiles read more rows for each product, and larger ones are mostly padding.
 _TILES_AT_ONCE = 512  # Their workspace then stays in a core's cache.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from ..arrays import read
+from ..arrays import read, starts_of
 from ..types import Count
 from .arcs import Arcs
 from .paths import Pointers
@@ -114,10 +114,6 @@ class PathSets(NamedTuple):
 def _at_once(pieces: int) -> int:
     """Return how many pieces a turn of a pass takes. It is a power of two, so rounding the list up changes nothing."""
     return max(_FEWEST_AT_ONCE, 1 << (pieces // _MOST_TURNS).bit_length())
-
-
-def starts_of(counts: Int[Array, " runs"]) -> Int[Array, " runs"]:
-    return jnp.cumsum(counts, dtype=jnp.int32) - counts
 
 
 def bit_of(numbers: Int[Array, "..."]) -> tuple[Int[Array, "..."], UInt[Array, "..."]]:

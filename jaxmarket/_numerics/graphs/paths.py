@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import epsilon, read, stored
+from ..arrays import epsilon, read, starts_of, stored
 from ..types import Count
 from .arcs import Arcs
 
@@ -56,7 +56,7 @@ def _least_sums(arcs: Arcs, costs: PerArc, first: PerNode) -> PerNode:
     degrees = jnp.zeros(nodes, jnp.int32).at[arcs.heads].add(1)
     passes = -(-degrees.max() // _ARCS_AT_ONCE)
     # The arcs in the order of their heads, and after them a closed one for the nodes that have no more.
-    order, firsts = jnp.argsort(arcs.heads).astype(jnp.int32), jnp.cumsum(degrees, dtype=jnp.int32) - degrees
+    order, firsts = jnp.argsort(arcs.heads).astype(jnp.int32), starts_of(degrees)
     tails, costs = jnp.pad(arcs.tails[order], (0, 1)), jnp.pad(costs[order], ((0, 1), (0, 0)), constant_values=jnp.inf)
 
     def arcs_in(number: Count) -> tuple[Array, Array]:
